@@ -1,0 +1,95 @@
+"""Sizes the tasks of a lazy reduction by the bytes of their input and of their states.
+
+A state is some ten times as large as a point. So thin chunks are gathered along the reduced axes,
+and blocks with too many cells are split along the others.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xmoments._algebra.state import FIELDS, Integers
+from xmoments._blocks.numbering import number
+from xmoments._blocks.points import Factor, Points
+from xmoments._chunks import gather
+from xmoments._chunks.gather import Chunks, joined, spans_of, split
+
+STATE_BYTES = 8 * FIELDS
+#: The states that one task should make or merge.
+STATES = 16 * 2**20 // STATE_BYTES
+#: A task that reads less is mostly overhead.
+_SMALL_BYTES = 2**20
+
+
+class Plan(NamedTuple):
+    """How a reduction is cut into tasks."""
+
+    #: The blocks that go from points to states.
+    chunks: Chunks
+    #: The length of the result's chunks along each factor.
+    box: tuple[int, ...]
+    #: For each factor, the codes in each block of its own.
+    held: list[dict[tuple[int, ...], Integers]]
+    #: How many blocks' states one task merges.
+    fan_in: int
+
+
+def plan(points: Points, chunks: Chunks) -> Plan:
+    """Plan the reduction of points that come in these chunks."""
+    groups, kept = math.prod(points.groups), points.kept
+    held = [_held(factor, chunks) for factor in points.factors]
+    thicker = _thickened(points, chunks, _most_groups(held))
+    if thicker != chunks:
+        held = [_held(factor, thicker) for factor in points.factors]
+    in_block = _most_groups(held)
+
+    # If a block holds a fair share of all groups, as with months, keep them together. Tasks for
+    # the same chunk then advance in step, and none makes the others' states wait in memory.
+    together = groups if groups <= 8 * in_block else in_block
+    chunks = split(thicker, kept, STATES // max(1, together))
+    cells = _cells(chunks, kept)
+    box, room = [], STATES // cells
+    for size in reversed(points.groups):
+        box.append(max(1, min(size, room)))
+        room //= max(1, size)
+    # Each merge copies its running total, so it takes about as many states in.
+    total = max(math.prod(box) * cells, _SMALL_BYTES // STATE_BYTES)
+    return Plan(chunks, tuple(reversed(box)), held, max(1, total // (in_block * cells)))
+
+
+def _cells(chunks: Chunks, axes: list[int]) -> int:
+    return math.prod(max(1, *chunks[axis]) for axis in axes)
+
+
+def _most_groups(held: list[dict[tuple[int, ...], Integers]]) -> int:
+    return math.prod(max(1, *map(len, codes.values())) for codes in held)
+
+
+def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Integers]:
+    sizes = zip(factor.codes.shape, chunks, strict=True)
+    spans = [enumerate([slice(None)] if n == 1 else spans_of(own)) for n, own in sizes]
+    held = {}
+    for block in itertools.product(*spans):
+        codes = number(np.ascontiguousarray(factor.codes[tuple(span for _, span in block)]))[0]
+        held[tuple(i for i, _ in block)] = codes[codes >= 0]
+    return held
+
+
+def _thickened(points: Points, chunks: Chunks, groups: int) -> Chunks:
+    """Gather chunks along the reduced axes until the input outweighs the states made from it."""
+    read = sum(
+        array.dtype.itemsize * _cells(chunks, [i for i, n in enumerate(array.shape) if n > 1])
+        for array in (points.values, points.weights)
+    )
+    made = STATE_BYTES * groups * _cells(chunks, points.kept)
+    times = min(max(4 * made, _SMALL_BYTES) // read, gather.INPUT_BYTES // read, gather.MOST_CHUNKS)
+    if math.prod(points.groups) > 8 * STATES:
+        times = min(times, 8 * STATES // groups)
+    thicker = list(chunks)
+    for axis in sorted(points.axes, reverse=True):
+        if times > 1:
+            thicker[axis] = joined(chunks[axis], times * max(chunks[axis]))
+            times //= len(chunks[axis])
+    return thicker

@@ -1,0 +1,97 @@
+"""The graph of moving windows. A task goes from points to estimates, so states stay out of it."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.base import tokenize
+
+from xmoments._algebra.state import Floats
+from xmoments._algebra.statistics import Finish
+from xmoments._blocks import windows as blocks
+from xmoments._blocks.extents import Extents, from_start
+from xmoments._blocks.inputs import Array
+from xmoments._blocks.states import merged
+from xmoments._blocks.tiles import thread_count
+from xmoments._chunks import gather
+from xmoments._chunks.gather import AnyArray, Key, is_lazy, joined, spans_of, split
+
+#: Fewer steps than this in a task, and the state carried along outweighs them.
+_FEWEST_STEPS = 32
+
+
+def windows(
+    values: AnyArray, weights: AnyArray | None, extents: Extents, skipna: bool, finish: Finish
+) -> AnyArray:
+    """Return finished windows along the last axis, as (result, *series, window).
+
+    Without weights, the values are the states of the steps, as (field, *series, step).
+    """
+    steps = blocks.Steps(values, weights, skipna)
+    if not is_lazy(values, weights):
+        return blocks.windows(
+            steps, extents, finish, None, thread_count(8 * math.prod(steps.shape))
+        )
+
+    # Windows from the start hand a state from block to block; others overlap their neighbours.
+    length = steps.shape[-1]
+    carried = extents == from_start(length)
+    chunks = _chunks_for(steps, 0 if carried else extents.longest, len(finish))
+    if weights is None:
+        arrays, lead = [gather.chunked(values, [values.shape[:1], *chunks])], [0]
+    else:
+        arrays = [gather.chunked(a, chunks) for a in (values, gather.judged(weights, chunks))]
+        lead = []
+    own = spans_of(chunks[-1])
+    parts: list[tuple[slice, Extents]]
+    if carried or not length:
+        parts = [(span, from_start(span.stop - span.start)) for span in own]
+    else:
+        parts = [extents.part(span) for span in own]
+    held = [span for span, _ in parts]
+    arrays = [gather.gather(a, [*map(spans_of, a.chunks[:-1]), held]) for a in arrays]
+
+    token = tokenize(arrays, extents, skipna, finish)
+    name, total, carry = (f"wmoments-{part}-{token}" for part in ("window", "total", "carry"))
+    tasks: dict[Key, Any] = {}
+    for index in np.ndindex(*map(len, chunks)):
+        keys = [
+            (a.name, *(i % n for i, n in zip((*lead, *index), a.numblocks, strict=True)))
+            for a in arrays
+        ]
+        *tile, step = index
+        before = (carry, *tile, step - 1) if carried and step else None
+        tasks[name, 0, *index] = (partial(_slide, parts[step][1], skipna, finish), keys, before)
+        if carried and step + 1 < len(own):
+            tasks[total, *index] = (partial(_total, skipna), keys)
+            tasks[carry, *index] = (merged, before, (total, *index)) if step else (total, *index)
+    return gather.regular(gather.new_array(name, tasks, [(len(finish),), *chunks], *arrays))
+
+
+def _chunks_for(steps: blocks.Steps, window: int, results: int) -> list[tuple[int, ...]]:
+    """Return chunks about a window long or more, split across the series if that is too much."""
+    if steps.weights is None:
+        chunks = gather.common_chunks(steps.values.shape, steps.values)[1:]
+        point = 8 * len(steps.values)
+    else:
+        chunks = gather.common_chunks(steps.shape, steps.values, steps.weights)
+        point = 16 if steps.weights.size >= steps.values.size else 8
+    chunks[-1] = joined(chunks[-1], max(window, _FEWEST_STEPS))
+    longest = max(1, *chunks[-1])
+    series = (point * (longest + window) + 8 * results * longest) // 2
+    return split(chunks, range(len(chunks) - 1), gather.INPUT_BYTES // series)
+
+
+def _steps(arrays: list[Array], skipna: bool) -> blocks.Steps:
+    return blocks.Steps(arrays[0], arrays[1] if len(arrays) > 1 else None, skipna)
+
+
+def _slide(
+    extents: Extents, skipna: bool, finish: Finish, arrays: list[Array], before: Floats | None
+) -> Floats:
+    return blocks.windows(_steps(arrays, skipna), extents, finish, before)
+
+
+def _total(skipna: bool, arrays: list[Array]) -> Floats:
+    return _steps(arrays, skipna).total()

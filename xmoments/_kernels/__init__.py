@@ -1,0 +1,1 @@
+"""Compiled loops: points to states, and states to states. Knows numba."""

@@ -1,0 +1,58 @@
+"""Kernels for integer labels: numbering them, and sorting points by them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xmoments._algebra.state import Floats, Integers
+from xmoments._kernels.compiler import kernel
+
+Codes = NDArray[np.int32]
+
+
+@kernel
+def tally(keys: Codes, lowest: int, counts: Integers) -> None:
+    """Count each key, from `lowest` on."""
+    for i in range(len(keys)):
+        counts[np.uint64(keys[i] - lowest)] += 1
+
+
+@kernel
+def renumber(codes: Codes, table: Codes) -> None:
+    """Replace each code by its entry in the table."""
+    for i in range(len(codes)):
+        codes[i] = table[np.uint32(codes[i])]
+
+
+@kernel
+def number_by_hash(
+    keys: Integers, start: int, table: Integers, bits: int, found: int, codes: Codes
+) -> tuple[int, int]:
+    """Number keys in order of appearance, until the table is a quarter full.
+
+    A row of the table is a key and its code, or -1 if it is free. Returns where it stopped and
+    how many keys it has found.
+    """
+    mask, shift = np.uint64((1 << bits) - 1), np.uint64(64 - bits)
+    for i in range(start, len(keys)):
+        key = np.uint64(keys[i])
+        # Catalogue ids pack fields at both ends of the word, so fold it before multiplying.
+        slot = ((key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)) >> shift
+        while table[slot, 0] != keys[i] and table[slot, 1] >= 0:
+            slot = (slot + np.uint64(1)) & mask
+        if table[slot, 1] < 0:
+            if 4 * found >= len(table):
+                return i, found
+            table[slot, 0], table[slot, 1] = keys[i], found
+            found += 1
+        codes[i] = table[slot, 1]
+    return len(keys), found
+
+
+@kernel
+def deal(x: Floats, w: Floats, keys: Codes, lowest: int, ends: Integers, out: Floats) -> None:
+    """Copy each point to the row of `out` that `ends` holds for its key, and advance that."""
+    for i in range(len(keys)):
+        key = np.uint64(keys[i] - lowest)
+        row = np.uint64(ends[key])
+        ends[key] += 1
+        out[row, 0], out[row, 1] = x[i], w[i]
