@@ -1,0 +1,110 @@
+import tracemalloc
+from collections import Counter
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from samples import noise, tiny_tasks
+
+import xmoments
+
+TIME = xr.date_range("2000-01-01", periods=120)
+SOURCES = {
+    "plain": lambda m: m,
+    "groupby": lambda m: m.groupby("time.month"),
+    "resample": lambda m: m.resample(time="10D"),
+    "coarsen": lambda m: m.coarsen(time=7, boundary="pad"),
+    "ragged": lambda m: m.ragged(xr.DataArray([20, 100], attrs={"sample_dimension": "time"})),
+    "rolling": lambda m: m.rolling(time=25, center=True),
+    "duration": lambda m: m.rolling(time="25D"),
+    "cumulative": lambda m: m.cumulative("time"),
+}
+
+
+def lazy_pair():
+    return (
+        array.assign_coords(time=TIME).chunk(time=10, star=3) for array in noise(time=120, star=6)
+    )
+
+
+@pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+@pytest.mark.parametrize("dim", ["time", ["time", "star"]])
+@pytest.mark.usefixtures("no_compute")
+def test_no_call_computes(source, dim):
+    values, errors = lazy_pair()
+    weights = xmoments.error_weights(errors)
+    weights = weights * xmoments.phase_weights(values, "time", period="9D", mix_with=weights)
+    for obj in values, values.to_dataset():
+        statistics = source(obj.wmoments)
+        assert dask.is_dask_collection(statistics.kurtosis(dim, weights=weights))
+        assert dask.is_dask_collection(statistics.describe(dim, weights=weights))
+        if hasattr(statistics, "state"):
+            state = statistics.state(dim, weights=weights)
+            assert dask.is_dask_collection((state + state).reduce().describe())
+            assert dask.is_dask_collection(state.to_dataset())
+            assert "lazily" in repr(state)
+
+
+@pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+def test_describe_reads_each_chunk_once(source):
+    reads = Counter()
+
+    def counted(array, label):
+        def read(block, block_id=None):
+            reads[label, block_id] += 1
+            return block
+
+        return array.copy(data=array.data.map_blocks(read, meta=np.empty((0, 0))))
+
+    values, weights = map(counted, lazy_pair(), "xw")
+    with tiny_tasks():
+        source(values.wmoments).describe("time", weights=weights).compute()
+    assert len(reads) == 2 * 12 * 2
+    assert set(reads.values()) == {1}
+
+
+def test_lazy_weights_make_the_result_lazy_and_their_errors_late():
+    values, weights = noise(time=20)
+    found = values.wmoments.mean(weights=-weights.chunk(5))
+    with pytest.raises(ValueError, match="negative weight"):
+        found.compute()
+
+
+def test_results_with_other_options_do_not_share_keys():
+    values, weights = lazy_pair()
+    options = [{}, {"unbiased": False}, {"skipna": False}, {"weights": weights}, {"min_count": 115}]
+    for source in SOURCES.values():
+        results = [source(values.wmoments).var("time", **given) for given in options]
+        for together, alone in zip(dask.compute(*results), results, strict=True):
+            xr.testing.assert_identical(together, alone.compute())
+
+
+@pytest.mark.parametrize("steps", [1, 100])
+def test_ten_times_the_chunks_need_about_the_same_memory(steps):
+    def peak(length):
+        data = da.random.default_rng(0).random((length, 10_000), chunks=(steps, -1))
+        result = xr.DataArray(data, dims=["time", "cell"]).wmoments.kurtosis("time")
+        held = []
+        # Count what tasks hold, which leaves out the graph.
+        sizes = lambda key, result, graph, state, worker: held.append(  # noqa: E731
+            sum(map(dask.sizeof.sizeof, state["cache"].values()))
+        )
+        with dask.callbacks.Callback(posttask=sizes):
+            result.compute(scheduler="sync")
+        return max(held)
+
+    assert peak(4000 if steps > 1 else 1500) <= 1.25 * peak(400 if steps > 1 else 150)
+
+
+@pytest.mark.parametrize("dim", ["a", "b"])
+def test_data_in_memory_is_not_copied(dim):
+    values = xr.DataArray(np.ones((2000, 2000), "f4"), dims=["a", "b"])
+    for weights in None, values, values[0].astype(float), values[:, 0].astype(float):
+        values.wmoments.kurtosis(dim, weights=weights)
+        tracemalloc.start()
+        values.wmoments.kurtosis(dim, weights=weights)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < values.nbytes / 4

@@ -1,0 +1,91 @@
+"""The paper's estimators in exact arithmetic, and the accuracy that the manual promises."""
+
+import math
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+import xarray as xr
+
+STATS = ("count", "sum_of_weights", "effective_size", "mean", "var", "skew", "kurtosis")
+
+
+def exact(values, weights=None, unbiased=True, frequency=False):
+    """Return every statistic of one series. Those that don't exist are NaN."""
+    values = np.asarray(values, float).ravel()
+    weights = np.ones(values.size) if weights is None else np.asarray(weights, float).ravel()
+    used = ~np.isnan(values) & (weights > 0)
+    repeats = Counter(zip(values[used].tolist(), weights[used].tolist(), strict=True))
+    points = [(Fraction(x), Fraction(w), k) for (x, w), k in repeats.items()]
+    n = int(used.sum())
+    names = "mean var skew kurtosis moment3 moment4 cumulant4 standardized4 b2"
+    out = dict.fromkeys(names.split(), math.nan)
+    V1, V2, V3, V4 = (sum(k * w**p for _, w, k in points) for p in (1, 2, 3, 4))
+    if frequency:
+        V2 = V3 = V4 = V1
+    out |= {"count": n, "sum_of_weights": float(V1), "effective_size": n and float(V1**2 / V2)}
+    out["largest"] = sorted(weights[used], reverse=True)[:4]
+    if not n:
+        return out
+    mean = sum(k * w * x for x, w, k in points) / V1
+    m2, m3, m4 = (sum(k * w * (x - mean) ** r for x, w, k in points) / V1 for r in (2, 3, 4))
+    out |= {"mean": float(mean), "spread": math.sqrt(m2), "b2": float(m4 / m2**2) if m2 else 1}
+
+    K2, K3, M4, K4 = m2, m3, m4, m4 - 3 * m2**2
+    if unbiased:
+        size = V1 if frequency else n
+        K2 = V1**2 / (V1**2 - V2) * m2 if size > 1 else None
+        K3 = V1**3 / (V1**3 - 3 * V1 * V2 + 2 * V3) * m3 if size > 2 else None
+        M4 = K4 = None
+        if size > 3:
+            c = V1**2 / (V1**2 - V2) / (V1**4 - 6 * V1**2 * V2 + 8 * V1 * V3 + 3 * V2**2 - 6 * V4)
+            M4 = c * (V1**4 - 3 * V1**2 * V2 + 2 * V1 * V3 + 3 * V2**2 - 3 * V4) * m4
+            M4 -= 3 * c * (2 * V1**2 * V2 - 2 * V1 * V3 - 3 * V2**2 + 3 * V4) * m2**2
+            K4 = c * (V1**4 - 4 * V1 * V3 + 3 * V2**2) * m4
+            K4 -= 3 * c * (V1**4 - 2 * V1**2 * V2 + 4 * V1 * V3 - 3 * V2**2) * m2**2
+    found = {"var": K2, "moment3": K3, "moment4": M4, "cumulant4": K4}
+    if K2 and K3 is not None:
+        found["skew"] = math.sqrt(K3**2 / K2**3) * (1 if K3 > 0 else -1)
+    if K2 and K4 is not None:
+        found |= {"kurtosis": K4 / K2**2, "standardized4": M4 / K2**2}
+    return out | {name: float(value) for name, value in found.items() if value is not None}
+
+
+def allowance(name, truth, unbiased, frequency):
+    """Return the error that the manual allows."""
+    if name == "count":
+        return 0
+    if name == "mean":
+        return 1e-10 * max(abs(truth["mean"]), truth["spread"])
+    if name not in ("skew", "kurtosis"):
+        return 1e-10 * abs(truth[name])
+    w, further = truth["largest"], math.sqrt(truth["b2"]) * (name == "skew")
+    if unbiased and not frequency:
+        further = further * w[0] / w[2] if name == "skew" else w[0] / w[2] * w[1] / w[3]
+    return 1e-10 * max(1, abs(truth[name])) + 1e-13 * further
+
+
+def assert_cell(found, values, weights=None, unbiased=True, frequency=False):
+    """Check a mapping of statistics against the exact ones of a series."""
+    truth = exact(values, weights, unbiased, frequency)
+    for name in found:
+        value = float(found[name])
+        if math.isnan(truth[name]):
+            assert math.isnan(value), (name, value)
+        else:
+            limit = allowance(name, truth, unbiased, frequency)
+            assert abs(value - truth[name]) <= limit, (name, value, truth[name], limit)
+
+
+def assert_reduced(result, values, weights, dims, sample=None, **options):
+    """Check `describe`'s result cell by cell, or in so many cells spread evenly."""
+    values, weights = xr.broadcast(values, xr.DataArray(1.0) if weights is None else weights)
+    kept = [dim for dim in values.dims if dim not in dims]
+    x, w = (array.transpose(*kept, ...).values for array in (values, weights))
+    found = {name: result[name].transpose(*kept).values for name in result.data_vars}
+    cells = list(np.ndindex(*x.shape[: len(kept)]))
+    assert all(array.shape == x.shape[: len(kept)] for array in found.values())
+    for cell in cells[:: max(1, len(cells) // sample) if sample else 1]:
+        assert_cell(
+            {name: array[cell] for name, array in found.items()}, x[cell], w[cell], **options
+        )

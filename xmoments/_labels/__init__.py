@@ -1,0 +1,1 @@
+"""Dimensions, labels and attributes: everything that knows xarray."""

@@ -1,0 +1,1 @@
+"""States that users hold, merge and save."""

@@ -1,0 +1,15 @@
+"""What a `MomentState` holds."""
+
+from dataclasses import dataclass
+
+from xmoments._labels.options import Options
+from xmoments._labels.summary import Summary
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Labelled states, and the options that they were made with, the weights aside."""
+
+    summary: Summary
+    options: Options
+    weighted: bool

@@ -1,0 +1,176 @@
+"""Joins the labels of two states, and lays their variables out along the joint ones."""
+
+import contextlib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._algebra.state import Integers
+from xmoments._labels.arrays import FIELD, listed
+from xmoments._labels.matching import comparable, index_of, kind_of, positions, same
+
+#: For each dimension that must move, where a side holds each joint label, or -1.
+Places = dict[Hashable, Integers]
+
+
+def agreed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the attributes of both, without those on which they disagree."""
+    differing = {key for key in first.keys() & second.keys() if not _equal(first[key], second[key])}
+    return {key: value for key, value in (first | second).items() if key not in differing}
+
+
+def _equal(first: Any, second: Any) -> bool:
+    with contextlib.suppress(TypeError, ValueError):
+        if first is second or np.array_equal(first, second):
+            return True
+    return repr(first) == repr(second)  # NaN, and arrays inside other things
+
+
+def join(left: xr.Dataset, right: xr.Dataset) -> tuple[dict[Hashable, pd.Index], list[Places]]:
+    """Return the joint labels of the dimensions whose labels differ, and each side's places."""
+    labels: dict[Hashable, pd.Index] = {}
+    places: list[Places] = [{}, {}]
+    for dim in left.dims:
+        if dim == FIELD or dim not in right.dims:
+            continue
+        a, b = index_of(left, dim), index_of(right, dim)
+        try:
+            if a is None or b is None:
+                if left.sizes[dim] != right.sizes[dim]:
+                    sizes = f"{left.sizes[dim]} and {right.sizes[dim]}"
+                    raise ValueError(f"the lengths are {sizes}, with no labels to match them by")
+                continue
+            units = [side[dim].attrs.get("units") for side in (left, right)]
+            if None not in units and not _equal(*units):
+                raise ValueError(f"their labels are in different units, {listed(units)}")
+            if not same(a, b):
+                labels[dim], places[0][dim], places[1][dim] = _union(a, b)
+        except ValueError as error:
+            raise ValueError(f"can't merge states along {dim!r}: {error}") from None
+    return labels, places
+
+
+def _union(a: pd.Index, b: pd.Index) -> tuple[pd.Index, Integers, Integers]:
+    if len(a) and len(b) and kind_of(a) != kind_of(b):
+        raise ValueError(f"one has labels that are {kind_of(a)}, the other {kind_of(b)}")
+    if a.dtype != b.dtype and {a.dtype.kind, b.dtype.kind} == {"i", "u"}:
+        a, b = a.astype(object), b.astype(object)  # pandas would round them to float64
+    keys = comparable(a, b)
+    if same(*keys):
+        return a if a.dtype != np.float32 else b, np.arange(len(a)), np.arange(len(b))
+    for index in keys:
+        if not index.is_unique:
+            raise ValueError(f"the labels {listed(index[index.duplicated()][:4], 3)} are repeated")
+    if not len(a) or not len(b):
+        every, none = np.arange(len(a) + len(b)), np.full(len(a) + len(b), -1)
+        return (a, every, none) if len(a) else (b, none, every)
+
+    in_b, new = positions(*keys), np.flatnonzero(positions(keys[1], keys[0]) < 0)
+    at_a = np.concatenate([np.arange(len(a)), np.full(len(new), -1)])
+    at_b = np.concatenate([in_b, new])
+    if a.dtype == np.float32 and b.dtype == np.float64:  # keep the digits where a side has them
+        a = pd.Index(np.where(in_b < 0, a, b[in_b]))
+    joint = a.append(b[new]) if len(new) else a
+    if [getattr(index, "is_overlapping", False) for index in (a, b, joint)] == [False, False, True]:
+        raise ValueError(f"their bins overlap: {listed(a[:4], 3)} and {listed(b[:4], 3)}")
+    order = _order(a, b, joint, at_b)
+    return joint[order], at_a[order], at_b[order]
+
+
+def _order(a: pd.Index, b: pd.Index, joint: pd.Index, at_b: Integers) -> Integers:
+    """Keep the order of a side that has every label. Otherwise sort, in the sides' direction."""
+    if len(joint) == len(a):
+        return np.arange(len(joint))
+    falling = all(i.is_monotonic_decreasing for i in (a, b)) and max(len(a), len(b)) > 1
+    if len(joint) == len(b):
+        return np.argsort(at_b)
+    try:
+        return joint.argsort()[:: -1 if falling else 1]
+    except TypeError:
+        return np.arange(len(joint))
+
+
+def moved(variable: xr.Variable, places: Places, fill: Any = None) -> xr.Variable:
+    """Lay a variable out along the joint labels. Those it lacks get `fill`, or any of its own."""
+    for dim, at in places.items():
+        if dim not in variable.dims or np.array_equal(at, np.arange(variable.sizes[dim])):
+            continue
+        if not variable.sizes[dim]:
+            shape = [len(at) if d == dim else n for d, n in variable.sizes.items()]
+            variable = xr.Variable(variable.dims, np.zeros(shape))
+            continue
+        # Repeating the last real place keeps Dask from gathering across chunks.
+        nearest = at[
+            np.maximum.accumulate(np.where(at < 0, np.argmax(at >= 0), np.arange(len(at))))
+        ]
+        variable = variable.isel({dim: nearest})
+        if fill is not None and (at < 0).any():
+            variable = variable.where(xr.Variable([dim], at >= 0), fill)
+    return variable
+
+
+def joint_coords(
+    left: xr.Dataset, right: xr.Dataset, labels: dict[Hashable, pd.Index], places: Sequence[Places]
+) -> xr.Coordinates:
+    """Return the joint labels, with the other coordinates on which the sides agree."""
+    sides = [side.coords.to_dataset() for side in (left, right)]
+    joint = xr.Dataset()
+    for dim in dict.fromkeys([*sides[0].dims, *sides[1].dims]):
+        have = [side for side in sides if index_of(side, dim) is not None]
+        if not have:
+            continue
+        attrs = agreed(have[0][dim].attrs, have[-1][dim].attrs)
+        if dim not in labels:
+            indexed = have[0].xindexes.get_all_coords(dim) if dim in have[0].xindexes else [dim]
+            own = have[0].drop_vars([name for name in have[0].coords if name not in indexed])
+            joint = joint.assign_coords(own.copy().coords)
+        elif isinstance(index := labels[dim], pd.MultiIndex):
+            joint = joint.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
+        else:
+            joint = joint.assign_coords({dim: ([dim], index.rename(None))})
+        joint.variables[dim].attrs = attrs
+    for name in dict.fromkeys([*sides[0].coords, *sides[1].coords]):
+        if name not in joint.coords:
+            found = [
+                (s.variables[name], at) for s, at in zip(sides, places, strict=True) if name in s
+            ]
+            if (variable := _followed(found)) is not None:
+                joint.coords[name] = variable
+    return joint.coords
+
+
+def _followed(found: list[tuple[xr.Variable, Places]]) -> xr.Variable | None:
+    """Return a coordinate along the joint labels, or None if the sides disagree on it."""
+    found = [pair for pair in found if pair[0].size] or found[:1]
+    dims = found[0][0].dims
+    if any(set(variable.dims) != set(dims) for variable, _ in found):
+        return None
+    laid, held = [], []
+    for variable, places in found:
+        variable = variable.to_base_variable().transpose(*dims).compute()
+        laid.append(moved(variable, places))
+        held.append(moved(xr.Variable(dims, np.ones(variable.shape, bool)), places, False) != 0)
+        held[-1] &= laid[-1].notnull()
+    first, last = (xr.DataArray(variable) for variable in (laid[0], laid[-1]))
+    both = (held[0] & held[-1]).values
+    if len(found) == 2 and not _same_values(first.values[both], last.values[both]):
+        return None
+    try:
+        values = first if held[0].all() else first.where(held[0], last)
+    except TypeError:
+        return None
+    either = held[0] | held[-1]
+    values = values if either.all() else values.where(either)
+    return xr.Variable(dims, values.data, agreed(found[0][0].attrs, found[-1][0].attrs))
+
+
+def _same_values(first: Any, second: Any) -> bool:
+    if {first.dtype, second.dtype} == {np.dtype("f4"), np.dtype("f8")}:
+        first, second = first.astype("f4"), second.astype("f4")
+    try:
+        return not first.size or np.array_equal(first, second)
+    except TypeError:  # dates of different calendars
+        return False
