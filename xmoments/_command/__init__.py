@@ -1,0 +1,1 @@
+"""The xmoments command, a thin layer over the public interface."""

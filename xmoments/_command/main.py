@@ -1,0 +1,143 @@
+"""The subcommands and their options, and the one-line report of whatever goes wrong."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+import xmoments
+from xmoments._algebra.statistics import DEFAULT, NAMED
+from xmoments._command.job import Job
+from xmoments._command.outputs import Outputs
+from xmoments._command.scheduling import scheduled
+from xmoments._labels.display import literal
+from xmoments._labels.options import WEIGHT_KINDS
+
+_PATH = click.Path(path_type=Path)
+
+
+def _output_options(command: Callable[..., None]) -> Callable[..., None]:
+    options = [
+        click.option(
+            "--stats",
+            default=",".join(DEFAULT),
+            metavar="A,B",
+            help=f"Any of {', '.join(NAMED)}.  [default: {', '.join(DEFAULT)}]",
+        ),
+        click.option("--biased", is_flag=True, help="Don't correct for sample size."),
+        click.option(
+            "--min-count", type=click.IntRange(0), metavar="N", help="Fewer points give NaN."
+        ),
+        click.option("--output", type=_PATH, metavar="FILE", help="Write a .nc or .zarr file."),
+        click.option(
+            "--save-state", type=_PATH, metavar="FILE", help="Write a state, to merge later."
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(xmoments.__version__, prog_name="xmoments")
+def cli() -> None:
+    """Weighted mean, variance, skewness and kurtosis of NetCDF and Zarr files, out of core.
+
+    \b
+    Examples:
+      xmoments describe survey.nc --dim time --errors flux_err --output features.nc
+      xmoments merge 2025.nc 2026.nc --stats mean,kurtosis
+    """
+
+
+@cli.command()
+@click.argument("files", nargs=-1, required=True, type=_PATH, metavar="FILE...")
+@click.option("--dim", "dims", multiple=True, required=True, metavar="DIM", help="Reduce this.")
+@click.option("--var", "variables", multiple=True, metavar="NAME", help="Only this variable.")
+@click.option("--weights", multiple=True, metavar="NAME", help="Weigh by this variable.")
+@click.option("--cell-weights", multiple=True, metavar="COORD", help="Weigh by its cells' sizes.")
+@click.option("--errors", metavar="NAME", help="Weigh by 1 / error².")
+@click.option("--floor", type=float, metavar="X", help="Add this to the errors in quadrature.")
+@click.option("--weight-kind", type=click.Choice(WEIGHT_KINDS), default=WEIGHT_KINDS[0])
+@click.option("--missing", multiple=True, metavar="VALUE", help="A stored value that is missing.")
+@click.option("--groupby", metavar="LABELS", help="A variable, or such as time.month.")
+@click.option("--resample", metavar="TIME=FREQ", help="Periods, such as time=YS.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Use N local processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
+@_output_options
+def describe(workers: int | None, scheduler: str | None, **options: Any) -> None:
+    """Reduce files over some dimensions.
+
+    Several files are joined by their coordinates. Options that take a name may be repeated, and
+    all weights are multiplied. With no output, the first rows are printed.
+
+    \b
+    Examples:
+      xmoments describe survey.nc --dim epoch --var mag --errors mag_err --missing -99.99
+      xmoments describe tas_*.nc --dim lat --dim lon --cell-weights lat --output series.nc
+      xmoments describe tas.zarr --dim time --groupby time.month --save-state months.nc
+    """
+    job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
+    outputs = Outputs(**options)
+    outputs.check(job.files)
+    state = job.state()
+    with scheduled(workers, scheduler):
+        outputs.deliver(state)
+
+
+@cli.command()
+@click.argument("states", nargs=-1, required=True, type=_PATH, metavar="STATE...")
+@_output_options
+def merge(states: tuple[Path, ...], **options: Any) -> None:
+    """Merge saved states, without reading their data again.
+
+    \b
+    Examples:
+      xmoments merge 2025.nc 2026.nc --output both.nc
+      xmoments merge total.nc tonight.nc --save-state total.nc --overwrite
+    """
+    outputs = Outputs(**options)
+    outputs.check([])
+    seen: dict[Path, Path] = {}
+    for path in states:
+        if path.resolve() in seen:
+            raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
+        seen[path.resolve()] = path
+    if outputs.output and outputs.output.resolve() in seen:
+        raise ValueError(f"{str(outputs.output)!r} is being read; only --save-state may replace it")
+    total = xmoments.merge(xmoments.open_state(path, chunks="auto") for path in states)
+    with scheduled(None, None):
+        outputs.deliver(total)
+
+
+def _fail(cause: object, status: int) -> NoReturn:
+    click.echo(f"xmoments: {literal(cause)}", err=True)
+    sys.exit(status)
+
+
+def main() -> None:
+    """Run the command."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")  # libraries remark on quirks of files that they do read
+    try:
+        cli(prog_name="xmoments", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        _fail("interrupted", 130)
+    except OSError as error:
+        _fail(f"{error.strerror}: {error.filename!r}" if error.filename else error, 1)
+    except (ValueError, TypeError, ImportError) as error:
+        _fail(error, 1)
+    except Exception as error:
+        _fail(f"{type(error).__name__}: {error}", 1)

@@ -1,0 +1,91 @@
+"""Writes or prints what a job produces. Either every output appears, whole, or none does."""
+
+import contextlib
+import datetime
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+import xmoments
+from xmoments._algebra.statistics import NAMED
+from xmoments._command.names import require_known
+from xmoments._command.storable import storable
+from xmoments._command.table import table
+from xmoments._files.writing import previous, replacing, require_replaceable, write
+from xmoments._labels.display import literal
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The options that both subcommands share."""
+
+    stats: str
+    biased: bool
+    min_count: int | None
+    output: Path | None
+    save_state: Path | None
+    overwrite: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name.strip() for name in self.stats.split(",")))
+
+    def check(self, reading: Sequence[Path]) -> None:
+        """Refuse, before any work, what can't be written. `reading` are the data files."""
+        for name in self.names:
+            require_known(name, NAMED, "statistic")
+        paths = [path for path in (self.output, self.save_state) if path]
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise ValueError("--output and --save-state name the same file")
+        for path in paths:
+            shown = repr(str(path))
+            if any(_overlap(p, source) for p in (path, previous(path)) for source in reading):
+                raise ValueError(f"{shown} is being read, and can't be an output too")
+            require_replaceable(path)
+            if (path.exists() or previous(path).is_dir()) and not self.overwrite:
+                raise ValueError(f"{shown} exists; add --overwrite to replace it")
+
+    def deliver(self, state: xmoments.MomentState[Any]) -> None:
+        """Compute the state once, and write or print what was asked for."""
+        with contextlib.ExitStack() as stack:
+            state_draft, output_draft = (
+                stack.enter_context(replacing(path)) if path else None
+                for path in (self.save_state, self.output)
+            )
+            if state_draft:
+                state.save(state_draft)
+                state = xmoments.open_state(state_draft, chunks="auto") if output_draft else state
+            if output_draft:
+                write(storable(_with_history(self._result(state))), output_draft)
+            elif not state_draft:
+                click.echo(table(self._result(state), self.names))
+
+    def _result(self, state: xmoments.MomentState[Any]) -> xr.Dataset:
+        result = state.describe(
+            stats=self.names, unbiased=not self.biased, min_count=self.min_count
+        )
+        # The library may have saved the state of a DataArray, whose statistics bear no prefix.
+        if isinstance(counts := state.count(), xr.DataArray):
+            prefix = "data" if counts.name is None else counts.name
+            result = result.rename_vars({name: f"{prefix}_{name}" for name in self.names})
+        return result
+
+
+def _overlap(output: Path, source: Path) -> bool:
+    if output.exists() and source.exists() and output.samefile(source):
+        return True
+    a, b = output.resolve(), source.resolve()
+    return a.is_relative_to(b) or b.is_relative_to(a)
+
+
+def _with_history(result: xr.Dataset) -> xr.Dataset:
+    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    words = sys.argv[1:] if len(sys.argv) < 60 else [*sys.argv[1:20], "...", *sys.argv[-30:]]
+    lines = [result.attrs.get("history"), f"{now}: xmoments {literal(shlex.join(words))}"]
+    return result.assign_attrs(history="\n".join(str(line) for line in lines if line))

@@ -1,0 +1,61 @@
+"""Runs a job on local threads or on a cluster, with a progress bar on a terminal."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from xmoments._files.reading import require_extra
+
+_CONNECT_SECONDS = 5
+
+
+@contextlib.contextmanager
+def scheduled(workers: int | None, address: str | None) -> Iterator[None]:
+    """Make Dask compute on so many local processes, at a scheduler, or else on threads."""
+    if workers and address:
+        raise ValueError("give --workers or --scheduler, not both")
+    with contextlib.ExitStack() as stack:
+        if workers or address:
+            require_extra("distributed", "--workers" if workers else "--scheduler")
+            stack.enter_context(_client(address or stack.enter_context(_cluster(workers))))
+        elif sys.stderr.isatty():
+            from dask.diagnostics import ProgressBar
+
+            stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
+        yield
+
+
+def _cluster(workers: int | None) -> Any:
+    import distributed
+
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        # A task's error reaches the user once, through the client.
+        silence_logs=logging.CRITICAL + 1,
+    )
+
+
+def _client(address: Any) -> Any:
+    import distributed
+
+    class Watched(distributed.Client):  # type: ignore[misc]
+        """Dask's own progress bar is silent under a client."""
+
+        def get(self, *args: Any, **kwargs: Any) -> Any:
+            futures = super().get(*args, **kwargs | {"sync": False})
+            with contextlib.redirect_stdout(sys.stderr):
+                distributed.progress(futures, notebook=False)
+            return self.gather(futures)
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    kind = Watched if sys.stderr.isatty() else distributed.Client
+    try:
+        return kind(address, timeout=_CONNECT_SECONDS if isinstance(address, str) else 60)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"can't reach a scheduler at {address!r}: {error}") from None
