@@ -1,0 +1,92 @@
+"""Plain reductions of 20 million points in memory."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import cmomy
+import numpy as np
+import xarray as xr
+
+import xmoments  # noqa: F401
+from benchmarks.harness import (
+    Row,
+    check,
+    kurtosis_by_hand,
+    kurtosis_of_complete,
+    one_thread,
+    peak_megabytes,
+    race,
+)
+
+GRID = "20,000 × 1,000"
+LAYOUTS = {
+    "rows of 60": {"star": 333_333, "time": 60},
+    "time first": {"time": 1000, "star": 20_000},
+    "a middle axis": {"band": 100, "time": 1000, "star": 200},
+    "one long series": {"time": 20_000_000},
+    "10% NaN": {"star": 20_000, "time": 1000},
+}
+
+
+def survey(sizes):
+    rng, shape = np.random.default_rng(0), tuple(sizes.values())
+    arrays = rng.normal(20, 1, shape), rng.uniform(0.5, 2, shape)
+    return [xr.DataArray(array, dims=list(sizes)) for array in arrays]
+
+
+def checked_job(x, w):
+    job = partial(x.wmoments.kurtosis, "time", weights=w)
+    check(job(), kurtosis_by_hand(x, xr.ones_like(x) if w is None else w, "time"))
+    return job
+
+
+def reading(x, w):
+    return partial(np.dot, x.values.ravel(), w.values.ravel())
+
+
+def rows() -> Iterator[Row]:
+    x, w = survey({"star": 20_000, "time": 1000})
+    ours = checked_job(x, w)
+    peer = partial(cmomy.reduce_vals, x.values, mom=4, weight=w.values, axis=1, parallel=False)
+    moments = peer()
+    check(
+        x.wmoments.kurtosis("time", weights=w, unbiased=False),
+        moments[:, 4] / moments[:, 2] ** 2 - 3,
+    )
+    with one_thread():
+        own, theirs, dot = race(ours, peer, reading(x, w))
+    yield Row(f"{GRID}, one thread", "cmomy", own, theirs, 10, faster=True)
+    yield Row(f"{GRID}, one thread", "`np.dot`", own, dot, 2)
+    own, by_hand = race(ours, partial(kurtosis_of_complete, x, w, "time"), rounds=5)
+    yield Row(f"{GRID}, all cores", "`xarray.weighted` by hand", own, by_hand, 30, faster=True)
+    # BLAS threads spin for a while after a call, on cores that the next job needs. Each side
+    # therefore runs many times in a row.
+    turns = [race(job, rounds=15)[0] for _ in range(3) for job in (ours, reading(x, w))]
+    yield Row(f"{GRID}, all cores", "`np.dot`", min(turns[::2]), min(turns[1::2]), 2)
+
+    lighter = {
+        "float32 values": (x.astype("f4"), w),
+        "1-D weights": (x, w[0]),
+        "no weights": (x, None),
+    }
+    jobs = [checked_job(*pair) for pair in lighter.values()]
+    with one_thread():
+        full, *times = race(ours, *jobs, rounds=25)
+    for name, job, own in zip(lighter, jobs, times, strict=True):
+        yield Row(f"{name}, one thread", "float64 with full weights", own, full, 1)
+        yield Row(
+            f"{name}: allocated",
+            "the values",
+            peak_megabytes(job),
+            lighter[name][0].nbytes / 1e6,
+            0.1,
+            unit="MB",
+        )
+
+    for name, sizes in LAYOUTS.items():
+        x, w = survey(sizes)
+        if "NaN" in name:
+            x = x.where(np.random.default_rng(1).random(x.shape) > 0.1)
+        job = checked_job(x, w)
+        with one_thread():
+            yield Row(f"{name}, one thread", "`np.dot`", *race(job, reading(x, w), rounds=15), 3)
