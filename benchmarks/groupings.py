@@ -50,14 +50,20 @@ def tables() -> Iterator[Row]:
         yield Row(work, "pandas, unweighted `kurt`", *times, 2, faster=True)
 
     for order in "sorted", "shuffled":
-        jobs = []
+        jobs, peers = [], []
         for sources in 1_000_000, 100_000:
             x, w = (array.chunk(200_000) for array in survey({"time": 20 * sources}))
             ids = np.repeat(np.arange(sources), 20)
-            jobs.append(by_label(x, w, ids if order == "sorted" else rng.permutation(ids)))
+            ids = ids if order == "sorted" else rng.permutation(ids)
+            jobs.append(by_label(x, w, ids))
+            peers.append(partial(lambda s, ids: s.groupby(ids).kurt(), pd.Series(x.values), ids))
         # Groups × chunks would make these ratios 100.
         work, peer = f"1,000,000 sources in 100 chunks, {order}", "100,000 in 10"
-        yield Row(work, peer, *race(*jobs, rounds=3), 15)
+        large, small, their_large, their_small = race(*jobs, *peers, rounds=5)
+        yield Row(work, peer, large, small, 15)
+        # The larger table outgrows the processor's caches, for any library.
+        growth = large / small, their_large / their_small
+        yield Row(f"{work}: that growth", "pandas' growth", *growth, 1.25, unit="times")
         yield Row(f"{work}: peak", peer, *map(peak_megabytes, jobs), 15, unit="MB")
 
 

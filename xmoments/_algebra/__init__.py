@@ -1,1 +1,1 @@
-"""The fields of a state, and the formulas that turn them into estimates. Knows NumPy only."""
+"""The fields of a state, and the formulas that turn them into estimates. Plain Python."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmoments._algebra.state import Integers
+from xmoments._algebra.state import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,9 @@ class Sliding:
     def longest(self) -> int:
         return min(self.hi - self.lo, self.length)
 
-    def bounds(self) -> tuple[Integers, Integers]:
-        lo, hi = (np.arange(first, first + self.count) for first in (self.lo, self.hi))
+    def bounds(self) -> tuple[Floats, Floats]:
+        lo = np.arange(self.lo, self.lo + self.count, 1.0)
+        hi = lo + (self.hi - self.lo)
         lo[: max(0, -self.lo)] = 0
         hi[max(0, self.length - self.hi) :] = self.length
         return lo, hi
@@ -37,12 +38,14 @@ class Sliding:
         return slice(first, last), Sliding(self.lo + shift, self.hi + shift, count, last - first)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Listed:
     """Windows whose bounds are given one by one."""
 
     lo: Integers
     hi: Integers
+    #: The step that counts as the first.
+    origin: int = 0
 
     def __len__(self) -> int:
         return len(self.lo)
@@ -51,13 +54,15 @@ class Listed:
     def longest(self) -> int:
         return int((self.hi - self.lo).max(initial=0))
 
-    def bounds(self) -> tuple[Integers, Integers]:
-        return self.lo, self.hi
+    def bounds(self) -> tuple[Floats, Floats]:
+        return self.lo - float(self.origin), self.hi - float(self.origin)
 
     def part(self, windows: slice) -> tuple[slice, "Listed"]:
         """Return the steps that some of the windows hold, and their extents within those."""
         lo, hi = self.lo[windows], self.hi[windows]
-        return slice(int(lo[0]), int(hi[-1])), Listed(lo - lo[0], hi - lo[0])
+        return slice(int(lo[0]) - self.origin, int(hi[-1]) - self.origin), Listed(
+            lo, hi, int(lo[0])
+        )
 
 
 Extents = Sliding | Listed

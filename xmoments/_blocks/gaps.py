@@ -10,7 +10,7 @@ from xmoments._algebra.state import Floats, Integers
 from xmoments._blocks.inputs import Array, readable, screened, tolerance_of
 from xmoments._blocks.layout import frozen
 from xmoments._blocks.tiles import Tile, part, run_all, tiles
-from xmoments._kernels.gaps import weigh_gaps
+from xmoments._kernels.gaps import BUCKETS, TOO_SHORT, VARYING, weigh_gaps
 
 _POINTS = 2**16
 
@@ -38,7 +38,7 @@ class Scheme:
 def gap_weights(samples: Samples, codes: Array | None, scheme: Scheme, threads: int = 1) -> Floats:
     """Weigh each series, or with codes for the last axis each group within it."""
     shape = samples.values.shape
-    out = np.full(shape, np.nan)
+    out = np.empty(shape) if codes is None else np.full(shape, np.nan)
     order: slice | Integers = slice(None)
     starts = np.zeros(1, np.int64)
     if codes is not None:
@@ -77,20 +77,19 @@ def _weigh(
         if (bad := given[(given <= 0) | np.isinf(given)]).size:
             raise ValueError(f"a period must be positive and finite, not {bad[0]:g}")
         periods = flat(given)
-        with np.errstate(over="ignore"):
-            if np.isinf(np.max(abs(times), where=used, initial=0) / np.fmin.reduce(given, None)):
-                raise ValueError("a period is too short for these times to be folded by it")
         used &= ~np.isnan(periods)
     if scheme.mixes_others:
         others = flat(screened(values, samples.others, tolerance))
         out[used & (others == 0)] = 0
         used &= others > 0
 
-    longest = int(np.diff(starts).max()) + 1
+    longest = BUCKETS * int(np.diff(starts).max()) + 1
     scratch = np.empty((2, longest)), np.empty((3, longest), np.int64)
     mix = scheme.mix or (0.0, 0.0)
-    row = weigh_gaps(np.where(used, times, np.nan), periods, others, starts, mix, *scratch, out)
-    if row >= 0:
+    fault = weigh_gaps(np.where(used, times, np.nan), periods, others, starts, mix, *scratch, out)
+    if fault == TOO_SHORT:
+        raise ValueError("a period is so short, beside the times, that rounding hides the phases")
+    if fault == VARYING:
         raise ValueError("the period must be the same for all the points of a series")
     return out.reshape(shape)
 

@@ -57,9 +57,10 @@ def screened(
     values: Array, weights: Array, tolerance: Callable[[], float], wanted: Array | bool = True
 ) -> Array:
     """Return weights with none negative or infinite; raise if a wanted value has such a one."""
-    weights = without_rounding(weights, tolerance)
+    weights = readable(weights)
     if not _has_negative(weights) and np.fmax.reduce(weights, axis=None, initial=0) < np.inf:
         return weights
+    weights = without_rounding(weights, tolerance)
     bad = (weights < 0) | np.isinf(weights)
     fatal = bad & ~np.isnan(values) & wanted
     if not fatal.any():

@@ -42,7 +42,7 @@ def offsets(axes: Sequence[Axis]) -> Integers:
 def scratch_space(size: int) -> Array:
     """Return zeroed bytes that start on a cache line."""
     space = np.zeros(size + 64, np.uint8)
-    return space[-space.ctypes.data % 64 :]
+    return space[-space.ctypes.data % 64 :][:size]
 
 
 def frozen(array: Array, dtype: type) -> Array:

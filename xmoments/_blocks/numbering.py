@@ -16,7 +16,9 @@ def number(keys: Array) -> tuple[Integers, Array]:
     if keys.size < _SORT_BELOW:
         distinct, codes = np.unique(keys, return_inverse=True)
         return distinct.astype(np.int64), codes.astype(np.int32).reshape(keys.shape)
-    lowest, highest = int(keys.min()), int(keys.max())
+    lowest, highest = _span(keys.reshape(-1)[:1000])
+    if highest - lowest < 2 * keys.size:  # else the first few already show that they are sparse
+        lowest, highest = _span(keys)
     flat = np.empty(keys.size, np.int32)
     if highest - lowest < min(2 * keys.size, 2**31):
         np.subtract(keys.reshape(-1), np.int64(lowest), out=flat, casting="unsafe")
@@ -31,6 +33,10 @@ def number(keys: Array) -> tuple[Integers, Array]:
         places[order] = np.arange(len(order))
         labels.renumber(flat, places)
     return distinct, flat.reshape(keys.shape)
+
+
+def _span(keys: Array) -> tuple[int, int]:
+    return int(keys.min()), int(keys.max())
 
 
 def counts_of(codes: Array, lowest: int, highest: int) -> Integers:

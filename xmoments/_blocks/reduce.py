@@ -46,7 +46,7 @@ def partial_of(
     if 0 in shape:
         return Partial(np.empty(0, np.int64), np.empty((FIELDS, 0, *points.cells)))
     judge = tolerance or tolerance_of(points.weights)
-    most = max(_SLAB, 16 * math.prod(points.groups))
+    most = max(_SLAB, 128 * math.prod(points.groups))
     if not all(is_readable(a) or a.size < _SLAB for a in (points.values, points.weights)):
         most = max(most // cells, 64)
     most = min(most, -(-math.prod(shape) // cells // threads))

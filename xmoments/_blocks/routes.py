@@ -6,13 +6,12 @@ import numpy as np
 
 from xmoments._algebra.state import FIELDS, Floats, Integers
 from xmoments._blocks.inputs import Array
-from xmoments._blocks.layout import Axis, frozen, fused_axes, offsets, scratch_space
-from xmoments._blocks.numbering import counts_of, number
+from xmoments._blocks.layout import Axis, fused_axes, offsets, scratch_space
 from xmoments._blocks.states import Partial, pooled_rows
+from xmoments._blocks.table import table_states
 from xmoments._blocks.tiles import outermost_first
 from xmoments._kernels import across, along
 from xmoments._kernels.forms import Form, form_of
-from xmoments._kernels.labels import deal
 from xmoments._kernels.lanes import WIDTH
 from xmoments._kernels.memory import source
 
@@ -42,7 +41,7 @@ def states_of(x: Array, w: Array, codes: Array, axes: tuple[int, ...], skipna: b
 
     if column.length == 1 and short and changes.any():
         flat = [array.transpose(*kept, *order) for array in (x, w)]
-        owners, states = _dealt(flat[0], flat[1], codes, skipna)
+        owners, states = table_states(flat[0], flat[1], codes, skipna)
     elif (column.length > 1 and short) or (column.length >= WIDTH and side_by_side):
         strip = _STRIP if side_by_side or line.length == 1 else _NARROW_STRIP
         owners, states = _across(x, w, cells, steps, codes.reshape(-1), strip, skipna)
@@ -122,24 +121,3 @@ def _across(
     tables = offsets(cells[:-1]), column.length, strip, rows.ctypes.data, pieces
     kernel(*sources, *tables, scratch.ctypes.data, states.ctypes.data)
     return owners[pieces[:-1]], states
-
-
-def _dealt(x: Array, w: Array, codes: Array, skipna: bool) -> tuple[Array, Floats]:
-    """Reduce a shuffled table: copy its points into one run for each group, and sum those."""
-    lowest, highest = int(codes.min()), int(codes.max())
-    if highest - lowest < 2 * codes.size and highest < 2**31:
-        groups = np.arange(lowest, highest + 1)
-    else:
-        groups, codes = number(codes)
-        lowest, highest = 0, len(groups) - 1
-    counts = counts_of(codes, lowest, highest)
-    starts = np.cumsum(counts) - counts
-    points = np.empty((codes.size, 2))
-    columns = frozen(x, np.float64), frozen(w, np.float64), frozen(codes, np.int32)
-    deal(*columns, lowest, starts.copy(), points)
-
-    wanted = (counts > 0) & (groups >= 0)
-    step = points.strides[0]
-    runs = np.stack([starts[wanted] * step, starts[wanted] * step, counts[wanted]], axis=1)
-    line = Axis(len(points), (step, step))
-    return _along(points[:, 0], points[:, 1], offsets([]), line, runs, groups[wanted], skipna)

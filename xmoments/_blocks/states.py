@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xmoments._algebra.state import FIELDS, Floats, Integers
-from xmoments._algebra.statistics import Finish
+from xmoments._algebra.statistics import Finish, KeepStates
 from xmoments._blocks.inputs import Array
 from xmoments._blocks.layout import frozen
 from xmoments._blocks.numbering import number
-from xmoments._blocks.tiles import CELLS, outermost_first, tiles
+from xmoments._blocks.tiles import outermost_first
+from xmoments._kernels import estimate
 from xmoments._kernels.merge import merge_into
 
 #: The most states merged one after another, which bounds the drift of rounding errors.
@@ -33,7 +34,7 @@ def absorb(target: Floats, rows: Array, states: Floats) -> None:
     merge_into(
         into.ctypes.data,
         (into.strides[0], into.strides[1]),
-        frozen(rows, np.int64),
+        frozen(rows, np.float64),
         states.ctypes.data,
         (states.strides[0], states.strides[1], states.strides[2]),
         cells,
@@ -71,8 +72,14 @@ def combined(partials: Sequence[Partial]) -> Partial:
     """Merge partial results group by group."""
     if len(partials) == 1:
         return partials[0]
+    first = partials[0]
+    if all(np.array_equal(partial.groups, first.groups) for partial in partials[1:]):
+        total = np.array(first.states, order="C")
+        for partial in partials[1:]:
+            absorb(total, np.arange(len(first.groups)), partial.states)
+        return Partial(first.groups, total)
     groups, rows = number(np.concatenate([partial.groups for partial in partials]))
-    total = np.zeros((FIELDS, len(groups), *partials[0].states.shape[2:]))
+    total = np.zeros((FIELDS, len(groups), *first.states.shape[2:]))
     for partial in partials:
         own, rows = np.split(rows, [len(partial.groups)])
         absorb(total, own, partial.states)
@@ -80,10 +87,21 @@ def combined(partials: Sequence[Partial]) -> Partial:
 
 
 def finish_into(states: Floats, finish: Finish, out: Floats) -> None:
-    """Finish an array of states, tile by tile."""
-    states, out = states[..., None], out[..., None]  # so that a lone cell is an array too
-    for tile in tiles(states.shape, outermost_first(states, range(1, states.ndim)), CELLS):
-        finish(states[tile], out[tile])
+    """Finish an array of states."""
+    if isinstance(finish, KeepStates):
+        out[...] = states
+        return
+    if not states.flags.c_contiguous:
+        order = [0, *outermost_first(states, range(1, states.ndim))]
+        states, out = states.transpose(order), out.transpose(order)
+    fields = frozen(states, np.float64).reshape(FIELDS, -1)
+    for row, name in enumerate(finish.names):
+        into = out[row, ...]
+        values = into if into.flags.c_contiguous else np.empty(into.shape)
+        kernel = estimate.kernel_for(name, finish.unbiased, finish.frequency)
+        kernel(fields, finish.min_count, values.reshape(-1))
+        if values is not into:
+            into[...] = values
 
 
 def finished(states: Floats, finish: Finish) -> Floats:

@@ -13,7 +13,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 #: Cells whose states are made and turned into estimates together, while they are in cache.
-CELLS = 2**14
+CELLS = 2**15
 
 #: Starting a thread costs about as much as reading this many points.
 _POINTS_PER_THREAD = 2**18

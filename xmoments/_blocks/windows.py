@@ -1,6 +1,6 @@
 """Moving windows along the last axis of arrays in memory."""
 
-import math
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,18 +8,21 @@ import numpy as np
 
 from xmoments._algebra.state import FIELDS, Floats, Integers
 from xmoments._algebra.statistics import Finish, KeepStates
-from xmoments._blocks.extents import Extents
+from xmoments._blocks.extents import Extents, Listed
 from xmoments._blocks.inputs import Array, readable, screened, tolerance_of
 from xmoments._blocks.layout import frozen, fused_axes, offsets, scratch_space
 from xmoments._blocks.points import Factor, Points
 from xmoments._blocks.reduce import partial_of, reduce
-from xmoments._blocks.states import CHAIN, merged, pooled, pooled_rows
-from xmoments._blocks.tiles import CELLS, Tile, even_slices, part, run_all, tiles
+from xmoments._blocks.states import CHAIN, finished, merged, pooled, pooled_rows
+from xmoments._blocks.tiles import Tile, even_slices, part, run_all, tiles
 from xmoments._kernels import windows as kernels
+from xmoments._kernels.lanes import WIDTH
 from xmoments._kernels.memory import source
 
 #: Windows of one series that a thread takes at a time.
-_STRETCH = 2**17
+_STRETCH = 2**18
+#: Windows whose states are finished together, while they are in cache.
+_WINDOWS = 20_000
 #: The fewest series taken together, which fills a cache line where they lie side by side.
 _SERIES = 16
 
@@ -78,28 +81,41 @@ def windows(
     if not out.size:
         return out
     tolerance = tolerance_of(np.empty(0) if steps.weights is None else steps.weights)
-    series = tiles(shape, range(len(shape) - 1), max(_SERIES, 8 * CELLS // shape[-1]))
+    series = tiles(shape, range(len(shape) - 1), max(_SERIES, _STRETCH // shape[-1]))
     # Each stretch reads a whole window first, so it must not be much shorter than one.
     stretches = even_slices(shape[-1], max(_STRETCH, extents.longest // 4))
 
-    def work(unit: tuple[Tile, slice]) -> None:
-        cells, stretch = unit[0][:-1], unit[1]
-        held, own = extents.part(stretch)
+    # Most stretches of a sliding window are alike.
+    batches_of = functools.lru_cache(threads + 1)(_batches)
+
+    def work(unit: tuple[Tile, slice, slice, Extents]) -> None:
+        (*cells, _), stretch, held, own = unit
         earlier = None if before is None else before[(slice(None), *cells)]
         into = out[(slice(None), *cells, stretch)]
-        _slide(steps.checked((*cells, held), tolerance), own, earlier, finish, into)
+        _slide(steps.checked((*cells, held), tolerance), *batches_of(own), earlier, finish, into)
 
-    run_all(work, [(tile, stretch) for tile in series for stretch in stretches], threads)
+    parts = [(stretch, *extents.part(stretch)) for stretch in stretches]
+    run_all(work, [(tile, *own) for own in parts for tile in series], threads)
     return out
 
 
-def _slide(
-    steps: Steps, extents: Extents, before: Floats | None, finish: Finish, out: Floats
-) -> None:
-    lo, hi = (frozen(bound, np.int64) for bound in extents.bounds())
+def _batches(extents: Extents) -> tuple[Floats, Floats, Integers]:
+    """Return the bounds of the windows, and where each batch of them starts."""
+    lo, hi = (frozen(bound, np.float64) for bound in extents.bounds())
     starts = np.empty(len(lo) + 1, np.int64)
-    starts = starts[: kernels.cut_batches(lo, hi, starts) + 1]
-    cores = _cores(steps, lo[starts[1:] - 1], hi[starts[:-1]], before)
+    return lo, hi, starts[: kernels.cut_batches(lo, hi, starts) + 1]
+
+
+def _slide(
+    steps: Steps,
+    lo: Floats,
+    hi: Floats,
+    starts: Integers,
+    before: Floats | None,
+    finish: Finish,
+    out: Floats,
+) -> None:
+    cores = _cores(steps, lo[starts[1:] - 1].astype(int), hi[starts[:-1]].astype(int), before)
 
     if steps.weights is None:
         x, w, pitch = steps.values[0], steps.values[0], steps.values.strides[0]
@@ -107,47 +123,46 @@ def _slide(
         (x, w), pitch = np.broadcast_arrays(steps.values, steps.weights), 0
     series = offsets(fused_axes((x, w), range(x.ndim - 1)))
     jobs, scratch = np.empty(kernels.JOB_SHAPE), scratch_space(kernels.SCRATCH_BYTES)
-    at_once = max(1, CELLS // len(series) // int(np.diff(starts).max()))
-    for first in range(0, len(starts) - 1, at_once):
+    sources, lengths = (source(x, x.strides[-1]), source(w, w.strides[-1]), pitch), np.diff(starts)
+    at_once = max(1, _WINDOWS // len(series) // int(lengths.max()))
+    space = np.empty(0)
+    for first in range(0, len(lengths), at_once):
         batches = starts[first : first + at_once + 1]
         into = out[..., batches[0] : batches[-1]]
-        states = np.empty((FIELDS, *into.shape[1:]))
-        kernels.window_states(
-            source(x, x.strides[-1]),
-            source(w, w.strides[-1]),
-            pitch,
-            series,
-            lo,
-            hi,
-            batches,
+        # Each four batches take the room of their longest.
+        own = np.repeat(lengths[first : first + at_once], len(series))
+        room = WIDTH * int(np.maximum.reduceat(own, np.arange(0, len(own), WIDTH)).sum())
+        if len(space) < FIELDS * room:  # one buffer serves all, as fresh pages cost more than this
+            space = np.empty(2 * FIELDS * room)
+        states = space[: FIELDS * room].reshape(FIELDS, room)
+        places = np.empty((len(series), into.shape[-1]), np.int64)
+        work = kernels.Work(
+            *sources,
             0 if cores is None else cores[:, first:].ctypes.data,
             0 if cores is None else cores.strides[0],
-            steps.skipna,
-            jobs,
             scratch.ctypes.data,
             states.ctypes.data,
+            states.strides[0],
+            steps.skipna,
         )
-        finish(states, into)
+        kernels.window_states(work, series, lo, hi, batches, jobs, places)
+        for row, values in zip(into, finished(states, finish), strict=True):
+            values.take(places.reshape(row.shape), out=row, mode="wrap")
 
 
 def _cores(steps: Steps, lo: Integers, hi: Integers, before: Floats | None) -> Floats | None:
     """Return the states of the stretches `lo[i]:hi[i]`, unless the kernel can scan them itself."""
-    if before is None and (hi - lo).max() <= kernels.BATCH // 4:
+    if before is None and (hi - lo).max() <= kernels.BATCH:
         return None
-    length, count = steps.shape[-1], math.prod(steps.shape[:-1])
-    edges = np.unique(np.concatenate([lo, hi, np.arange(0, length, CHAIN), [length]]))
-    level = steps.totals(edges)
-    at = np.searchsorted(edges, lo)
-    left = np.searchsorted(edges, hi) - at
-    cores = np.zeros((FIELDS, len(lo), count))
-    if before is not None:
-        cores[...] = before.reshape(FIELDS, 1, count)
-    # Row i of a level holds `width` intervals from i on; the binary digits pick the levels.
-    width = 1
-    while True:
-        take = np.flatnonzero(left & width)
-        cores[:, take] = merged(cores[:, take], level[:, at[take]])
-        at[take] += width
-        if 2 * width > left.max():
-            return cores
-        level, width = merged(level[:, :-width], level[:, width:]), 2 * width
+    length = steps.shape[-1]
+    edges = np.sort(np.concatenate([lo, hi, np.arange(0, length, CHAIN), [length]]), kind="stable")
+    edges = edges[np.diff(edges, prepend=-1) > 0]
+    # They are windows too, over the far fewer states between their bounds.
+    coarse = Steps(np.moveaxis(steps.totals(edges), 1, -1), None, steps.skipna)
+    cores = windows(
+        coarse, Listed(np.searchsorted(edges, lo), np.searchsorted(edges, hi)), KeepStates()
+    )
+    cores = np.ascontiguousarray(np.moveaxis(cores, -1, 1))
+    if before is None:
+        return cores
+    return merged(cores, np.broadcast_to(before.reshape(FIELDS, 1, -1), cores.shape))

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmoments._algebra.state import FIELDS, Integers
-from xmoments._blocks.numbering import number
+from xmoments._algebra.state import FIELDS
 from xmoments._blocks.points import Factor, Points
 from xmoments._chunks import gather
 from xmoments._chunks.gather import Chunks, joined, spans_of, split
@@ -21,6 +20,11 @@ STATE_BYTES = 8 * FIELDS
 STATES = 16 * 2**20 // STATE_BYTES
 #: A task that reads less is mostly overhead.
 _SMALL_BYTES = 2**20
+#: Up to this span a block's codes are listed, which tells December and January from a whole year.
+_FEW_CODES = 2**12
+
+#: Codes that include all those in a block.
+Held = range | list[int]
 
 
 class Plan(NamedTuple):
@@ -31,7 +35,7 @@ class Plan(NamedTuple):
     #: The length of the result's chunks along each factor.
     box: tuple[int, ...]
     #: For each factor, the codes in each block of its own.
-    held: list[dict[tuple[int, ...], Integers]]
+    held: list[dict[tuple[int, ...], Held]]
     #: How many blocks' states one task merges.
     fan_in: int
 
@@ -40,10 +44,10 @@ def plan(points: Points, chunks: Chunks) -> Plan:
     """Plan the reduction of points that come in these chunks."""
     groups, kept = math.prod(points.groups), points.kept
     held = [_held(factor, chunks) for factor in points.factors]
-    thicker = _thickened(points, chunks, _most_groups(held))
+    thicker = _thickened(points, chunks, _most_groups(points, chunks, held))
     if thicker != chunks:
         held = [_held(factor, thicker) for factor in points.factors]
-    in_block = _most_groups(held)
+    in_block = _most_groups(points, thicker, held)
 
     # If a block holds a fair share of all groups, as with months, keep them together. Tasks for
     # the same chunk then advance in step, and none makes the others' states wait in memory.
@@ -63,17 +67,22 @@ def _cells(chunks: Chunks, axes: list[int]) -> int:
     return math.prod(max(1, *chunks[axis]) for axis in axes)
 
 
-def _most_groups(held: list[dict[tuple[int, ...], Integers]]) -> int:
-    return math.prod(max(1, *map(len, codes.values())) for codes in held)
+def _most_groups(points: Points, chunks: Chunks, held: list[dict[tuple[int, ...], Held]]) -> int:
+    groups = math.prod(max(1, *map(len, codes.values())) for codes in held)
+    return min(groups, _cells(chunks, list(points.axes)))
 
 
-def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Integers]:
+def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Held]:
     sizes = zip(factor.codes.shape, chunks, strict=True)
     spans = [enumerate([slice(None)] if n == 1 else spans_of(own)) for n, own in sizes]
     held = {}
     for block in itertools.product(*spans):
-        codes = number(np.ascontiguousarray(factor.codes[tuple(span for _, span in block)]))[0]
-        held[tuple(i for i, _ in block)] = codes[codes >= 0]
+        codes = factor.codes[tuple(span for _, span in block)]
+        lowest, highest = max(0, int(codes.min(initial=factor.size))), int(codes.max(initial=-1))
+        found: Held = range(lowest, highest + 1)
+        if 2 < len(found) <= _FEW_CODES:
+            found = (np.flatnonzero(np.bincount(codes[codes >= 0] - lowest)) + lowest).tolist()
+        held[tuple(i for i, _ in block)] = found
     return held
 
 

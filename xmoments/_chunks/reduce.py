@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ from xmoments._chunks.gather import (
     regular,
     spans_of,
 )
-from xmoments._chunks.plan import Plan, plan
+from xmoments._chunks.plan import Held, Plan, plan
 
 #: Merges form a tree with this many branches, and each node takes its branches one after
 #: another. Few states are then alive at once, and the path through the tree stays short.
@@ -128,7 +128,7 @@ def _with_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
 def _feeders(points: Points, cut: Plan) -> dict[tuple[int, ...], list[list[int]]]:
     """For each chunk of groups, list the blocks along the reduced axes that hold any of them."""
     touched = [
-        {block: np.unique(codes // length).tolist() for block, codes in held.items()}
+        {block: _boxes(codes, length) for block, codes in held.items()}
         for held, length in zip(cut.held, cut.box, strict=True)
     ]
     counts = [len(own) if axis in points.axes else 1 for axis, own in enumerate(cut.chunks)]
@@ -141,6 +141,12 @@ def _feeders(points: Points, cut: Plan) -> dict[tuple[int, ...], list[list[int]]
         for place in itertools.product(*places):
             feeders[place].append(list(index))
     return feeders
+
+
+def _boxes(codes: Held, length: int) -> Iterable[int]:
+    if isinstance(codes, range) and codes:
+        return range(codes[0] // length, codes[-1] // length + 1)
+    return sorted({code // length for code in codes})
 
 
 def _chain(
@@ -161,12 +167,15 @@ def _merge(box: _Box, partials: Sequence[Partial]) -> Partial:
 def _inside(box: _Box, partial: Partial) -> Partial:
     if lengths_of(box.ranges) == box.sizes:
         return partial
-    codes = np.unravel_index(partial.groups, box.sizes)
-    tests = [(span.start <= c) & (c < span.stop) for span, c in zip(box.ranges, codes, strict=True)]
-    rows = np.flatnonzero(np.logical_and.reduce(tests))
-    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-        return Partial(partial.groups[rows], partial.states[:, rows[0] : rows[-1] + 1])
-    return Partial(partial.groups[rows], partial.states[:, rows])
+    # Groups are in order, so the first factor picks a stretch of them.
+    first, inner = box.ranges[0], math.prod(box.sizes[1:])
+    rows = slice(*np.searchsorted(partial.groups, [first.start * inner, first.stop * inner]))
+    groups, states = partial.groups[rows], partial.states[:, rows]
+    if lengths_of(box.ranges)[1:] == box.sizes[1:]:
+        return Partial(groups, states)
+    codes = zip(box.ranges, np.unravel_index(groups, box.sizes), strict=True)
+    inside = np.logical_and.reduce([(span.start <= c) & (c < span.stop) for span, c in codes])
+    return Partial(groups[inside], states[:, inside])
 
 
 def _finish(box: _Box, cells: tuple[int, ...], finish: Finish, partials: list[Partial]) -> Floats:

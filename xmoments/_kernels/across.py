@@ -9,7 +9,7 @@ from xmoments._algebra.state import Integers
 from xmoments._kernels.compiler import inline, kernel
 from xmoments._kernels.forms import Form, with_form
 from xmoments._kernels.lanes import WIDTH, Mask, any_lane, where
-from xmoments._kernels.memory import Source, load_record, prefetch, read, store_record, word
+from xmoments._kernels.memory import Source, load_record, moved, prefetch, read, store_record, word
 from xmoments._kernels.sums import (
     ATTEMPTS,
     FRAME_BYTES,
@@ -19,9 +19,10 @@ from xmoments._kernels.sums import (
     Frame,
     Sums,
     add,
-    improve_frame,
+    better_frame,
+    frame_at,
+    frame_for,
     no_sums,
-    scale_for,
     to_state,
     usable_weight,
 )
@@ -36,7 +37,7 @@ _ROW_BYTES = 16
 @inline
 def _fill_frame(x: Source, w: Source, lo: int, hi: int, count: int, at: int, empty: Mask) -> None:
     """Give each lane that has no point yet the frame of its heaviest in these rows."""
-    frame = load_record(Frame, at, PITCH)
+    frame = frame_at(at)
     pivot, top = frame.pivot, where(empty, 0.0, np.inf)
     row = lo
     while row < hi:
@@ -44,7 +45,8 @@ def _fill_frame(x: Source, w: Source, lo: int, hi: int, count: int, at: int, emp
         weights = usable_weight(values, read(w, word(row + 8), count))
         pivot, top = where(weights > top, values, pivot), where(weights > top, weights, top)
         row += _ROW_BYTES
-    store_record(Frame(pivot, where(empty, scale_for(top), frame.scale)), at, PITCH, WIDTH)
+    found = frame_for(pivot, top)
+    store_record(Frame(found.pivot, where(empty, found.scale, frame.scale)), at, PITCH, WIDTH)
 
 
 @inline
@@ -56,14 +58,11 @@ def _add_rows(
     while row < hi:
         prefetch(x.address + word(row + STEP * _ROW_BYTES))
         prefetch(w.address + word(row + STEP * _ROW_BYTES + 8))
-        sums = add(sums, read(x, word(row), count), read(w, word(row + 8), count), frame, skipna)
+        sums = add(
+            sums, read(x, word(row), count), read(w, word(row + 8), count), frame_at(frame), skipna
+        )
         row += _ROW_BYTES
     return sums
-
-
-@inline
-def _moved(array: Source, offset: int, columns: int) -> Source:
-    return Source(array.address + offset + columns * array.step, array.itemsize, array.step)
 
 
 @functools.cache
@@ -102,8 +101,8 @@ def kernel_for(form: Form) -> Callable[..., None]:
                         for index in range(slots):
                             # The last lanes step back and repeat columns, to stay inside.
                             column = min(left + index * WIDTH, columns - count)
-                            xs = _moved(x, planes[plane, 0], column)
-                            ws = _moved(w, planes[plane, 1], column)
+                            xs = moved(x, planes[plane, 0] + column * x.step)
+                            ws = moved(w, planes[plane, 1] + column * w.step)
                             slot = scratch + index * SLOT_BYTES
                             frame = slot + SUMS_BYTES
                             sums = no_sums() if lo == first else load_record(Sums, slot, PITCH)
@@ -116,11 +115,12 @@ def kernel_for(form: Form) -> Callable[..., None]:
                                 continue
                             into = out + 8 * (piece * cells + plane * columns + column)
                             for _ in range(ATTEMPTS):
-                                state, doubt = to_state(sums, load_record(Frame, frame, PITCH))
+                                state, doubt = to_state(sums, frame_at(frame))
                                 store_record(state, into, pitch, count)
                                 if not any_lane(doubt):
                                     break
-                                improve_frame(frame, sums, state)
+                                better = better_frame(frame_at(frame), sums, state)
+                                store_record(better, frame, PITCH, WIDTH)
                                 sums = no_sums()
                                 sums = _add_rows(xs, ws, first, hi, count, frame, sums, form.skipna)
 

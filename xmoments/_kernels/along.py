@@ -23,10 +23,11 @@ from xmoments._kernels.sums import (
     Frame,
     Sums,
     add,
+    better_frame,
     combine,
-    improve_frame,
+    frame_at,
+    frame_for,
     no_sums,
-    scale_for,
     to_state,
     usable_weight,
 )
@@ -45,7 +46,7 @@ def _first_frame(x: Source, w: Source, x0: int, w0: int, runs: Integers) -> Fram
             weights = usable_weight(values, read(w, w0 + runs[run, 1] + i * w.step, left))
             if any_lane(weights > 0):
                 top = largest(weights)
-                return Frame(largest(where(weights == top, values, -1e308)), scale_for(top))
+                return frame_for(largest(where(weights == top, values, -1e308)), top)
     return Frame(spread(0.0), spread(1.0))
 
 
@@ -59,13 +60,13 @@ def _sum_runs(
         while left >= WIDTH:
             prefetch(x.address + at_x + _AHEAD * x.step)
             prefetch(w.address + at_w + _AHEAD * w.step)
-            sums = add(sums, read(x, at_x, WIDTH), read(w, at_w, WIDTH), frame, skipna)
+            sums = add(sums, read(x, at_x, WIDTH), read(w, at_w, WIDTH), frame_at(frame), skipna)
             at_x += WIDTH * x.step
             at_w += WIDTH * w.step
             left -= WIDTH
         if left:
             weights = where(lane_numbers() < left, read(w, at_w, left), 0.0)
-            sums = add(sums, read(x, at_x, left), weights, frame, skipna)
+            sums = add(sums, read(x, at_x, left), weights, frame_at(frame), skipna)
     return sums
 
 
@@ -118,6 +119,6 @@ def kernel_for(form: Form) -> Callable[..., None]:
                 store_record(state, out + 8 * first, 8 * jobs, count)
                 if not any_lane(doubt & (lane_numbers() < count)):
                     break
-                improve_frame(frames, sums, state)
+                store_record(better_frame(frame, sums, state), frames, PITCH, WIDTH)
 
     return kernel(states_along, form)

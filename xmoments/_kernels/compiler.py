@@ -14,21 +14,21 @@ R = TypeVar("R")
 
 # Serial and without the GIL: threads come from Dask or from a pool. No fastmath, which would
 # delete the tests for NaN. Kernels allocate nothing, so they need no reference counting.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 # numba notices a change only in a kernel's own file, not in the helpers that it inlines.
-_SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:12]
+_FOLDERS = Path(__file__).parent, Path(__file__).parent.with_name("_algebra")
+_FILES = sorted(path for folder in _FOLDERS for path in folder.glob("*.py"))
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:12]
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a helper into the kernels that call it."""
-    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)
     return cast(Callable[P, R], compiler(function))
 
 
-def kernel(function: Callable[P, R], variant: tuple[int, ...] = ()) -> Callable[P, R]:
+def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callable[P, R]:
     """Compile a function for the types of its first call, and refuse any others.
 
     With one signature each, workers that fill the same cache at once all write the same entry.
@@ -53,7 +53,7 @@ def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool
     """Return the numba dispatcher of a function for these arguments."""
     signature = tuple(numba.typeof(arg) for arg in args)
     try:
-        return numba.njit([signature], nogil=True, cache=cache, **_OPTIONS)(function)
+        return numba.njit([signature], nogil=True, cache=cache, **OPTIONS)(function)
     except Exception:
         # No writable folder, a full disk and a damaged entry each raise something else.
         if not cache:

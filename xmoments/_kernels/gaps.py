@@ -11,6 +11,17 @@ from xmoments._kernels.compiler import inline, kernel
 
 #: Phases are tied within this many times the number of cycles, which is their rounding error.
 _TIE = 4 * 2.0**-52
+#: Beyond this, rounding leaves a phase fewer than three digits.
+_MOST_CYCLES = 1e12
+
+VARYING, TOO_SHORT = 1, 2
+
+
+#: Buckets for each point: with two, most points have one to themselves.
+BUCKETS = 2
+
+#: An unsigned index, which numba needn't test for counting from the end.
+_at = np.uint64
 
 
 @intrinsic
@@ -27,21 +38,22 @@ def _sort(
     low = high = keys[0]
     for i in range(n):
         low, high = min(low, keys[i]), max(high, keys[i])
+    buckets = BUCKETS * n
+    for i in range(buckets + 1):
         ends[i] = 0
-    ends[n] = 0
-    scale = (n - 1) / (high - low)
+    scale = (buckets - 1) / (high - low)
     if not scale < math.inf or high - low == math.inf:
         low = scale = 0.0
     for i in range(n):
-        ends[int((keys[i] - low) * scale) + 1] += 1
-    fullest = 0
+        ends[_at(int((keys[i] - low) * scale))] += 1
+    fullest = before = 0
+    for i in range(buckets):
+        fullest = max(fullest, ends[i])
+        ends[i], before = before, before + ends[i]
     for i in range(n):
-        fullest = max(fullest, ends[i + 1])
-        ends[i + 1] += ends[i]
-    for i in range(n):
-        bucket = int((keys[i] - low) * scale)
-        ordered[ends[bucket]], at[ends[bucket]] = keys[i], rows[i]
-        ends[bucket] += 1
+        bucket = _at(int((keys[i] - low) * scale))
+        place = ends[bucket]
+        ordered[_at(place)], at[_at(place)], ends[bucket] = keys[i], rows[i], place + 1
 
     # No key is further from its place than the fullest bucket is long.
     gap = 1
@@ -49,11 +61,11 @@ def _sort(
         gap = 3 * gap + 1
     while gap:
         for i in range(gap, n):
-            key, row, j = ordered[i], at[i], i
-            while j >= gap and ordered[j - gap] > key:
-                ordered[j], at[j] = ordered[j - gap], at[j - gap]
+            key, row, j = ordered[_at(i)], at[_at(i)], i
+            while j >= gap and ordered[_at(j - gap)] > key:
+                ordered[_at(j)], at[_at(j)] = ordered[_at(j - gap)], at[_at(j - gap)]
                 j -= gap
-            ordered[j], at[j] = key, row
+                ordered[_at(j)], at[_at(j)] = key, row
         gap //= 3
 
 
@@ -72,8 +84,9 @@ def _share_gaps(t: Floats, at: Integers, n: int, wrap: bool, tie: float, out: Fl
         while end < last and (end <= 0 or t[end] - t[end - 1] <= tie):
             end += 1
         after = t[end] if end < n else beyond
+        share = after - before if end - first == 1 else (after - before) / (end - first)
         for i in range(first, end):
-            out[at[i if i >= 0 else i + n]] = (after - before) / (end - first)
+            out[_at(at[_at(i if i >= 0 else i + n)])] = share
         total += after - before
         first, before = end, t[end - 1]
     return total
@@ -90,7 +103,7 @@ def weigh_gaps(
     integers: Integers,
     out: Floats,
 ) -> int:
-    """Weigh the series `starts[i]:starts[i + 1]`; return a row whose period differs, or -1.
+    """Weigh the series `starts[i]:starts[i + 1]`; return what is wrong with a period, or 0.
 
     Points with a NaN time are skipped. `periods` and `others` may be empty. `mix` is the paper's
     a and b, with b = 0 for no mixing. Rows of `floats` and `integers` are scratch space.
@@ -98,21 +111,25 @@ def weigh_gaps(
     wrap = len(periods) > 0
     keys, rows = floats[0], integers[0]
     for series in range(len(starts) - 1):
-        n, cycles, heaviest = 0, 0.0, 0.0
+        n, cycles, heaviest, period, frequency = 0, 0.0, 0.0, 1.0, 1.0
         for row in range(starts[series], starts[series + 1]):
-            key = times[row]
+            key = times[_at(row)]
             if np.isnan(key):
                 continue
             if wrap:
-                if n and periods[row] != periods[rows[0]]:
-                    return row
-                whole = np.floor(key / periods[row])
+                if n == 0:
+                    period, frequency = periods[row], 1 / periods[row]
+                elif periods[_at(row)] != period:
+                    return VARYING
+                whole = np.floor(key * frequency)
                 cycles = max(cycles, abs(whole))
-                key = _fused(-whole, periods[row], key) / periods[row]
+                key = _fused(-whole, period, key) * frequency
                 key -= np.floor(key)
+                if not cycles < _MOST_CYCLES or np.isnan(key):
+                    return TOO_SHORT
             if len(others):
                 heaviest = max(heaviest, others[row])
-            keys[n], rows[n] = key, row
+            keys[_at(n)], rows[_at(n)] = key, row
             n += 1
         if n == 0:
             continue
@@ -126,5 +143,5 @@ def weigh_gaps(
             rest += keys[i]
         of_gap, of_other = h * n / total, (1 - h) * n / rest
         for i in range(n):
-            out[rows[i]] = (out[rows[i]] * of_gap if total else h) + keys[i] * of_other
-    return -1
+            out[_at(rows[i])] = (out[_at(rows[i])] * of_gap if total else h) + keys[i] * of_other
+    return 0

@@ -1,10 +1,11 @@
-"""Kernels for integer labels: numbering them, and sorting points by them."""
+"""Kernels for integer labels: counting and numbering them."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xmoments._algebra.state import Floats, Integers
-from xmoments._kernels.compiler import kernel
+from xmoments._algebra.state import Integers
+from xmoments._kernels.compiler import inline, kernel
+from xmoments._kernels.memory import prefetch
 
 Codes = NDArray[np.int32]
 
@@ -23,6 +24,13 @@ def renumber(codes: Codes, table: Codes) -> None:
         codes[i] = table[np.uint32(codes[i])]
 
 
+@inline
+def _slot(key: int, bits: int) -> np.uint64:
+    # Catalogue ids pack fields at both ends of the word, so fold it before multiplying.
+    folded = np.uint64(key) ^ (np.uint64(key) >> np.uint64(32))
+    return (folded * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - bits)
+
+
 @kernel
 def number_by_hash(
     keys: Integers, start: int, table: Integers, bits: int, found: int, codes: Codes
@@ -32,11 +40,11 @@ def number_by_hash(
     A row of the table is a key and its code, or -1 if it is free. Returns where it stopped and
     how many keys it has found.
     """
-    mask, shift = np.uint64((1 << bits) - 1), np.uint64(64 - bits)
+    mask = np.uint64((1 << bits) - 1)
     for i in range(start, len(keys)):
-        key = np.uint64(keys[i])
-        # Catalogue ids pack fields at both ends of the word, so fold it before multiplying.
-        slot = ((key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)) >> shift
+        soon = keys[np.uint64(min(i + 16, len(keys) - 1))]
+        prefetch(table.ctypes.data + 16 * np.int64(_slot(soon, bits)))
+        slot = _slot(keys[i], bits)
         while table[slot, 0] != keys[i] and table[slot, 1] >= 0:
             slot = (slot + np.uint64(1)) & mask
         if table[slot, 1] < 0:
@@ -46,13 +54,3 @@ def number_by_hash(
             found += 1
         codes[i] = table[slot, 1]
     return len(keys), found
-
-
-@kernel
-def deal(x: Floats, w: Floats, keys: Codes, lowest: int, ends: Integers, out: Floats) -> None:
-    """Copy each point to the row of `out` that `ends` holds for its key, and advance that."""
-    for i in range(len(keys)):
-        key = np.uint64(keys[i] - lowest)
-        row = np.uint64(ends[key])
-        ends[key] += 1
-        out[row, 0], out[row, 1] = x[i], w[i]

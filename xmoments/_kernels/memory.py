@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from xmoments._kernels.compiler import inline
 from xmoments._kernels.lanes import VECTOR, WIDTH, lanes_type, pack
 
 _INT = ir.IntType(64)
@@ -31,6 +32,12 @@ class Source(NamedTuple):
 def source(array: NDArray[Any], step: int) -> Source:
     """Describe an array to a kernel."""
     return Source(array.ctypes.data, array.itemsize, int(step))
+
+
+@inline
+def moved(array: Source, offset: int) -> Source:
+    """Return the source that starts so many bytes further on."""
+    return Source(array.address + offset, array.itemsize, array.step)
 
 
 def _pointer(builder: Any, address: Any, kind: Any) -> Any:
@@ -110,27 +117,9 @@ def word(_: Any, address: Any) -> Any:
 
 
 @intrinsic
-def read_whole(_: Any, address: Any, count: Any) -> Any:
-    """Load up to `count` adjacent int64 numbers."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = _strided(builder, args[0], _INT(8), args[1])
-        numbers = [_load(builder, address, _INT, _INT) for address in addresses]
-        return pack(builder, [builder.sitofp(number, _DOUBLE) for number in numbers])
-
-    return lanes_type(types.int64, types.int64), lower
-
-
-@intrinsic
-def gather(_: Any, array: Any, offsets: Any) -> Any:
-    """Load from a `Source` at a byte offset for each lane."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, itemsize, _ = cgutils.unpack_tuple(builder, args[0])
-        addresses = _scattered(builder, address, args[1])
-        return _by_itemsize(builder, itemsize, lambda kind: _load_each(builder, addresses, kind))
-
-    return lanes_type(array, offsets), lower
+def first_lane(_: Any, lanes: Any) -> Any:
+    """Return the whole number in the first lane."""
+    return types.int64(lanes), lambda _, b, __, args: _scattered(b, _INT(0), args[0])[0]
 
 
 @intrinsic
@@ -211,3 +200,18 @@ def store_record(_: Any, record: Any, address: Any, pitch: Any, count: Any) -> A
         return context.get_dummy_value()
 
     return types.void(record, types.int64, types.int64, types.int64), lower
+
+
+@intrinsic
+def scatter_record(_: Any, record: Any, address: Any, pitch: Any, offsets: Any) -> Any:
+    """Store a record at a byte offset for each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = [_fields(builder, record, a, args[2]) for a in _scattered(builder, *args[1::2])]
+        for field, vector in enumerate(cgutils.unpack_tuple(builder, args[0])):
+            for lane, addresses in enumerate(lanes):
+                number = builder.extract_element(vector, _INT32(lane))
+                builder.store(number, _pointer(builder, addresses[field], _DOUBLE))
+        return context.get_dummy_value()
+
+    return types.void(record, types.int64, types.int64, offsets), lower

@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from xmoments._algebra.state import TINY, Integers, State
+from xmoments._algebra.state import TINY, Floats, State
 from xmoments._kernels.compiler import inline, kernel
-from xmoments._kernels.lanes import WIDTH, Lanes, Mask, lane_numbers, where
-from xmoments._kernels.memory import gather_record, load_record, store_record
+from xmoments._kernels.lanes import WIDTH, Lanes, Mask, any_lane, lane_numbers, where
+from xmoments._kernels.memory import (
+    Source,
+    gather_record,
+    load_record,
+    read,
+    scatter_record,
+    store_record,
+)
 
 
 @inline
@@ -69,20 +76,35 @@ def of_point(x: Lanes, w: Lanes, skipna: bool) -> State:
     return State(one, weight, one, zero, zero, zero, value + spoilt, zero, spoilt, zero, zero)
 
 
+@inline
+def _rising(rows: Floats, row: int) -> bool:
+    numbers = Source(rows.ctypes.data, 8, 8)
+    return not any_lane(read(numbers, 8 * row, WIDTH) >= read(numbers, 8 * row + 8, WIDTH))
+
+
 @kernel
 def merge_into(
     target: int,
     target_strides: tuple[int, int],
-    rows: Integers,
+    rows: Floats,
     states: int,
     strides: tuple[int, int, int],
     cells: int,
 ) -> None:
     """Merge row i of `states` into row `rows[i]` of `target`; both are (field, row, cell)."""
-    for row in range(len(rows)):
+    row = 0
+    while row < len(rows):
+        # The lanes hold four cells of a row, or four rows of one cell that go to different ones.
+        if cells == 1 and row + WIDTH < len(rows) and _rising(rows, row):
+            to = read(Source(rows.ctypes.data, 8, 8), 8 * row, WIDTH) * target_strides[1]
+            A = gather_record(State, target, target_strides[0], to)
+            B = gather_record(State, states, strides[0], (row + lane_numbers()) * strides[1])
+            scatter_record(merge(A, B), target, target_strides[0], to)
+            row += WIDTH
+            continue
         for cell in range(0, cells, WIDTH):
             count = cells - cell
-            into = target + rows[row] * target_strides[1] + cell * 8
+            into = target + int(rows[row]) * target_strides[1] + cell * 8
             start = states + row * strides[1] + cell * strides[2]
             if count >= WIDTH and strides[2] == 8:
                 A = load_record(State, into, target_strides[0])
@@ -92,3 +114,4 @@ def merge_into(
                 A = gather_record(State, into, target_strides[0], lanes * 8)
                 B = gather_record(State, start, strides[0], lanes * strides[2])
             store_record(merge(A, B), into, target_strides[0], count)
+        row += 1

@@ -2,7 +2,7 @@
 
 Power sums are as good as central ones if the pivot lies near the mean and the weights are
 scaled to about 1. A kernel guesses both from its first points, sums, and sums again with
-`improve_frame` in the rare case that the guess proves bad.
+`better_frame` in the rare case that the guess proves bad.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from xmoments._kernels.lanes import (
     spread,
     where,
 )
-from xmoments._kernels.memory import load_record, store_record
+from xmoments._kernels.memory import load_record
 from xmoments._kernels.merge import above_zero, two_sum
 
 #: Each attempt gains 16 digits of the mean. Weights within float64's range can't need more.
@@ -72,24 +72,36 @@ def no_sums() -> Sums:
 
 
 @inline
+def frame_at(address: int) -> Frame:
+    """Load a frame. Inner loops do so at each step, to leave the registers to the sums."""
+    return load_record(Frame, address, PITCH)
+
+
+@inline
 def usable_weight(x: Lanes, w: Lanes) -> Lanes:
     """Return the weight of a point that counts, and zero for any other."""
     return where((x == x) & (w > 0), w, 0.0)
 
 
 @inline
-def scale_for(weight: Lanes) -> Lanes:
+def _scale_for(weight: Lanes) -> Lanes:
     """Return a scale that brings a weight near 1, and can't overflow a much larger one."""
     return rough_inverse(where(weight > 1e150, 1e150, where(weight > 1e-150, weight, 1e-150)))
 
 
 @inline
-def add(s: Sums, x: Lanes, weight: Lanes, frame_at: int, skipna: bool) -> Sums:
-    """Add one point to each lane. The frame stays in memory: the sums need the registers."""
-    frame = load_record(Frame, frame_at, PITCH)
-    used = (x == x) & (weight > 0)
-    w = where(used, weight * frame.scale, 0.0)
-    d = where(used, x - frame.pivot, 0.0)
+def frame_for(value: Lanes, weight: Lanes) -> Frame:
+    """Return the frame that one point suggests."""
+    return Frame(where(value * 0 == 0, value, 0.0), _scale_for(weight))
+
+
+@inline
+def add(s: Sums, x: Lanes, weight: Lanes, frame: Frame, skipna: bool) -> Sums:
+    """Add one point to each lane."""
+    # The pivot is finite, so d is NaN where x is. LLVM would test a float32 x in narrow lanes.
+    d = x - frame.pivot
+    used = (d == d) & (weight > 0)
+    w, d = where(used, weight * frame.scale, 0.0), where(used, d, 0.0)
     d1 = s.d1 + w * d
     if not skipna:
         d1 = where(used | (weight == 0), d1, np.nan)
@@ -140,10 +152,10 @@ def to_state(s: Sums, frame: Frame) -> tuple[State, Mask]:
     m4 = r4 - shift * (4 * r3 - shift * (6 * r2 - 3 * square))
     e4 = s.e4 * rr * rr
 
-    # The pivot may lie 4 standard deviations off if weights are even (24 e4 near 1), and about 1
-    # if a few dominate, because the corrections then magnify errors. The float nearest to the
+    # The pivot may lie 4 standard deviations off if weights are even (24 e4 near 1), and 2 if a
+    # few dominate, because the corrections then magnify errors. The float nearest to the
     # mean is never further than 1, so the attempts end.
-    far = square > (1.5 + 14 * 24 * e4) * m2
+    far = square > (4 + 12 * 24 * e4) * m2
     doubt = some & (far | (s.e1 > 1e30) | (s.e1 < 0.25))
 
     state = State(
@@ -163,9 +175,27 @@ def to_state(s: Sums, frame: Frame) -> tuple[State, Mask]:
 
 
 @inline
-def improve_frame(at: int, s: Sums, state: State) -> None:
-    """Replace a frame by the one that the last attempt's mean and weight suggest."""
-    frame = load_record(Frame, at, PITCH)
-    scale = frame.scale * where(s.tally > NONE, scale_for(s.e1), 1.0)
+def of_state(s: State, frame: Frame) -> Sums:
+    """Return the sums of a state's points, in a frame that has the state's own pivot."""
+    w, o = s.weight * frame.scale, s.offset
+    ww, oo = w * w, o * o
+    return Sums(
+        NONE + s.points,
+        w,
+        s.e2 * ww,
+        s.e3 * ww * w,
+        s.e4 * ww * ww,
+        w * o,
+        w * (s.m2 + oo),
+        w * (s.m3 + o * (3 * s.m2 + oo)),
+        w * (s.m4 + o * (4 * s.m3 + o * (6 * s.m2 + oo))),
+        s.m2,
+    )
+
+
+@inline
+def better_frame(frame: Frame, s: Sums, state: State) -> Frame:
+    """Return the frame that the last attempt's mean and weight suggest."""
+    scale = frame.scale * where(s.tally > NONE, _scale_for(s.e1), 1.0)
     pivot = where(state.pivot == state.pivot, state.pivot, frame.pivot)
-    store_record(Frame(pivot, where(scale > 2.0**1000, 2.0**1000, scale)), at, PITCH, WIDTH)
+    return Frame(pivot, where(scale > 2.0**1000, 2.0**1000, scale))
