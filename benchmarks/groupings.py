@@ -88,7 +88,11 @@ def windows() -> Iterator[Row]:
     jobs = [job(x.chunk(500_000), w.chunk(500_000), window) for window in (10_000, 10)]
     work, peer = "a window of 10,000, chunked", "a window of 10"
     yield Row(work, peer, *race(*jobs, rounds=5), 1.5)
-    yield Row(f"{work}: peak", peer, *map(peak_megabytes, jobs), 1.05, unit="MB")
+    # Averaging leaves out the result itself, which would hide the difference.
+    rolled = (x.chunk(500_000).wmoments.rolling(time=window) for window in (10_000, 10))
+    means = [own.kurtosis(weights=w.chunk(500_000)).mean() for own in rolled]
+    peaks = (peak_megabytes(partial(mean.compute, scheduler="sync")) for mean in means)
+    yield Row(f"{work}: peak", peer, *peaks, 1.25, unit="MB")
 
 
 def phases() -> Iterator[Row]:

@@ -1,11 +1,13 @@
 """Describes how broadcast arrays lie in memory, as tables of byte offsets."""
 
+import math
+import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from xmoments._algebra.state import Integers
+from xmoments._algebra.state import Floats, Integers
 from xmoments._blocks.inputs import Array
 
 
@@ -43,6 +45,17 @@ def scratch_space(size: int) -> Array:
     """Return zeroed bytes that start on a cache line."""
     space = np.zeros(size + 64, np.uint8)
     return space[-space.ctypes.data % 64 :][:size]
+
+
+class Workspace(threading.local):
+    """Lends each thread the same arrays again: fresh pages cost more than the work done in them."""
+
+    def __call__(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """Return a float64 array, which holds zeros or what its last user left."""
+        size = math.prod(shape)
+        if len(vars(self).get(name, ())) < size:
+            vars(self)[name] = scratch_space(16 * size).view(np.float64)
+        return vars(self)[name][:size].reshape(shape)
 
 
 def frozen(array: Array, dtype: type) -> Array:

@@ -23,7 +23,7 @@ _PIECE_ACROSS = 512
 #: Below this many adjacent points of one group, the lanes are better spent on several series.
 _SHORT_RUN = 12
 #: Columns read together: a few pages of each row if they are adjacent, else only a few.
-_STRIP, _NARROW_STRIP = 1024, 8
+_STRIP, _NARROW_STRIP = 512, 8
 
 
 def states_of(x: Array, w: Array, codes: Array, axes: tuple[int, ...], skipna: bool) -> Partial:

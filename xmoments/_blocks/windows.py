@@ -10,10 +10,10 @@ from xmoments._algebra.state import FIELDS, Floats, Integers
 from xmoments._algebra.statistics import Finish, KeepStates
 from xmoments._blocks.extents import Extents, Listed
 from xmoments._blocks.inputs import Array, readable, screened, tolerance_of
-from xmoments._blocks.layout import frozen, fused_axes, offsets, scratch_space
+from xmoments._blocks.layout import Workspace, frozen, fused_axes, offsets
 from xmoments._blocks.points import Factor, Points
 from xmoments._blocks.reduce import partial_of, reduce
-from xmoments._blocks.states import CHAIN, finished, merged, pooled, pooled_rows
+from xmoments._blocks.states import CHAIN, finish_into, merged, pooled, pooled_rows
 from xmoments._blocks.tiles import Tile, even_slices, part, run_all, tiles
 from xmoments._kernels import windows as kernels
 from xmoments._kernels.lanes import WIDTH
@@ -81,18 +81,20 @@ def windows(
     if not out.size:
         return out
     tolerance = tolerance_of(np.empty(0) if steps.weights is None else steps.weights)
-    series = tiles(shape, range(len(shape) - 1), max(_SERIES, _STRETCH // shape[-1]))
+    series = tiles(shape, range(len(shape) - 1), max(_SERIES, _STRETCH // 4 // shape[-1]))
     # Each stretch reads a whole window first, so it must not be much shorter than one.
     stretches = even_slices(shape[-1], max(_STRETCH, extents.longest // 4))
 
     # Most stretches of a sliding window are alike.
-    batches_of = functools.lru_cache(threads + 1)(_batches)
+    batches_of, space = functools.lru_cache(threads + 1)(_batches), Workspace()
 
     def work(unit: tuple[Tile, slice, slice, Extents]) -> None:
         (*cells, _), stretch, held, own = unit
         earlier = None if before is None else before[(slice(None), *cells)]
         into = out[(slice(None), *cells, stretch)]
-        _slide(steps.checked((*cells, held), tolerance), *batches_of(own), earlier, finish, into)
+        _slide(
+            steps.checked((*cells, held), tolerance), *batches_of(own), earlier, finish, space, into
+        )
 
     parts = [(stretch, *extents.part(stretch)) for stretch in stretches]
     run_all(work, [(tile, *own) for own in parts for tile in series], threads)
@@ -113,6 +115,7 @@ def _slide(
     starts: Integers,
     before: Floats | None,
     finish: Finish,
+    space: Workspace,
     out: Floats,
 ) -> None:
     cores = _cores(steps, lo[starts[1:] - 1].astype(int), hi[starts[:-1]].astype(int), before)
@@ -122,20 +125,17 @@ def _slide(
     else:
         (x, w), pitch = np.broadcast_arrays(steps.values, steps.weights), 0
     series = offsets(fused_axes((x, w), range(x.ndim - 1)))
-    jobs, scratch = np.empty(kernels.JOB_SHAPE), scratch_space(kernels.SCRATCH_BYTES)
+    jobs, scratch = np.empty(kernels.JOB_SHAPE), space("scans", (kernels.SCRATCH_BYTES // 8,))
     sources, lengths = (source(x, x.strides[-1]), source(w, w.strides[-1]), pitch), np.diff(starts)
     at_once = max(1, _WINDOWS // len(series) // int(lengths.max()))
-    space = np.empty(0)
     for first in range(0, len(lengths), at_once):
         batches = starts[first : first + at_once + 1]
         into = out[..., batches[0] : batches[-1]]
         # Each four batches take the room of their longest.
         own = np.repeat(lengths[first : first + at_once], len(series))
         room = WIDTH * int(np.maximum.reduceat(own, np.arange(0, len(own), WIDTH)).sum())
-        if len(space) < FIELDS * room:  # one buffer serves all, as fresh pages cost more than this
-            space = np.empty(2 * FIELDS * room)
-        states = space[: FIELDS * room].reshape(FIELDS, room)
-        places = np.empty((len(series), into.shape[-1]), np.int64)
+        states, values = space("states", (FIELDS, room)), space("values", (len(finish), room))
+        places = space("places", (len(series), into.shape[-1])).view(np.int64)
         work = kernels.Work(
             *sources,
             0 if cores is None else cores[:, first:].ctypes.data,
@@ -146,8 +146,10 @@ def _slide(
             steps.skipna,
         )
         kernels.window_states(work, series, lo, hi, batches, jobs, places)
-        for row, values in zip(into, finished(states, finish), strict=True):
-            values.take(places.reshape(row.shape), out=row, mode="wrap")
+        finish_into(states, finish, values)
+        for row, own in zip(into, values, strict=True):
+            ordered = row if row.flags.c_contiguous else space("row", row.shape)
+            row[...] = own.take(places.reshape(row.shape), out=ordered, mode="wrap")
 
 
 def _cores(steps: Steps, lo: Integers, hi: Integers, before: Floats | None) -> Floats | None:

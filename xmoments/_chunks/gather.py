@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -113,23 +113,33 @@ def new_array(name: str, tasks: dict[Key, Any], chunks: Chunks, *sources: da.Arr
 
 
 def gather(array: da.Array, spans: Spans) -> da.Array:
-    """Return an array with a block for each combination of spans, which may overlap.
-
-    Each block is one task that reads the chunks it needs. Axes of length one stay broadcast.
-    """
+    """Return an array with a block for each combination of spans, read from whole chunks."""
     spans = [[slice(0, 1)] if n == 1 else own for n, own in zip(array.shape, spans, strict=True)]
-    if all(own == spans_of(lengths) for own, lengths in zip(spans, array.chunks, strict=True)):
+    chunks = tuple(map(lengths_of, spans))
+    if chunks == array.chunks:
         return array
-    sources = [_sources(own, lengths) for own, lengths in zip(spans, array.chunks, strict=True)]
-    name = "gather-" + tokenize(array, [[(s.start, s.stop) for s in own] for own in spans])
-    tasks = {}
-    for index in np.ndindex(*map(len, spans)):
+    name, block = "gather-" + tokenize(array, chunks), gatherer(array, spans)
+    tasks = {(name, *index): block(index) for index in np.ndindex(*map(len, spans))}
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+def gatherer(array: da.Array, spans: Spans) -> Callable[[tuple[int, ...]], Any]:
+    """Return a function from the index of a block to the task that assembles it.
+
+    The spans may overlap. Axes of length one stay broadcast.
+    """
+    sources = [
+        [{0: slice(0, 1)}] * len(own) if lengths == (1,) else _sources(own, lengths)
+        for own, lengths in zip(spans, array.chunks, strict=True)
+    ]
+
+    def task(index: tuple[int, ...]) -> Any:
         parts = [sources[axis][i] for axis, i in enumerate(index)]
         keys = [(array.name, *chunk) for chunk in itertools.product(*parts)]
-        tasks[name, *index] = (partial(_assemble, [list(own.values()) for own in parts]), keys)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
-    meta = np.empty((0,) * array.ndim, array.dtype)
-    return da.Array(graph, name, tuple(map(lengths_of, spans)), meta=meta)
+        return partial(_assemble, [list(own.values()) for own in parts]), keys
+
+    return task
 
 
 def _sources(spans: Sequence[slice], lengths: Sequence[int]) -> list[dict[int, slice]]:
@@ -156,7 +166,8 @@ def _assemble(cuts: list[list[slice]], chunks: list[Array]) -> Array:
         return parts[0]
     parts = [readable(part) if np.ma.isMaskedArray(part) else part for part in parts]
     lengths = [lengths_of(own) for own in cuts]
-    out = np.empty([sum(own) for own in lengths], np.result_type(*{part.dtype for part in parts}))
+    dtype = np.result_type(*{part.dtype for part in parts})
+    out = np.empty_like(max(parts, key=np.size), dtype, shape=[sum(own) for own in lengths])
     for part, place in zip(parts, itertools.product(*map(spans_of, lengths)), strict=True):
         out[place] = part
     return out

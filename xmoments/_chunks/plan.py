@@ -36,8 +36,8 @@ class Plan(NamedTuple):
     box: tuple[int, ...]
     #: For each factor, the codes in each block of its own.
     held: list[dict[tuple[int, ...], Held]]
-    #: How many blocks' states one task merges.
-    fan_in: int
+    #: How many states one task merges in: those of blocks, and those of earlier merges.
+    fan_in: tuple[int, int]
 
 
 def plan(points: Points, chunks: Chunks) -> Plan:
@@ -58,9 +58,10 @@ def plan(points: Points, chunks: Chunks) -> Plan:
     for size in reversed(points.groups):
         box.append(max(1, min(size, room)))
         room //= max(1, size)
-    # Each merge copies its running total, so it takes about as many states in.
+    # Each merge copies its running total, so it takes in a fair share of as many.
     total = max(math.prod(box) * cells, _SMALL_BYTES // STATE_BYTES)
-    return Plan(chunks, tuple(reversed(box)), held, max(1, total // (in_block * cells)))
+    fan_in = max(1, total // (2 * in_block * cells)), total // (math.prod(box) * cells)
+    return Plan(chunks, tuple(reversed(box)), held, fan_in)
 
 
 def _cells(chunks: Chunks, axes: list[int]) -> int:

@@ -107,6 +107,10 @@ def _with_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
     ]
     feeders, spans = _feeders(points, cut), [spans_of(lengths) for lengths in boxes]
 
+    # Tiles of one chunk merge side by side, and a level of the tree holds the states of them all.
+    tiles = math.prod(len(cut.chunks[axis]) // len(chunks[axis]) for axis in kept)
+    branches = _BRANCHES * min(tiles, _BRANCHES)
+
     tasks: dict[Key, Any] = {}
     for place in np.ndindex(*map(len, boxes)):
         box = _Box(tuple(own[i] for own, i in zip(spans, place, strict=True)), points.groups)
@@ -117,9 +121,13 @@ def _with_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
                 for axis, i in zip(kept, tile, strict=True):
                     index[axis] = i
                 keys.append((leaves.name, *index))
-            while len(keys) > min(cut.fan_in, _BRANCHES):
-                nodes = (keys[i : i + _BRANCHES] for i in range(0, len(keys), _BRANCHES))
-                keys = [_chain(tasks, merge_name, merge, node, cut.fan_in) for node in nodes]
+            fan_in = cut.fan_in[0]
+            while len(keys) > min(fan_in, _BRANCHES):
+                nodes = (keys[i : i + branches] for i in range(0, len(keys), branches))
+                keys = [
+                    _chain(tasks, merge_name, merge, node, min(fan_in, _BRANCHES)) for node in nodes
+                ]
+                fan_in = cut.fan_in[1]
             cells = tuple(cut.chunks[axis][i] for axis, i in zip(kept, tile, strict=True))
             tasks[name, 0, *place, *tile] = (partial(_finish, box, cells, finish), keys)
     return new_array(name, tasks, [(len(finish),), *boxes, *(cut.chunks[i] for i in kept)], leaves)

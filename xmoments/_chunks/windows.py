@@ -15,7 +15,7 @@ from xmoments._blocks.inputs import Array
 from xmoments._blocks.states import merged
 from xmoments._blocks.tiles import thread_count
 from xmoments._chunks import gather
-from xmoments._chunks.gather import AnyArray, Key, is_lazy, joined, spans_of, split
+from xmoments._chunks.gather import AnyArray, Chunks, Key, is_lazy, joined, spans_of, split
 
 #: Fewer steps than this in a task, and the state carried along outweighs them.
 _FEWEST_STEPS = 32
@@ -37,29 +37,27 @@ def windows(
     # Windows from the start hand a state from block to block; others overlap their neighbours.
     length = steps.shape[-1]
     carried = extents == from_start(length)
-    chunks = _chunks_for(steps, 0 if carried else extents.longest, len(finish))
+    given, chunks = _chunks_for(steps, 0 if carried else extents.longest, len(finish))
     if weights is None:
-        arrays, lead = [gather.chunked(values, [values.shape[:1], *chunks])], [0]
+        arrays, lead = [gather.chunked(values, [values.shape[:1], *given])], [0]
     else:
-        arrays = [gather.chunked(a, chunks) for a in (values, gather.judged(weights, chunks))]
-        lead = []
+        weights = gather.judged(gather.judged(weights, given), chunks)
+        arrays, lead = [gather.chunked(array, given) for array in (values, weights)], []
     own = spans_of(chunks[-1])
     parts: list[tuple[slice, Extents]]
     if carried or not length:
         parts = [(span, from_start(span.stop - span.start)) for span in own]
     else:
         parts = [extents.part(span) for span in own]
-    held = [span for span, _ in parts]
-    arrays = [gather.gather(a, [*map(spans_of, a.chunks[:-1]), held]) for a in arrays]
+    spans = [*map(spans_of, chunks[:-1]), [span for span, _ in parts]]
+    # Overlapping blocks are assembled inside the task, so that they never wait in memory.
+    readers = [gather.gatherer(a, [spans_of(a.shape[:1])] * len(lead) + spans) for a in arrays]
 
-    token = tokenize(arrays, extents, skipna, finish)
+    token = tokenize(arrays, chunks, extents, skipna, finish)
     name, total, carry = (f"wmoments-{part}-{token}" for part in ("window", "total", "carry"))
     tasks: dict[Key, Any] = {}
     for index in np.ndindex(*map(len, chunks)):
-        keys = [
-            (a.name, *(i % n for i, n in zip((*lead, *index), a.numblocks, strict=True)))
-            for a in arrays
-        ]
+        keys = [reader((*lead, *index)) for reader in readers]
         *tile, step = index
         before = (carry, *tile, step - 1) if carried and step else None
         tasks[name, 0, *index] = (partial(_slide, parts[step][1], skipna, finish), keys, before)
@@ -69,18 +67,24 @@ def windows(
     return gather.regular(gather.new_array(name, tasks, [(len(finish),), *chunks], *arrays))
 
 
-def _chunks_for(steps: blocks.Steps, window: int, results: int) -> list[tuple[int, ...]]:
-    """Return chunks about a window long or more, split across the series if that is too much."""
+def _chunks_for(steps: blocks.Steps, window: int, results: int) -> tuple[Chunks, Chunks]:
+    """Return the chunks to read, and those of the result: a window long or more, and narrow."""
     if steps.weights is None:
-        chunks = gather.common_chunks(steps.values.shape, steps.values)[1:]
+        given = gather.common_chunks(steps.values.shape, steps.values)[1:]
         point = 8 * len(steps.values)
     else:
-        chunks = gather.common_chunks(steps.shape, steps.values, steps.weights)
+        given = gather.common_chunks(steps.shape, steps.values, steps.weights)
         point = 16 if steps.weights.size >= steps.values.size else 8
-    chunks[-1] = joined(chunks[-1], max(window, _FEWEST_STEPS))
+    chunks, least, thickest = list(given), max(window, _FEWEST_STEPS), max(given[-1])
+    if thickest < least:
+        chunks[-1] = joined(given[-1], least + thickest - 1)
     longest = max(1, *chunks[-1])
-    series = (point * (longest + window) + 8 * results * longest) // 2
-    return split(chunks, range(len(chunks) - 1), gather.INPUT_BYTES // series)
+    read = point * (longest + window)
+    chunks = split(
+        chunks, range(len(chunks) - 1), gather.INPUT_BYTES // (read + 8 * results * longest)
+    )
+    # Slicing the chunks first spares each worker a copy of them all.
+    return [*chunks[:-1], given[-1]], chunks
 
 
 def _steps(arrays: list[Array], skipna: bool) -> blocks.Steps:
