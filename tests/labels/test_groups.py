@@ -125,9 +125,9 @@ def test_groups_take_the_place_of_the_first_grouped_dimension():
     assert data.coarsen(lon=2).mean("time").dims == ("lat", "lon")
 
 
-@pytest.mark.parametrize("calendar", ["standard", "360_day"])
-def test_a_short_last_block_is_labelled_by_its_own_dates(calendar):
-    times = xr.date_range("2000", periods=5, calendar=calendar)
+@pytest.mark.parametrize("options", [{}, {"calendar": "360_day"}, {"tz": "Asia/Tokyo"}])
+def test_a_short_last_block_is_labelled_by_its_own_dates(options):
+    times = xr.date_range("2000", periods=5, **options)
     data = series(X, time=times, note=("time", np.array(list("abcde"), object)))
     found = data.wmoments.coarsen(time=3, boundary="pad").mean()
     assert list(found.coords) == ["time"]

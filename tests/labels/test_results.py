@@ -114,6 +114,13 @@ def test_quantities_give_quantities(lazy, tmp_path):
         assert_allclose(found["mean"].pint.magnitude, 4.5)
 
 
+def test_coordinates_and_floors_may_be_quantities():
+    data = series(X, time=("time", [1.0, 2, 3, 4, 5], {"units": "s"})).pint.quantify("m")
+    assert_allclose(data.wmoments.groupby_bins("time", [0, 2, 5]).mean().pint.magnitude, [1.5, 9])
+    floor = 100 * pint_xarray.unit_registry.cm
+    assert_allclose(xmoments.error_weights(data, floor=floor), 1 / (X**2 + 1))
+
+
 @pytest.fixture
 def mixed():
     values, weights = noise(time=6, lat=3)

@@ -141,6 +141,7 @@ def test_weights_may_add_a_dimension_and_the_data_may_be_empty():
     for data in series(X), series(X).chunk(2):
         found = data.wmoments.rolling(time=2, min_periods=1).mean(weights=weights)
         assert_array_equal(found.T, [[1, 1.5, 3, 5.5, 11.5], [1, 1, 4, 4, 16]])
+        assert data.wmoments.rolling(time=10**30).mean().isnull().all()
         assert data[:0].wmoments.rolling(time=2).mean().compute().shape == (0,)
         assert data[:0].wmoments.cumulative("time").mean().compute().shape == (0,)
         with pytest.raises(ValueError, match="negative weight"):

@@ -136,6 +136,13 @@ def test_a_loaded_state_may_be_saved_over_its_file_and_a_lazy_one_not(path):
     assert sorted(p.stem for p in path.parent.iterdir()) == ["link", "state"]
 
 
+def test_a_lazy_state_is_not_saved_over_its_data(tmp_path):
+    series(X).to_netcdf(path := tmp_path / "data.nc")
+    with xr.open_dataarray(path, chunks={}) as data, pytest.raises(ValueError, match="holds data"):
+        (data * 2).wmoments.state().save(path)
+    assert_allclose(xr.load_dataarray(path), X)
+
+
 def test_a_save_that_fails_leaves_the_old_state_and_nothing_else(path):
     series(X).wmoments.state().save(path)
     bad = series(X).chunk(2).wmoments.state([], weights=series([1, 1, -1, 1, 1]))

@@ -55,7 +55,7 @@ class Listed:
         return int((self.hi - self.lo).max(initial=0))
 
     def bounds(self) -> tuple[Floats, Floats]:
-        return self.lo - float(self.origin), self.hi - float(self.origin)
+        return (self.lo - self.origin).astype(float), (self.hi - self.origin).astype(float)
 
     def part(self, windows: slice) -> tuple[slice, "Listed"]:
         """Return the steps that some of the windows hold, and their extents within those."""

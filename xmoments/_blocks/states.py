@@ -99,7 +99,7 @@ def finish_into(states: Floats, finish: Finish, out: Floats) -> None:
         into = out[row, ...]
         values = into if into.flags.c_contiguous else np.empty(into.shape)
         kernel = estimate.kernel_for(name, finish.unbiased, finish.frequency)
-        kernel(fields, finish.min_count, values.reshape(-1))
+        kernel(fields, float(finish.min_count), values.reshape(-1))
         if values is not into:
             into[...] = values
 

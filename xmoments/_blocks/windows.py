@@ -1,6 +1,7 @@
 """Moving windows along the last axis of arrays in memory."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -88,16 +89,16 @@ def windows(
     # Most stretches of a sliding window are alike.
     batches_of, space = functools.lru_cache(threads + 1)(_batches), Workspace()
 
-    def work(unit: tuple[Tile, slice, slice, Extents]) -> None:
-        (*cells, _), stretch, held, own = unit
+    def work(unit: tuple[slice, Tile]) -> None:
+        stretch, (*cells, _) = unit
+        held, own = parts[stretch.start]
         earlier = None if before is None else before[(slice(None), *cells)]
         into = out[(slice(None), *cells, stretch)]
-        _slide(
-            steps.checked((*cells, held), tolerance), *batches_of(own), earlier, finish, space, into
-        )
+        ready = steps.checked((*cells, held), tolerance)
+        _slide(ready, *batches_of(own), earlier, finish, space, into)
 
-    parts = [(stretch, *extents.part(stretch)) for stretch in stretches]
-    run_all(work, [(tile, *own) for own in parts for tile in series], threads)
+    parts: dict[int, tuple[slice, Extents]] = {own.start: extents.part(own) for own in stretches}
+    run_all(work, list(itertools.product(stretches, series)), threads)
     return out
 
 

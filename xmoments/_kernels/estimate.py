@@ -16,7 +16,9 @@ for _, _function in inspect.getmembers(formulas, inspect.isfunction):
     register_jitable(forceinline=True, **OPTIONS)(_function)
 
 
-def kernel_for(name: str, unbiased: bool, frequency: bool) -> Callable[[Floats, int, Floats], None]:
+def kernel_for(
+    name: str, unbiased: bool, frequency: bool
+) -> Callable[[Floats, float, Floats], None]:
     """Return the kernel that writes one statistic of states, given as (field, cell), to `out`."""
     statistic = STATISTICS["sum_of_weights" if frequency and name == "effective_size" else name]
     correction = statistic.unbiased if unbiased else None
@@ -31,8 +33,8 @@ def kernel_for(name: str, unbiased: bool, frequency: bool) -> Callable[[Floats, 
 @functools.cache
 def _kernel(
     formula: Callable[[State], float], order: int, corrected: bool, frequency: bool
-) -> Callable[[Floats, int, Floats], None]:
-    def estimate(f: Floats, min_count: int, out: Floats) -> None:
+) -> Callable[[Floats, float, Floats], None]:
+    def estimate(f: Floats, min_count: float, out: Floats) -> None:
         for i in range(len(out)):
             weights = f[0, i], f[1, i], f[2, i], f[3, i], f[4, i], f[5, i]
             s = State(*(weights + (f[6, i], f[7, i], f[8, i], f[9, i], f[10, i])))  # noqa: RUF005

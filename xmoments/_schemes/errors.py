@@ -29,7 +29,7 @@ def error_weights(errors: xr.DataArray, *, floor: float = 0.0) -> xr.DataArray:
     data, unit = split_units(errors)
     if unit is not None and hasattr(floor, "m_as"):
         floor = floor.m_as(unit)
-    if isinstance(floor, xr.DataArray) and floor.ndim == 0:
+    if getattr(floor, "shape", None) == ():
         floor = float(floor)
     if not isinstance(floor, Real) or not 0 <= floor < math.inf:
         raise ValueError(f"floor must be a finite number from 0 up, not {floor!r}")

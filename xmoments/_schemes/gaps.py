@@ -185,6 +185,8 @@ def _periods(data: xr.DataArray, period: Any, stamps: xr.DataArray) -> xr.DataAr
         dims, is_duration = (), True
     elif isinstance(period, Real) and 0 < float(period) < math.inf:
         dims, is_duration, values = (), False, np.array(float(period))
+    elif np.ndim(period):
+        raise TypeError("give one period for each series as a DataArray, to name its dimension")
     else:
         raise ValueError(f"the period must be positive and finite, not {period!r}")
 

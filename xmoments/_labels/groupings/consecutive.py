@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmoments._labels.arrays import (
@@ -18,7 +19,7 @@ from xmoments._labels.arrays import (
 from xmoments._labels.groupings.groups import GroupDim, Groups, Plain
 from xmoments._labels.matching import index_of, same
 from xmoments._labels.selection import auxiliaries
-from xmoments._labels.times import ticks
+from xmoments._labels.times import ticks, without_time_zone
 
 _BOUNDARIES = ("exact", "trim", "pad")
 
@@ -60,7 +61,10 @@ def _block_centres(obj: Either, windows: Mapping[Hashable, int], boundary: Any) 
 
 
 def _averaged(variable: xr.Variable, windows: Mapping[Hashable, int], boundary: Any) -> xr.Variable:
-    if is_numeric(variable) or variable.dtype.kind in "Mm":
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        utc = _averaged(without_time_zone(xr.DataArray(variable)).variable, windows, boundary)
+        mean = pd.DatetimeIndex(utc.values, tz="UTC").tz_convert(variable.dtype.tz)
+    elif is_numeric(variable) or variable.dtype.kind in "Mm":
         mean = variable.coarsen(windows, "mean", boundary, "left").data
     elif variable.dtype.kind == "O" and variable.size:  # xarray can't pad cftime's dates
         dates = variable.values

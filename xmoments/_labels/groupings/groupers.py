@@ -14,7 +14,7 @@ from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, Uniqu
 from xmoments._blocks.inputs import Array
 from xmoments._labels.arrays import Either, is_whole, listed, split_units, variable_named
 from xmoments._labels.groupings.groups import GroupDim, Groups, Plain
-from xmoments._labels.matching import matched
+from xmoments._labels.matching import index_of, matched
 
 #: More groups than this, and than there are labels, can only be a mistake.
 MOST_GROUPS = 10_000_000
@@ -81,7 +81,7 @@ def labels_for(obj: Either, group: Any) -> xr.DataArray:
     variable = labels.variable.compute()
     if hasattr(variable.data, "magnitude"):
         variable = xr.Variable(variable.dims, split_units(variable)[0], variable.attrs)
-    if variable.dims == (name,) and isinstance(obj.indexes.get(name), pd.MultiIndex):
+    if variable.dims == (name,) and isinstance(index_of(labels, name), pd.MultiIndex):
         return labels
     return xr.DataArray(variable.to_base_variable(), name=name)
 

@@ -13,3 +13,7 @@ class Contents:
     summary: Summary
     options: Options
     weighted: bool
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(variable.chunks is not None for variable in self.summary.variables())

@@ -9,19 +9,14 @@ from typing import Any, Generic, NoReturn, Self, Unpack
 import xarray as xr
 
 from xmoments._algebra.statistics import DEFAULT
-from xmoments._files.reading import absent_chunks, open_raw
-from xmoments._files.writing import previous, replacing, write
-from xmoments._labels.arrays import FIELD, Labelled, dims_named, listed
+from xmoments._labels.arrays import FIELD, Labelled, dims_named, listed, require_dims
 from xmoments._labels.display import Displayed, sizes_text
 from xmoments._labels.options import EstimateKeywords, checked, of_order, statistics_named
 from xmoments._labels.results import present
-from xmoments._labels.states import stored
+from xmoments._labels.states import saving, stored
 from xmoments._labels.states.contents import Contents
 from xmoments._labels.states.merging import merge_pair
 from xmoments._labels.summary import coords_without, in_slots, standard_names
-
-#: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
-_EVERY_CHUNK = "xmoments_every_chunk"
 
 
 class MomentState(Displayed, Generic[Labelled]):
@@ -150,6 +145,7 @@ class MomentState(Displayed, Generic[Labelled]):
         self, indexers: Mapping[Any, Any] | None = None, drop: bool = False, **positions: Any
     ) -> Self:
         """Select cells by position, as :meth:`xarray.Dataset.isel` does."""
+        require_dims(self._data.isel({FIELD: 0}), indexers or positions)
         return self._with(self._data.isel(indexers, drop, **positions))
 
     def compute(self, **kwargs: Any) -> Self:
@@ -182,14 +178,7 @@ class MomentState(Displayed, Generic[Labelled]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole."""
-        target = Path(path).expanduser()
-        if any(stored.still_reads(self._contents, p) for p in (target, previous(target.resolve()))):
-            raise ValueError(
-                f"this lazy state still reads {str(path)!r}, and would count its new data twice "
-                "afterwards; save it elsewhere, or compute() it first"
-            )
-        with replacing(target) as draft:
-            write(self.to_dataset().assign_attrs({_EVERY_CHUNK: 1}), draft)
+        saving.save(self._contents, path)
 
     @property
     def _data(self) -> xr.Dataset:
@@ -219,14 +208,13 @@ class MomentState(Displayed, Generic[Labelled]):
         summary, options = self._contents.summary, self._contents.options
         names = ", ".join(str(origin.name) for origin in summary.origins if origin.name is not None)
         over = dict.fromkeys(str(dim) for origin in summary.origins for dim in origin.over)
-        lazy = any(variable.chunks is not None for variable in summary.variables())
         return {
             "Data": f"{'Dataset' if summary.is_dataset else 'DataArray'} {names}".strip(),
             "Dimensions": sizes_text({d: n for d, n in self._data.sizes.items() if d != FIELD}),
             "Over": ", ".join(over) or "nothing",
             "Weights": options.weight_kind if self._contents.weighted else "none",
             "skipna": str(options.skipna),
-            "Held": "lazily" if lazy else "in memory",
+            "Held": "lazily" if self._contents.is_lazy else "in memory",
         }
 
 
@@ -261,29 +249,4 @@ def open_state(path: str | os.PathLike[str], chunks: Any = None) -> MomentState[
     >>> float(xmoments.open_state(folder / "until_2026.nc").mean())
     4.5
     """
-    source = Path(path).expanduser()
-    name = repr(str(source))
-    if not source.exists() and previous(source.resolve()).is_dir():
-        source = previous(source.resolve())
-    dataset = open_raw(source)
-    try:
-        if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):
-            raise ValueError(f"{name} is a state with parts missing: chunks of {listed(absent, 3)}")
-        if chunks is not None:
-            dataset.close()
-            dataset = _all_lazy(open_raw(source, chunks))
-        return MomentState._of(stored.from_dataset(dataset, name, source.resolve()))
-    except (RuntimeError, OSError) as error:  # what a reader raises for a chunk it can't decode
-        raise ValueError(f"{name} is a damaged state: {error}") from error
-    finally:
-        dataset.close()
-
-
-def _all_lazy(dataset: xr.Dataset) -> xr.Dataset:
-    """xarray chunks no scalars, which are all that the state of a whole array has."""
-    import dask.array as da
-
-    for array in dataset.data_vars.values():
-        if not array.ndim and array.dtype.kind == "f":
-            array.variable.data = da.from_array(array.values)
-    return dataset
+    return MomentState._of(saving.load(path, chunks))

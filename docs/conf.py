@@ -1,0 +1,30 @@
+"""Sphinx settings."""
+
+import shutil
+from pathlib import Path
+
+import xmoments
+
+project = "xmoments"
+copyright = "2026, the xmoments developers"
+release = xmoments.__version__
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_title = "xmoments"
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+nb_output_stderr = "warn"
+
+# Sphinx reads only what lies under this folder.
+_HERE = Path(__file__).parent
+shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
+shutil.copytree(
+    _HERE.parent / "examples", _HERE / "notebooks", ignore=shutil.ignore_patterns("*.py", ".*")
+)
