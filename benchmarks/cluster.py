@@ -77,6 +77,6 @@ def rows() -> Iterator[Row]:
     for name, job in JOBS.items():
         builds = [partial(graph_of, job, *pair) for pair in inputs]
         work, peer = f"graph of 100,000 chunks, {name}", "10,000 chunks"
-        yield Row(work, peer, *race(*builds, rounds=2), 15)
+        yield Row(work, peer, *race(*builds, rounds=3), 15)
         sizes = (len(pickle.dumps(build())) / 1e6 for build in builds)
         yield Row(f"{work}: size", peer, *sizes, 11, unit="MB")

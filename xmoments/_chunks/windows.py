@@ -18,7 +18,7 @@ from xmoments._chunks import gather
 from xmoments._chunks.gather import AnyArray, Chunks, Key, is_lazy, joined, spans_of, split
 
 #: Fewer steps than this in a task, and the state carried along outweighs them.
-_FEWEST_STEPS = 32
+_FEWEST_STEPS = 16
 
 
 def windows(
@@ -68,21 +68,20 @@ def windows(
 
 
 def _chunks_for(steps: blocks.Steps, window: int, results: int) -> tuple[Chunks, Chunks]:
-    """Return the chunks to read, and those of the result: a window long or more, and narrow."""
+    """Return the chunks to read, and those of the result: not much shorter than a window."""
     if steps.weights is None:
         given = gather.common_chunks(steps.values.shape, steps.values)[1:]
         point = 8 * len(steps.values)
     else:
         given = gather.common_chunks(steps.shape, steps.values, steps.weights)
         point = 16 if steps.weights.size >= steps.values.size else 8
-    chunks, least, thickest = list(given), max(window, _FEWEST_STEPS), max(given[-1])
+    chunks, least, thickest = list(given), max(window // 2, _FEWEST_STEPS), max(given[-1])
     if thickest < least:
         chunks[-1] = joined(given[-1], least + thickest - 1)
     longest = max(1, *chunks[-1])
-    read = point * (longest + window)
-    chunks = split(
-        chunks, range(len(chunks) - 1), gather.INPUT_BYTES // (read + 8 * results * longest)
-    )
+    # Half the usual budget, as the chunks that wait for their neighbours need room too.
+    series = point * (longest + window) + 8 * results * longest
+    chunks = split(chunks, range(len(chunks) - 1), gather.INPUT_BYTES // 2 // series)
     # Slicing the chunks first spares each worker a copy of them all.
     return [*chunks[:-1], given[-1]], chunks
 
