@@ -99,21 +99,21 @@ def _population(power: int, amplitude: float, offset: float) -> dict[str, float]
     }
 
 
-def _draw_block(stream: int, entropy: int, like: Floats, block_id: Any = (0, 0)) -> Floats:
+def _simulate_block(stream: int, entropy: int, like: Floats, block_id: Any = (0, 0)) -> Floats:
     seeds = np.random.SeedSequence(entropy, spawn_key=(stream, *block_id))
     return _DRAWS[stream](np.random.default_rng(seeds), like.shape)
 
 
 def _random(stream: int, entropy: int, shape: tuple[int, int], chunks: Any) -> Any:
     if chunks is None:
-        return _draw_block(stream, entropy, np.broadcast_to(0.0, shape))
+        return _simulate_block(stream, entropy, np.broadcast_to(0.0, shape))
     import dask.array as da
 
     lengths = da.core.normalize_chunks(_per_dim(chunks, shape), shape, dtype=np.float64)
     # A stand-in gives each task its block's shape, and takes no memory.
     blocks = da.zeros(shape, chunks=lengths)
-    draw = partial(_draw_block, stream, entropy)
-    return blocks.map_blocks(draw, meta=np.empty((0, 0)), token="simulate")
+    draw = partial(_simulate_block, stream, entropy)
+    return blocks.map_blocks(draw, meta=np.empty((0, 0)))
 
 
 def _per_dim(chunks: Any, shape: tuple[int, int]) -> tuple[Any, ...]:

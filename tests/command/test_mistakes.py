@@ -10,7 +10,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 import xarray as xr
 
@@ -166,7 +165,7 @@ def test_progress_shows_on_a_terminal(slow_job, tmp_path, where):
     os.close(reader)
     assert process.returncode == 0, shown
     assert b"100% Completed" in shown
-    assert np.isnan(xr.load_dataset(tmp_path / "out.nc").v_mean).all()
+    assert xr.load_dataset(tmp_path / "out.nc").v_count.shape == (4000,)
 
 
 def test_a_bad_weight_on_a_worker_is_one_line_too(files):

@@ -41,15 +41,14 @@ def gap_weights(arrays: list[AnyArray], codes: Array | None, scheme: blocks.Sche
     if codes is not None:
         arrays.append(codes.reshape(*[1] * (len(shape) - 1), -1))
     weights = da.map_blocks(
-        partial(_on_block, scheme),
+        partial(_gap_weights, scheme),
         *(chunked(array, chunks) for array in arrays),
         chunks=tuple(chunks),
         meta=np.empty((0,) * len(shape)),
-        token="gap-weights",
     )
     return gather.regular(weights if order is None else weights[..., np.argsort(order)])
 
 
-def _on_block(scheme: blocks.Scheme, *arrays: Array) -> Floats:
+def _gap_weights(scheme: blocks.Scheme, *arrays: Array) -> Floats:
     codes = arrays[4].ravel() if len(arrays) > 4 else None
     return blocks.gap_weights(blocks.Samples(*arrays[:4]), codes, scheme)

@@ -27,7 +27,7 @@ def merged(first: AnyArray, second: AnyArray) -> AnyArray:
     if not is_lazy(first, second):
         return blocks.merged(first, second)
     pair = _whole_fields(first, second)
-    return da.map_blocks(blocks.merged, *pair, meta=_meta(first), token="wmoments-merge")
+    return da.map_blocks(blocks.merged, *pair, meta=_meta(first))
 
 
 def _pool(states: Floats, axis: tuple[int, ...], keepdims: bool, **_: object) -> Floats:
@@ -54,4 +54,4 @@ def finished(states: AnyArray, finish: Finish) -> AnyArray:
     (states,) = _whole_fields(states)
     chunks = ((len(finish),), *states.chunks[1:])
     task = partial(blocks.finished, finish=finish)
-    return regular(da.map_blocks(task, states, chunks=chunks, meta=_meta(states), token="wmoments"))
+    return regular(da.map_blocks(task, states, chunks=chunks, meta=_meta(states)))

@@ -125,7 +125,9 @@ def main() -> None:
     """Run the command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     if not sys.warnoptions:
-        warnings.simplefilter("ignore")  # libraries remark on quirks of files that they do read
+        # Libraries remark on quirks of files that they do read, and some reset the filters.
+        warnings.showwarning = lambda *args, **kwargs: None
+        warnings.simplefilter("ignore")
     try:
         cli(prog_name="xmoments", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -155,9 +155,12 @@ def _read_states(
         )
     states: Any = np.stack([field.transpose(*own).data for field in fields])
     if is_lazy(states):
+        from dask.array import blockwise
+
         stamp = None if path is None else (path, path.stat().st_mtime_ns)
         check = partial(_verified, name=name, stamp=stamp)
-        states = states.map_blocks(check, meta=np.empty((0,) * states.ndim), token=_reader(path))
+        axes, meta = range(states.ndim), np.empty((0,) * states.ndim)
+        states = blockwise(check, axes, states, axes, meta=meta, token=_reader(path))
         states = states.rechunk({0: -1})
     else:
         states = _verified(states, name, None)
