@@ -1,12 +1,14 @@
 import contextlib
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from samples import noise
 
 import xmoments
@@ -75,6 +77,19 @@ def test_workers_save_and_read_a_state(client, tmp_path, name):
         values.wmoments.state("time", weights=weights).save(tmp_path / name)
         found = xmoments.open_state(tmp_path / name, chunks={}).describe().compute()
     xr.testing.assert_allclose(found, JOBS["plain"](*data(lazy=False)), rtol=1e-9, atol=1e-10)
+
+
+def test_the_command_uses_a_running_scheduler(client, tmp_path):
+    values, _ = data(lazy=False)
+    values.to_netcdf(tmp_path / "in.nc")
+    command = [sys.executable, "-m", "xmoments", "describe", "in.nc", "--dim", "time"]
+    command += ["--scheduler", client.scheduler.address, "--output", "out.zarr"]
+    with get_task_stream(client) as stream:
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    assert stream.data
+    assert done.stdout == done.stderr == b""
+    found = xr.open_zarr(tmp_path / "out.zarr").v_skew
+    np.testing.assert_allclose(found, values.wmoments.skew("time"), rtol=1e-9)
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(client, tmp_path):

@@ -137,16 +137,28 @@ def slow_job(tmp_path):
     return make
 
 
-@pytest.mark.parametrize("output, stop", [("out.nc", signal.SIGINT), ("out.zarr", signal.SIGTERM)])
-def test_an_interrupt_leaves_no_partial_file(slow_job, tmp_path, output, stop):
-    job = [*slow_job(3_000_000), "--output", tmp_path / output]
-    listen = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(job, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+@pytest.mark.parametrize(
+    "output, stop, where",
+    [
+        ("out.nc", signal.SIGINT, []),
+        ("out.zarr", signal.SIGTERM, []),
+        ("out.zarr", signal.SIGINT, ["--workers", "2"]),
+    ],
+)
+def test_an_interrupt_leaves_no_partial_file(slow_job, tmp_path, output, stop, where):
+    def as_in_a_terminal():
+        os.setsid()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    job = [*slow_job(3_000_000), *where, "--output", tmp_path / output]
+    with subprocess.Popen(
+        job, stderr=subprocess.PIPE, text=True, preexec_fn=as_in_a_terminal
+    ) as process:
         while not list(tmp_path.glob(".*.partial/*")):
             assert process.poll() is None
             time.sleep(0.05)
         time.sleep(1)
-        process.send_signal(stop)
+        os.killpg(process.pid, stop)
         assert process.stderr.read().strip() == "xmoments: interrupted"
     assert process.returncode == 130
     assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]

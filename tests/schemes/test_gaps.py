@@ -133,8 +133,8 @@ def test_dates_in_any_calendar(times, period):
 
 
 def test_nanoseconds_keep_their_gaps_and_missing_dates_get_nan():
-    times = (np.datetime64("2026-01-01", "ns") + DAYS).copy()
-    times[2] = np.datetime64("NaT")
+    times = np.datetime64("2026-01-01", "ns") + DAYS.astype("m8[ns]")
+    times[2] = np.datetime64("NaT", "ns")
     expected = by_the_paper(X, np.where(DAYS == 3, NAN, DAYS))
     assert_allclose(xmoments.gap_weights(series(X, time=times), "time"), expected)
 

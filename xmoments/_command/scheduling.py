@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import signal
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -19,12 +20,19 @@ def scheduled(workers: int | None, address: str | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if workers or address:
             require_extra("distributed", "--workers" if workers else "--scheduler")
-            stack.enter_context(_client(address or stack.enter_context(_cluster(workers))))
+            client = stack.enter_context(_client(address or stack.enter_context(_cluster(workers))))
+            if workers:
+                client.run(_ignore_ctrl_c)
         elif sys.stderr.isatty():
             from dask.diagnostics import ProgressBar
 
             stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
         yield
+
+
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to the workers too, and each would print a traceback."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _cluster(workers: int | None) -> Any:
@@ -53,7 +61,8 @@ def _client(address: Any) -> Any:
                 distributed.progress(futures, notebook=False)
             return self.gather(futures)
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    for name in "distributed", "asyncio", "tornado":
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     kind = Watched if sys.stderr.isatty() else distributed.Client
     try:
         return kind(address, timeout=_CONNECT_SECONDS if isinstance(address, str) else 60)

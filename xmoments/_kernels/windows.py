@@ -128,7 +128,7 @@ def _stage(a: Source, b: Source, start: int, way: int, count: int, into: int) ->
 
 @inline
 def _parts(work: Work, job: _Job, i: int) -> tuple[Lanes, Lanes]:
-    """Return where in the scans the two parts of a batch's window i are.
+    """Return where in the scans the two parts of a batch's window i lie.
 
     A lane whose batch is shorter repeats its last window.
     """

@@ -23,7 +23,7 @@ class Displayed(ABC):
         return "\n".join([f"<xmoments.{type(self).__name__}>", *lines])
 
     def _repr_html_(self) -> str:
-        left = 'style="text-align: left"'
+        left = 'style="text-align: left; padding-right: 1em"'
         rows = "".join(
             f"<tr><th {left}>{key}</th><td {left}>{html.escape(literal(value))}</td></tr>"
             for key, value in self._facts().items()
