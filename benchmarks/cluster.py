@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import xmoments  # noqa: F401
 from benchmarks.harness import Row, race
 
-DAYS, CELLS = 10_000, 250_000  # 20 GB
+POINTS = 2_500_000_000  # 20 GB
 WORKER_BYTES = 10**9
 
 JOBS = {
@@ -38,7 +38,7 @@ def report(dask_worker):
     return peak, dask_worker.data.cumulative_metrics.get(("disk-write", "count"), 0)
 
 
-def through_small_workers(name: str, steps: int) -> Row:
+def through_small_workers(name: str, steps: int, cells: int) -> Row:
     local = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -49,13 +49,13 @@ def through_small_workers(name: str, steps: int) -> Row:
     )
     with local, Client(local) as client:
         before, start = set(client.nthreads()), time.perf_counter()
-        average = JOBS[name](*generated(DAYS, CELLS, steps)).mean().compute()
+        average = JOBS[name](*generated(POINTS // cells, cells, steps)).mean().compute()
         seconds, reports = time.perf_counter() - start, client.run(report)
     # A uniform distribution has -1.2, which G2 of 30 points overshoots a little.
     assert abs(average + 1.2) < 0.12, float(average)
     peaks, spills = zip(*reports.values(), strict=True)
     outcome = f"{sum(spills):g} spills, {len(before - set(reports))} workers lost"
-    work = f"20 GB in chunks of {steps} × 250,000, {name}: {seconds:.0f} s, {outcome}"
+    work = f"20 GB in chunks of {steps} × {cells:,}, {name}: {seconds:.0f} s, {outcome}"
     # Dask starts to spill at 70%. Any spill or loss misses the target.
     target = 0.7 if set(reports) == before and not any(spills) else 0
     return Row(work, "a worker's limit", max(peaks) / 1e6, WORKER_BYTES / 1e6, target, unit="MB")
@@ -67,7 +67,9 @@ def graph_of(job, x, w) -> dict:
 
 def rows() -> Iterator[Row]:
     for name, steps in ("a plain reduction", 1), *((name, 20) for name in JOBS):
-        yield through_small_workers(name, steps)
+        yield through_small_workers(name, steps, 250_000)
+    # The overlap that waits in memory grows with the width of a chunk.
+    yield through_small_workers("a window of 30", 20, 100_000)
 
     inputs = []
     for chunks in 100_000, 10_000:
