@@ -2,7 +2,6 @@
 
 import signal
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -14,7 +13,7 @@ import xmoments
 from xmoments._algebra.statistics import DEFAULT, NAMED
 from xmoments._command.job import Job
 from xmoments._command.outputs import Outputs
-from xmoments._command.scheduling import scheduled
+from xmoments._command.scheduling import hide_warnings, scheduled
 from xmoments._labels.display import literal
 from xmoments._labels.options import WEIGHT_KINDS
 
@@ -124,10 +123,7 @@ def _fail(cause: object, status: int) -> NoReturn:
 def main() -> None:
     """Run the command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
-    if not sys.warnoptions:
-        # Libraries remark on quirks of files that they do read, and some reset the filters.
-        warnings.showwarning = lambda *args, **kwargs: None
-        warnings.simplefilter("ignore")
+    hide_warnings()
     try:
         cli(prog_name="xmoments", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

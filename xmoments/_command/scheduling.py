@@ -4,6 +4,7 @@ import contextlib
 import logging
 import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ def scheduled(workers: int | None, address: str | None) -> Iterator[None]:
             require_extra("distributed", "--workers" if workers else "--scheduler")
             client = stack.enter_context(_client(address or stack.enter_context(_cluster(workers))))
             if workers:
-                client.run(_ignore_ctrl_c)
+                client.run(_quieten_worker)
         elif sys.stderr.isatty():
             from dask.diagnostics import ProgressBar
 
@@ -30,8 +31,16 @@ def scheduled(workers: int | None, address: str | None) -> Iterator[None]:
         yield
 
 
-def _ignore_ctrl_c() -> None:
-    """A terminal sends it to the workers too, and each would print a traceback."""
+def hide_warnings() -> None:
+    """Libraries remark on quirks of files that they do read, and some reset the filters."""
+    if not sys.warnoptions:
+        warnings.showwarning = lambda *args, **kwargs: None
+        warnings.simplefilter("ignore")
+
+
+def _quieten_worker() -> None:
+    hide_warnings()
+    # A terminal sends Ctrl-C to the workers too, and each would print a traceback.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
