@@ -206,3 +206,14 @@ def test_a_dataset_does_not_reduce_its_labels():
 def test_bad_groups_are_refused(call, message, calendar):
     with pytest.raises(ValueError, match=message):
         call(climate(calendar).wmoments)
+
+
+@pytest.mark.parametrize("chunk", [None, 9000])
+def test_large_groups_of_a_shuffled_table_are_accurate(chunk):
+    values, weights = noise(row=30_000)
+    values = values.round(1) + 1e9
+    codes = np.random.default_rng(0).choice([np.nan, 1, 2, 3], 30_000, p=[0.1, 0.8, 0.09, 0.01])
+    labels, weights = xr.DataArray(codes, dims="row"), weights.round(1)
+    groups = (values.chunk(chunk) if chunk else values).wmoments.groupby(labels)
+    found = groups.describe(stats=STATS, weights=weights).compute()
+    assert_reduced(found, values, weights * (labels == found["group"]), ["row"])
