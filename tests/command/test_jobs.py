@@ -69,11 +69,15 @@ REAL = {
 
 @pytest.mark.parametrize("name", REAL)
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
-def test_real_files_give_the_numbers_of_the_library(run, real, data_folder, name, output):
+def test_real_files_give_the_numbers_of_the_library(run, data_folder, name, output):
     assert set(REAL) == {path.stem for path in data_folder.glob("*.nc")}
     options, call = REAL[name]
     assert run(f"describe {options} --output {output}", data_folder / f"{name}.nc").out == ""
-    found = assert_output(call(real(name)), output)
+    stored = xr.load_dataset(data_folder / f"{name}.nc", decode_cf=False)
+    for attrs in (variable.attrs for variable in stored.variables.values()):
+        # xarray unpacks in the precision of these two.
+        attrs |= {key: float(attrs[key]) for key in ("scale_factor", "add_offset") if key in attrs}
+    found = assert_output(call(xr.decode_cf(stored)), output)
     if name == "sdss_rrlyrae":
         assert found.mag_count.sum() == 136_137
     assert "kurtosis" in run(f"describe {options}", data_folder / f"{name}.nc").out

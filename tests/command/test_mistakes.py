@@ -84,7 +84,8 @@ MISTAKES = {
 
 def test_each_mistake_gets_a_one_line_cause_and_loses_nothing(run, files):
     for options, cause in MISTAKES.items():
-        error = run(f"describe --dim time --output out.nc {options}", status=1).err
+        output = "" if "--output" in options else "--output out.nc"
+        error = run(f"describe --dim time {output} {options}", status=1).err
         assert re.search(cause, error), (options, error)
         assert contents() == files, options
 
@@ -185,3 +186,21 @@ def test_a_bad_weight_on_a_worker_is_one_line_too(files):
     done = subprocess.run(job, capture_output=True, text=True, check=False)
     assert re.fullmatch(r"xmoments: .*negative weight.*\n", done.stderr)
     assert (done.returncode, contents()) == (1, files)
+
+
+def test_a_console_that_is_not_utf8_gets_help_and_tables(tmp_path):
+    xr.Dataset({"星": ("time", [1.0, 2])}).to_netcdf(tmp_path / "in.nc")
+    ascii_only = os.environ | {"PYTHONIOENCODING": "cp437"}
+    for words, shown in (
+        (["--help"], b"Examples"),
+        ([tmp_path / "in.nc", "--dim", "time"], rb"\u661f"),
+    ):
+        assert shown in subprocess.check_output([*COMMAND, *words], env=ascii_only)
+
+
+def test_numba_without_its_compiler_is_named(files):
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(
+        [*COMMAND, "a.nc", "--dim", "time"], env=env, capture_output=True, text=True, check=False
+    )
+    assert re.fullmatch(r"xmoments: .*unset NUMBA_DISABLE_JIT\n", done.stderr)

@@ -80,12 +80,12 @@ def test_units_are_rewritten(units, std, moment3):
 
 
 def test_cell_methods_use_only_names_that_cf_allows():
-    data = temperatures(cell_methods="t: mean (interval: 1 hr)").rename(time="t")
+    data = temperatures(cell_methods="area: sum (interval: 1 km) t: mean").rename(time="t")
     assert "cell_methods" not in data.wmoments.std().attrs
     named = data.assign_coords(t=("t", X, {"standard_name": "time"}))
-    expected = "time: mean (interval: 1 hr) time: standard_deviation"
+    expected = "area: sum (interval: 1 km) time: standard_deviation"
     assert named.wmoments.std().attrs["cell_methods"] == expected
-    assert data.wmoments.coarsen(t=5).mean().attrs["cell_methods"].endswith("hr) t: mean")
+    assert data.wmoments.coarsen(t=5).mean().attrs["cell_methods"].endswith("km) t: mean")
 
 
 def test_keep_attrs_follows_the_argument_and_then_the_option():
@@ -194,3 +194,31 @@ def test_displays_show_names_literally():
     ):
         assert r"<b>\x1b[2J" in repr(shown)
         assert r"&lt;b&gt;\x1b[2J" in shown._repr_html_()
+
+
+@pytest.mark.parametrize(
+    "old, new",
+    [
+        ("time: mean", "time: variance"),
+        ("time: point", "time: variance"),
+        ("area: time: mean where sea", "area: mean where sea time: variance"),
+        ("area: mean time: mean (interval: 1 hr)", "area: mean time: variance"),
+        ("time: maximum", None),
+        ("time: mean within years time: mean over years", None),
+    ],
+)
+def test_cell_methods_name_an_axis_once(old, new):
+    assert temperatures(cell_methods=old).wmoments.var().attrs.get("cell_methods") == new
+
+
+def test_powers_of_decibels_are_no_units_and_quantization_is_forgotten():
+    data = temperatures(units="dBZ", _QuantizeBitGroomNumberOfSignificantDigits=3)
+    found = data.wmoments.describe()
+    assert [found[name].attrs.get("units") for name in ("mean", "std", "var")] == [
+        "dBZ",
+        "dBZ",
+        None,
+    ]
+    assert "dBZ^2" in found["var"].long_name
+    assert not [key for array in found.values() for key in array.attrs if "Quantize" in key]
+    assert temperatures(units="dbar").wmoments.var().units == "dbar^2"

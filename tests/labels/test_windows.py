@@ -177,3 +177,19 @@ def test_bad_windows_are_refused(options, message):
     )
     with pytest.raises(ValueError, match=message):
         data.wmoments.rolling(**options)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_center_may_be_a_mapping(center):
+    found = series(X).wmoments.rolling(time=3, center={"time": center}).mean()
+    assert_allclose(found, series(X).rolling(time=3, center={"time": center}).mean())
+    with pytest.raises(ValueError, match="'tme'"):
+        series(X).wmoments.rolling(time=3, center={"tme": center})
+
+
+def test_a_point_on_the_open_end_within_rounding_is_outside():
+    def counts(times):
+        return series(times, time=times).wmoments.rolling(time=0.3, on="time").count().values
+
+    assert counts(0.1 * np.arange(50)).tolist() == [1, 2] + [3] * 48
+    assert counts([0.1 + 1e-9, 0.4]).tolist() == [1, 2]

@@ -69,3 +69,51 @@ def test_a_latitude_without_bounds_gives_its_cosine():
 def test_cells_without_a_size_are_refused(obj, name, message):
     with pytest.raises(ValueError, match=message):
         xmoments.cell_weights(obj, name)
+
+
+def test_latitudes_beyond_a_pole_are_refused_and_a_polar_cell_is_cut():
+    with pytest.raises(ValueError, match="90"):
+        xmoments.cell_weights(
+            with_bounds("lat", [30, 90, 150], [[0, 60], [60, 120], [120, 180]]), "lat"
+        )
+    polar = xmoments.cell_weights(with_bounds("lat", [90], [[89, 91]]), "lat")
+    assert_allclose(polar, 1 - np.sin(np.deg2rad(89)))
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"standard_name": "Latitude", "units": "degrees_north"}, {"standard_name": "lat"}]
+)
+def test_a_latitude_is_known_however_it_is_spelt(attrs):
+    grid = with_bounds("y", [15, 45, 75], [[0, 30], [30, 60], [60, 90]], **attrs)
+    assert_allclose(xmoments.cell_weights(grid, "y"), [0.5, 0.3660254, 0.1339746])
+
+
+def test_a_mesh_is_refused_but_a_stacked_grid_is_not():
+    grid = xr.DataArray(np.ones((2, 3)), {"lat": [0.0, 60], "lon": [0.0, 10, 20]})
+    stacked = grid.stack(cell=["lat", "lon"])
+    for cells in stacked, stacked.reset_index("cell"), stacked[1:]:
+        assert_allclose(xmoments.cell_weights(cells, "lat"), np.cos(np.deg2rad(cells.lat)))
+    mesh = xr.Dataset(coords={"lat": ("cell", [0.0, 20, 50]), "lon": ("cell", [5.0, 7, 90])})
+    for cells in mesh, mesh.set_index(cell=["lat", "lon"]), mesh.reset_coords():
+        with pytest.raises(ValueError, match="cell areas"):
+            xmoments.cell_weights(cells, "lat")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_bounds_that_gained_a_dimension(lazy):
+    grid = with_bounds("lat", [15, 60], [[0, 30], [30, 90]])
+    joined = xr.concat([grid.chunk() if lazy else grid] * 2, "time", "all")
+    assert_allclose(xmoments.cell_weights(joined, "lat"), [0.5, 0.5])
+    moving = joined.assign(edges=joined.edges * xr.DataArray([1, 0.5], dims="time"))
+    with pytest.raises(ValueError, match="vary"):
+        xmoments.cell_weights(moving, "lat").compute()
+
+
+def test_a_scalar_time_has_the_length_of_its_bounds():
+    edges = np.array([["2001-02-01", "2001-03-01"]], "M8[ns]")
+    assert xmoments.cell_weights(with_bounds("time", edges[:, 0], edges).isel(time=0), "time") == 28
+
+
+def test_several_coordinates_are_named_as_the_cause():
+    with pytest.raises(TypeError, match="one coordinate.*multiply"):
+        xmoments.cell_weights(xr.Dataset(coords={"lat": [0], "lon": [0]}), ["lat", "lon"])

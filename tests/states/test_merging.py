@@ -143,7 +143,7 @@ GRID = xr.DataArray(np.ones((2, 5)), {"star": [1, 2]}, ["star", "time"], "v", {"
     [
         (GRID.rename(star="source"), {}, "dimensions"),
         (GRID.rename("u"), {}, "variables"),
-        (GRID.to_dataset(), {}, "type"),
+        (GRID.to_dataset(name="u"), {}, "variables"),
         (GRID.assign_attrs(units="degC"), {}, "units.*'K' and 'degC'"),
         (GRID, {"weight_kind": "frequency"}, "weight_kind"),
         (GRID, {"skipna": False}, "skipna"),

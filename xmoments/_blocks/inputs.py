@@ -1,7 +1,7 @@
 """Brings values and weights to the dtypes that kernels read, and refuses bad weights."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,42 @@ Array: TypeAlias = NDArray[Any]
 
 #: A negative weight this small, beside the largest, is rounding error: cos(90°) in float32.
 _ROUNDING = 1e-6
+
+
+def as_numpy(array: Any) -> Array:
+    """Return NumPy's own kind of array, masked if this one is, and without astropy's unit."""
+    if type(array) is np.ndarray:
+        return array
+    try:
+        plain = np.asarray(getattr(array, "unmasked", array))
+    except (RuntimeError, TypeError):  # sparse arrays, and those on a GPU
+        plain = None
+    if plain is None or plain.shape != getattr(array, "shape", plain.shape):
+        kind = f"{type(array).__module__.partition('.')[0]}.{type(array).__name__}"
+        raise TypeError(f"arrays and their chunks must be NumPy's, not {kind}; convert them first")
+    is_masked = hasattr(array, "unmasked") or np.ma.isMaskedArray(array)
+    return np.ma.masked_array(plain, np.asarray(array.mask)) if is_masked else plain
+
+
+def as_declared(block: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Return a Dask block, unless it isn't what its array says. Kernels check no bounds."""
+    block = as_numpy(block)
+    kinds = {"real" if own.kind in "biuf" else own.kind for own in (block.dtype, dtype)}
+    if block.shape != shape or (len(kinds) > 1 and not kinds <= set("OUST")):
+        raise ValueError(
+            f"a block of a Dask array was declared as {dtype} of shape {shape}, but is "
+            f"{block.dtype} of shape {block.shape}; correct the dtype or chunks that were given "
+            "to map_blocks or from_delayed"
+        )
+    return block
+
+
+def unbroadcast(array: Array, axes: Iterable[int]) -> Array:
+    """Return an array with length one along those of these axes on which it only repeats."""
+    if np.ma.isMaskedArray(array):
+        return array
+    repeated = {axis for axis in axes if not array.strides[axis] and array.size}
+    return array[(*(slice(1 if axis in repeated else None) for axis in range(array.ndim)), ...)]
 
 
 def is_readable(array: Array) -> bool:

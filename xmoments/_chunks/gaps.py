@@ -11,6 +11,7 @@ from xmoments._blocks.inputs import Array
 from xmoments._blocks.tiles import thread_count
 from xmoments._chunks import gather
 from xmoments._chunks.gather import AnyArray, chunked, common_chunks, is_lazy, joined, split
+from xmoments._chunks.shuffle import take
 
 
 def gap_weights(arrays: list[AnyArray], codes: Array | None, scheme: blocks.Scheme) -> AnyArray:
@@ -30,9 +31,10 @@ def gap_weights(arrays: list[AnyArray], codes: Array | None, scheme: blocks.Sche
         if (codes[1:] < codes[:-1]).any():
             order = np.argsort(codes, kind="stable")
             codes = codes[order]
-            arrays = [array[..., order] if array.shape[-1] > 1 else array for array in arrays]
         ends = np.flatnonzero((codes[1:] != codes[:-1]) | (codes[1:] < 0)) + 1
         lengths = joined(np.diff(ends, prepend=0, append=len(codes)).tolist(), max(given[-1]))
+    if order is not None:
+        arrays = [_in_order(array, order, lengths) for array in arrays]
     # A chunk may grow to the budget, or stay as large as it came.
     points = max(gather.INPUT_BYTES // 16, int(np.prod([max(own) for own in given])))
     chunks = split([*given[:-1], lengths], range(len(shape) - 1), points // max(1, *lengths))
@@ -42,11 +44,17 @@ def gap_weights(arrays: list[AnyArray], codes: Array | None, scheme: blocks.Sche
         arrays.append(codes.reshape(*[1] * (len(shape) - 1), -1))
     weights = da.map_blocks(
         partial(_gap_weights, scheme),
-        *(chunked(array, chunks) for array in arrays),
+        *(gather.declared(chunked(array, chunks)) for array in arrays),
         chunks=tuple(chunks),
         meta=np.empty((0,) * len(shape)),
     )
-    return gather.regular(weights if order is None else weights[..., np.argsort(order)])
+    return gather.regular(weights if order is None else _in_order(weights, np.argsort(order)))
+
+
+def _in_order(array: AnyArray, order: Array, lengths: tuple[int, ...] | None = None) -> AnyArray:
+    if array.shape[-1] == 1:
+        return array
+    return take(array, array.ndim - 1, order, lengths) if is_lazy(array) else array[..., order]
 
 
 def _gap_weights(scheme: blocks.Scheme, *arrays: Array) -> Floats:

@@ -10,8 +10,9 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.layers import ArrayChunkShapeDep
 
-from xmoments._blocks.inputs import Array, readable, without_rounding
+from xmoments._blocks.inputs import Array, as_declared, readable, without_rounding
 from xmoments._blocks.tiles import even_slices
 
 #: A NumPy or a Dask array.
@@ -70,14 +71,28 @@ def common_chunks(shape: Sequence[int], *arrays: AnyArray) -> list[tuple[int, ..
     return chunks
 
 
+def declared(array: AnyArray) -> AnyArray:
+    """Return a lazy array whose blocks are checked against its chunks and dtype.
+
+    `gatherer` and the reduction's own tasks do the same check, and need no layer for it.
+    """
+    if not is_lazy(array):
+        return array
+    axes, check = tuple(range(array.ndim)), partial(as_declared, dtype=array.dtype)
+    meta, shapes = np.empty((0,) * array.ndim, array.dtype), ArrayChunkShapeDep(array.chunks)
+    return da.blockwise(
+        check, axes, array, axes, shapes, axes, align_arrays=False, meta=meta, token="as-declared"
+    )
+
+
 def chunked(array: AnyArray, chunks: Chunks) -> da.Array:
     """Return an array in these chunks. Axes of length one stay broadcast."""
     own = tuple((1,) if n == 1 else tuple(c) for n, c in zip(array.shape, chunks, strict=True))
     if not is_lazy(array):
-        return da.from_array(array, own)
+        return da.from_array(array, own, meta=np.empty((0,) * array.ndim, array.dtype))
     if not array.size or any(0 in lengths for lengths in array.chunks):
         return gather(array, [spans_of(lengths) for lengths in own])
-    return array.rechunk(own)
+    return array if own == array.chunks else declared(array).rechunk(own)
 
 
 def judged(weights: AnyArray, chunks: Chunks) -> da.Array:
@@ -87,7 +102,7 @@ def judged(weights: AnyArray, chunks: Chunks) -> da.Array:
         cuts = zip(weights.shape, edges, chunks, strict=True)
         if any(n > 1 and not old.issuperset(itertools.accumulate(new)) for n, old, new in cuts):
             dtype = readable(np.empty(0, weights.dtype)).dtype
-            weights = weights.map_blocks(
+            weights = declared(weights).map_blocks(
                 without_rounding, meta=np.empty((0,) * weights.ndim, dtype)
             )
     return weights
@@ -106,10 +121,13 @@ def regular(array: AnyArray) -> AnyArray:
     return chunked(array, chunks)
 
 
-def new_array(name: str, tasks: dict[Key, Any], chunks: Chunks, *sources: da.Array) -> da.Array:
-    """Return the float64 array whose blocks these tasks make."""
+def new_array(
+    name: str, tasks: dict[Key, Any], chunks: Chunks, *sources: da.Array, dtype: Any = float
+) -> da.Array:
+    """Return the array whose blocks these tasks make."""
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
-    return da.Array(graph, name, tuple(map(tuple, chunks)), meta=np.empty((0,) * len(chunks)))
+    meta = np.empty((0,) * len(chunks), dtype)
+    return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
 
 
 def gather(array: da.Array, spans: Spans) -> da.Array:
@@ -120,8 +138,7 @@ def gather(array: da.Array, spans: Spans) -> da.Array:
         return array
     name, block = "gather-" + tokenize(array, chunks), gatherer(array, spans)
     tasks = {(name, *index): block(index) for index in np.ndindex(*map(len, spans))}
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+    return new_array(name, tasks, chunks, array, dtype=array.dtype)
 
 
 def gatherer(array: da.Array, spans: Spans) -> Callable[[tuple[int, ...]], Any]:
@@ -130,37 +147,39 @@ def gatherer(array: da.Array, spans: Spans) -> Callable[[tuple[int, ...]], Any]:
     The spans may overlap. Axes of length one stay broadcast.
     """
     sources = [
-        [{0: slice(0, 1)}] * len(own) if lengths == (1,) else _sources(own, lengths)
+        [([0], [slice(0, 1)], [1])] * len(own) if lengths == (1,) else _sources(own, lengths)
         for own, lengths in zip(spans, array.chunks, strict=True)
     ]
 
     def task(index: tuple[int, ...]) -> Any:
-        parts = [sources[axis][i] for axis, i in enumerate(index)]
-        keys = [(array.name, *chunk) for chunk in itertools.product(*parts)]
-        return partial(_assemble, [list(own.values()) for own in parts]), keys
+        touched, cuts, lengths = zip(
+            *(sources[axis][i] for axis, i in enumerate(index)), strict=True
+        )
+        keys = [(name, *chunk) for chunk in itertools.product(*touched)]
+        return partial(_assemble, cuts, lengths, dtype), keys
 
+    name, dtype = array.name, array.dtype
     return task
 
 
-def _sources(spans: Sequence[slice], lengths: Sequence[int]) -> list[dict[int, slice]]:
-    """For each span, map the chunks that it touches to what it takes from them."""
+def _sources(spans: Sequence[slice], lengths: Sequence[int]) -> list[Any]:
+    """For each span, list the chunks that it touches, what it takes from them, and their size."""
     edges = list(itertools.accumulate(lengths, initial=0))
     sources = []
     for span in spans:
         first = min(bisect.bisect_right(edges, span.start), len(lengths)) - 1
-        last = max(bisect.bisect_left(edges, span.stop), first + 1)
-        sources.append(
-            {
-                i: slice(
-                    max(span.start, edges[i]) - edges[i], min(span.stop, edges[i + 1]) - edges[i]
-                )
-                for i in range(first, last)
-            }
-        )
+        touched = range(first, max(bisect.bisect_left(edges, span.stop), first + 1))
+        cuts = [
+            slice(max(span.start - edges[i], 0), min(span.stop, edges[i + 1]) - edges[i])
+            for i in touched
+        ]
+        sources.append((touched, cuts, lengths[first : touched.stop]))
     return sources
 
 
-def _assemble(cuts: list[list[slice]], chunks: list[Array]) -> Array:
+def _assemble(cuts: Spans, sizes: Chunks, dtype: Any, chunks: list[Array]) -> Array:
+    shapes = zip(chunks, itertools.product(*sizes), strict=True)
+    chunks = [as_declared(chunk, shape, dtype) for chunk, shape in shapes]
     parts = [chunk[cut] for chunk, cut in zip(chunks, itertools.product(*cuts), strict=True)]
     if len(parts) == 1:
         return parts[0]

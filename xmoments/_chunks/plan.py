@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmoments._algebra.state import FIELDS
-from xmoments._blocks.points import Factor, Points
+from xmoments._blocks.points import Factor, Points, Runs
 from xmoments._chunks import gather
 from xmoments._chunks.gather import Chunks, joined, spans_of, split
 
@@ -76,14 +76,18 @@ def _most_groups(points: Points, chunks: Chunks, held: list[dict[tuple[int, ...]
 def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Held]:
     sizes = zip(factor.codes.shape, chunks, strict=True)
     spans = [enumerate([slice(None)] if n == 1 else spans_of(own)) for n, own in sizes]
-    held = {}
+    held: dict[tuple[int, ...], Held] = {}
     for block in itertools.product(*spans):
-        codes = factor.codes[tuple(span for _, span in block)]
+        index, tile = tuple(i for i, _ in block), tuple(span for _, span in block)
+        if isinstance(factor.codes, Runs):
+            held[index] = factor.codes.held(tile)
+            continue
+        codes = factor.codes[tile]
         lowest, highest = max(0, int(codes.min(initial=factor.size))), int(codes.max(initial=-1))
         found: Held = range(lowest, highest + 1)
         if 2 < len(found) <= _FEW_CODES:
             found = (np.flatnonzero(np.bincount(codes[codes >= 0] - lowest)) + lowest).tolist()
-        held[tuple(i for i, _ in block)] = found
+        held[index] = found
     return held
 
 

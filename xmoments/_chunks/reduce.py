@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.layers import ArrayChunkShapeDep
 
 from xmoments._algebra.state import FIELDS, Floats
 from xmoments._algebra.statistics import Finish
 from xmoments._blocks import reduce as blocks
-from xmoments._blocks.inputs import Array
+from xmoments._blocks.inputs import Array, as_declared
 from xmoments._blocks.points import Factor, Points
 from xmoments._blocks.states import Partial, combined, finish_groups
 from xmoments._blocks.tiles import thread_count
@@ -57,9 +58,19 @@ def reduce(points: Points, finish: Finish) -> AnyArray:
 
 
 def _on_block(
-    work: Callable[[Points], Any], sizes: tuple[int, ...], *arrays: Array, **rest: Any
+    work: Callable[[Points], Any],
+    sizes: tuple[int, ...],
+    promised: list[tuple[tuple[int, ...], Any]],
+    shape: tuple[int, ...],
+    *arrays: Array,
+    **rest: Any,
 ) -> Any:
-    values, weights, *codes = (np.asanyarray(array) for array in arrays)
+    values, weights, *codes = (
+        as_declared(
+            array, tuple(1 if n == 1 else m for n, m in zip(whole, shape, strict=True)), dtype
+        )
+        for array, (whole, dtype) in zip(arrays, promised, strict=True)
+    )
     return work(Points(values, weights, tuple(map(Factor, codes, sizes)), **rest))
 
 
@@ -73,10 +84,13 @@ def _for_each_block(
         gather(chunked(array, chunks), spans) if is_lazy(array) else chunked(array, recut)
         for array in (points.values, weights, *(factor.codes for factor in points.factors))
     ]
-    task = partial(_on_block, work, points.groups, axes=points.axes, skipna=points.skipna)
+    promised = [(array.shape, array.dtype) for array in arrays]
+    task = partial(_on_block, work, points.groups, promised, axes=points.axes, skipna=points.skipna)
     index = tuple(range(len(chunks)))
     return da.blockwise(
         task,
+        index,
+        ArrayChunkShapeDep(tuple(map(tuple, recut))),
         index,
         *(item for array in arrays for item in (array, index)),
         align_arrays=False,

@@ -3,17 +3,28 @@
 xarray's `combine_by_coords` would let repeated labels, other units and other grids through.
 """
 
-from collections.abc import Hashable, Sequence
+import functools
+import itertools
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xmoments._command.harmonising import harmonised
 from xmoments._command.source import Source
-from xmoments._labels.arrays import listed
-from xmoments._labels.matching import index_of, kind_of, same
+from xmoments._labels.attributes import standard_name_of
+from xmoments._labels.comparison import (
+    ROUNDING,
+    agree,
+    identical,
+    index_of,
+)
+from xmoments._labels.encoding import bounds_of
+from xmoments._labels.matching import taken
 from xmoments._labels.selection import auxiliaries
+from xmoments._labels.states.joining import agreed
 
 
 def with_steps(source: Source, dims: Sequence[str]) -> Source:
@@ -30,44 +41,37 @@ def with_steps(source: Source, dims: Sequence[str]) -> Source:
     return replace(source, data=data)
 
 
-def combine(sources: Sequence[Source], needed: Sequence[Hashable]) -> xr.Dataset:
+def combine(
+    sources: Sequence[Source], needed: Sequence[Hashable], reduced: Collection[Hashable]
+) -> xr.Dataset:
     """Return the files as one Dataset. The variables `needed` must agree where they are static."""
+    if len(sources) == 1:
+        return sources[0].data
+    sources = harmonised(sources, needed)
     first = sources[0]
-    own = _traits(first.data)
-    for other in sources[1:]:
-        theirs = _traits(other.data)
-        for what in [*own, *theirs]:
-            if own.get(what) != theirs.get(what):
-                raise ValueError(
-                    f"{first} and {other} differ in {what}: {own.get(what)} and {theirs.get(what)}"
-                )
-    dims = [dim for dim in first.data.dims if not all(_alike(first, s, dim) for s in sources[1:])]
-    return _joined(sources, dims, needed).data
-
-
-def _traits(data: xr.Dataset) -> dict[str, Any]:
-    traits = {"variables": listed(sorted(map(str, data.data_vars)), 1000)}
-    for name, variable in data.variables.items():
-        if name in data.data_vars:
-            traits[f"the dimensions of {name!r}"] = listed(sorted(map(str, variable.dims)))
-        if "units" in variable.attrs:
-            traits[f"the units of {name!r}"] = repr(str(variable.attrs["units"]).strip())
-        if "calendar" in variable.attrs:
-            traits[f"the calendar of {name!r}"] = repr(variable.attrs["calendar"])
-        if name in data.dims and variable.size and (index := index_of(data, name)) is not None:
-            kind = kind_of(index)
-            traits[f"the {'calendar' if 'dates' in kind else 'labels'} of {name!r}"] = kind
-    return traits
+    dims = {dim for name in needed if name in first.data.variables for dim in first.data[name].dims}
+    differing = [
+        d
+        for d in first.data.dims
+        if d in dims and not all(_alike(first, s, d) for s in sources[1:])
+    ]
+    data = _joined(sources, differing, needed, dims).data
+    for dim in differing:
+        if dim not in reduced:
+            data = _sorted(data, dim)
+    return data
 
 
 def _alike(first: Source, second: Source, dim: Hashable) -> bool:
     a, b = index_of(first.data, dim), index_of(second.data, dim)
     if a is None or b is None:
         return first.data.sizes[dim] == second.data.sizes.get(dim)
-    return same(a, b)
+    return identical(a, b)
 
 
-def _joined(sources: Sequence[Source], dims: list[Hashable], needed: Sequence[Hashable]) -> Source:
+def _joined(
+    sources: Sequence[Source], dims: list[Hashable], needed: Sequence[Hashable], used: set[Hashable]
+) -> Source:
     """Join along the first of these dimensions, after the others; the files form a grid."""
     if not dims:
         if len(sources) > 1:
@@ -85,50 +89,104 @@ def _joined(sources: Sequence[Source], dims: list[Hashable], needed: Sequence[Ha
             other = next((s for s in sources if not _alike(source, s, dim)), sources[-1])
             raise ValueError(f"{source} and {other} differ along {dim!r}, which has no coordinate")
         slabs.setdefault(tuple(index), []).append(source)
-    return _concatenated([_joined(slab, rest, needed) for slab in slabs.values()], dim, needed)
+    parts = [_joined(slab, rest, needed, used) for slab in slabs.values()]
+    parts = [part for part in parts if part.data.sizes[dim]] or parts[:1]
+    _require_distinct(parts, dim)
+    for part, kept in itertools.product(parts[1:], sorted(used - {dim}, key=str)):
+        if not _alike(parts[0], part, kept):
+            raise ValueError(f"{parts[0]} and {part} differ along both {dim!r} and {kept!r}")
+    return _concatenated(parts, dim, needed)
+
+
+def _require_distinct(parts: list[Source], dim: Hashable) -> None:
+    indexes = [part.data.indexes[dim] for part in parts]
+    owners = np.repeat(np.arange(len(parts)), [len(index) for index in indexes])
+    labels = indexes[0].append(indexes[1:])
+    owners, labels = owners[~labels.isna()], labels[~labels.isna()]
+    order = (
+        labels.argsort(kind="stable")
+        if labels.dtype != object
+        else np.argsort(labels.factorize()[0], kind="stable")
+    )
+    owners, values = owners[order], np.asarray(labels)[order]
+    close, across = values[1:] == values[:-1], owners[1:] != owners[:-1]
+    if values.dtype.kind == "f" and values.size:
+        rounded = np.diff(values) <= ROUNDING * abs(values).max()
+        if len({index.dtype for index in indexes}) > 1:
+            rounded |= np.diff(values.astype(np.float32)) == 0
+        rounded &= (values[1:] % 1 != 0) | (values[:-1] % 1 != 0)
+        # Labels that lie as close within one file are meant to differ.
+        close |= rounded & ~(rounded & ~close & ~across).any()
+    if (shared := np.flatnonzero(close & across)).size:
+        a, b = sorted(owners[shared[0] :][:2])
+        raise ValueError(
+            f"{parts[a]} and {parts[b]} share the {dim!r} label {labels[order[shared[0]]]}"
+        )
 
 
 def _concatenated(parts: list[Source], dim: Hashable, needed: Sequence[Hashable]) -> Source:
-    parts = [part for part in parts if part.data.sizes[dim]] or parts[:1]
-    first = parts[0]
-    owners: dict[Hashable, int] = {}
-    static = [n for n in needed if n in first.data.variables and dim not in first.data[n].dims]
-    reference = {name: first.data.variables[name].compute() for name in static}
-    for number, part in enumerate(parts):
-        for label in part.data.indexes[dim]:
-            if owners.setdefault(label, number) != number:
-                raise ValueError(
-                    f"{parts[owners[label]]} and {part} share the {dim!r} label {label}"
-                )
-        for other in first.data.dims:
-            if other != dim and not _alike(first, part, other):
-                raise ValueError(f"{first} and {part} differ along both {dim!r} and {other!r}")
-        for name, variable in reference.items():
-            theirs = part.data.variables.get(name)
-            if number and (theirs is None or not variable.broadcast_equals(theirs.compute())):
-                raise ValueError(f"{first} and {part} differ in the static variable {name!r}")
+    first, variables = parts[0], {}
+    bounds = {name for coord in first.data.variables.values() for name in bounds_of(coord)}
+    in_order = _in_order(parts, dim)
+    for name, variable in first.data.variables.items():
+        # A coordinate that only some files have, or that varies, describes no result.
+        found = [part.data.variables.get(name) for part in in_order]
+        if dim in variable.dims:
+            sizes = {**variable.sizes, dim: None}
+            if all(v is not None and {**v.sizes, dim: None} == sizes for v in found):
+                pieces = [
+                    v.to_base_variable().transpose(*variable.dims) for v in found if v is not None
+                ]
+                variables[name] = xr.Variable.concat(pieces, dim, combine_attrs="drop_conflicts")
+                variables[name].encoding = variable.encoding
+        elif name in bounds or name in first.data.dims or (odd := _differing(parts, name)) is None:
+            variables[name] = variable
+        elif name in needed:
+            raise ValueError(f"{first} and {odd} differ in the static variable {name!r}")
+        elif name in odd.data.variables and _places_cells(first.data, name):
+            raise ValueError(f"{first} and {odd} differ in the coordinate {name!r} of their cells")
+    attrs = functools.reduce(agreed, (part.data.attrs for part in parts))
+    # An attribute that two files disagree on must not come back with a third.
+    attrs = {k: v for k, v in attrs.items() if all(k in agreed(attrs, p.data.attrs) for p in parts)}
+    coords = [name for name in first.data.coords if name in variables]
+    return replace(first, data=xr.Dataset(variables, attrs=attrs).set_coords(coords))
 
-    indexes = [part.data.indexes[dim] for part in parts]
+
+def _differing(parts: list[Source], name: Hashable) -> Source | None:
+    """Return a file that disagrees with the first on a static variable."""
+    own = parts[0].data.variables[name].compute()
+    for part in parts[1:]:
+        theirs = part.data.variables.get(name)
+        if theirs is None or set(theirs.dims) != set(own.dims):
+            return part
+        if not agree(own.values, theirs.transpose(*own.dims).values):
+            return part
+    return None
+
+
+def _places_cells(data: xr.Dataset, name: Hashable) -> bool:
+    """Tell whether a coordinate is all that says which cell is which."""
+    variable = data.variables[name]
+    is_position = standard_name_of(name, variable.attrs) in ("latitude", "longitude")
+    is_id = variable.dtype.kind in "OSUT" or "cf_role" in variable.attrs or name in ("lat", "lon")
+    unlabelled = any(dim not in data.coords for dim in variable.dims)
+    return bool(variable.ndim) and (is_position or (is_id and unlabelled))
+
+
+def _in_order(parts: list[Source], dim: Hashable) -> list[Source]:
+    indexes = [part.data.indexes[dim].dropna() for part in parts]
     falling = all(i.is_monotonic_decreasing for i in indexes) and any(len(i) > 1 for i in indexes)
-    parts.sort(key=lambda part: tuple(part.data.indexes[dim][:1]), reverse=falling)
-    # A coordinate that only some files have, or a scalar that varies, describes no result.
-    common = set.intersection(*(set(part.data.coords) for part in parts))
-    common -= {
-        name
-        for name in common
-        if not first.data[name].ndim
-        and not all(part.data.variables[name].equals(first.data.variables[name]) for part in parts)
-    }
-    data = xr.concat(
-        [part.data.drop_vars(set(part.data.coords) - common) for part in parts],
-        dim,
-        data_vars="minimal",
-        coords="minimal",
-        compat="override",
-        join="override",
-        combine_attrs="drop_conflicts",
-    )
+    order = sorted(range(len(parts)), key=lambda i: tuple(indexes[i][:1]), reverse=falling)
+    return [parts[i] for i in order]
+
+
+def _sorted(data: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    """Sort the labels of files that interleave."""
     index = data.indexes[dim]
-    if not (index.is_monotonic_decreasing if falling else index.is_monotonic_increasing):
-        data = data.isel({dim: np.argsort(index, kind="stable")[:: -1 if falling else 1]})
-    return replace(first, data=data)
+    if index.is_monotonic_increasing or index.is_monotonic_decreasing or index.hasnans:
+        return data
+    falling = bool(index[0] > index[-1])
+    order = np.argsort(index, kind="stable")[:: -1 if falling else 1]
+    along = [name for name, variable in data.data_vars.items() if dim in variable.dims]
+    moved = {name: taken(data.variables[name], dim, order) for name in along}
+    return data.drop_vars(along).isel({dim: order}).assign(moved)[list(data.data_vars)]

@@ -10,14 +10,18 @@ import numpy as np
 import xarray as xr
 
 import xmoments
+from xmoments._command import climatology
 from xmoments._command.combining import combine, with_steps
 from xmoments._command.names import require_known
-from xmoments._command.source import Source, open_source
-from xmoments._labels.arrays import is_numeric, listed
-from xmoments._labels.attributes import referenced
-from xmoments._labels.selection import auxiliaries
+from xmoments._command.source import Needs, Source, holds_dates, open_stored, read_source
+from xmoments._labels.arrays import is_numeric, listed, variable_named
+from xmoments._labels.attributes import referenced, without_dangling
+from xmoments._labels.encoding import forget_storage
+from xmoments._labels.selection import select, without_flags
+from xmoments._schemes.cells import axis_of
 
 _DATE_PARTS = "year season quarter month day dayofyear dayofweek hour minute second date"
+_SOME_DATE = xr.DataArray(np.zeros(1, "M8[s]"))
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,16 @@ class Job:
     floor: float | None
     weight_kind: str
     missing: tuple[str, ...]
-    groupby: str | None
+    groupby: tuple[str, ...]
+    climatology: bool
     resample: str | None
 
     def __post_init__(self) -> None:
         if self.groupby and self.resample:
             raise ValueError("give --groupby or --resample, not both")
+        parts = [name.rpartition(".")[2] for name in self.groupby if "." in name]
+        if self.climatology and sum(part in climatology.MONTHS for part in parts) != 1:
+            raise ValueError("--climatology needs --groupby time.month or --groupby time.season")
         if self.floor is not None and self.errors is None:
             raise ValueError("--floor applies to error bars, so it needs --errors")
         if self.resample is not None and not all(self.resample.rpartition("=")):
@@ -51,65 +59,112 @@ class Job:
 
     def state(self) -> xmoments.MomentState[xr.Dataset]:
         """Return the lazy state of the files."""
-        used = [*self.weights, self.errors, self.groupby]
-        opened = (open_source(path, self.missing, used, self.groupby) for path in self.files)
-        sources = [with_steps(source, self.dims) for source in opened]
-        helpers = self._helpers(sources[0])
-        if self.variables:
-            wanted = [*self.variables, *helpers]
-            sources = [replace(source, data=_only(source.data, wanted)) for source in sources]
-        first = sources[0].data
-        targets = [name for name in first.data_vars if set(self.dims) <= set(first[name].dims)]
-        data = combine(sources, [*helpers, *targets])
+        stored = open_stored(self.files[0])
+        needs = self._needs(stored)
+        self._require_reducible(stored, needs)
+        sources = [read_source(self.files[0], stored, needs)]
+        for path in self.files[1:]:
+            stored = open_stored(path)
+            own = replace(needs, numbers=[*self._targets(stored, needs), *self._weight_names])
+            sources.append(read_source(path, stored, own))
+        for source in sources:
+            self._require_dates(source, needs)
+        bounds = [
+            b for n in needs.measured for b in referenced(sources[0].data[n].variable, "bounds")
+        ]
+        needed = [*needs.numbers, *needs.labels, *needs.measured, *bounds]
+        data = combine([with_steps(source, self.dims) for source in sources], needed, needs.reduced)
 
-        weights = self._weights(data)
-        group = self._group_variable(data)
-        values = self._values(data, helpers, group)
+        weights, values = self._weights(data), self._values(data, needs)
         statistics: Any = values.wmoments
         if self.groupby:
-            statistics = statistics.groupby(data[self.groupby])
+            statistics = statistics.groupby(
+                [variable_named(data, n, "labels") for n in self.groupby]
+            )
         elif self.resample:
-            statistics = statistics.resample({group: self.resample.rpartition("=")[2]})
-        dims = [*self.dims, *(data[group].dims if group else ())]
+            statistics = statistics.resample({needs.labels[0]: self.resample.rpartition("=")[2]})
+        dims = [*self.dims, *(dim for name in needs.labels for dim in data[name].dims)]
         shared = [dim for dim in values.dims if weights is not None and dim in weights.dims]
-        self._require_reducible(values, dims + shared)
-        return statistics.state(dims, weights=weights, weight_kind=self.weight_kind)
-
-    def _group_variable(self, data: xr.Dataset) -> str | None:
-        if self.resample:
-            return self.resample.rpartition("=")[0]
-        if self.groupby and self.groupby not in data.variables:
-            return self.groupby.rpartition(".")[0] or self.groupby
-        return self.groupby
-
-    def _helpers(self, source: Source) -> list[str]:
-        """Check every name, and return the variables that weights and groups come from."""
-        data, group = source.data, self._group_variable(source.data)
-        for dim in self.dims:
-            require_known(dim, data.dims, "dimension")
         for name in self.variables:
-            require_known(name, data.data_vars, "data variable")
-        names = [*self.weights, *self.cell_weights, *filter(None, [self.errors, group])]
-        for name in names:
-            require_known(name, data.variables, "variable")
-        dated = [*self.cell_weights, *([group] if group != self.groupby else [])]
-        for name in filter(None, dated):
+            if lacking := [dim for dim in dims + shared if dim not in values[name].dims]:
+                raise ValueError(f"can't reduce {name!r}: it lacks {listed(lacking)}")
+        state = statistics.state(dims, weights=weights, weight_kind=self.weight_kind)
+        return self._with_spans(state, data) if self.climatology else state
+
+    @property
+    def _weight_names(self) -> list[str]:
+        return [*self.weights, *filter(None, [self.errors])]
+
+    def _needs(self, stored: xr.Dataset) -> Needs:
+        """Check every name, and return what the job reads."""
+        scalars = [name for name, variable in stored.variables.items() if not variable.ndim]
+        for dim in self.dims:
+            if dim not in scalars:
+                require_known(dim, stored.dims, "dimension")
+        for name in self.variables:
+            require_known(name, stored.data_vars, "data variable")
+        labels = [n if n in stored.variables else n.rpartition(".")[0] or n for n in self.groupby]
+        labels += [self.resample.rpartition("=")[0]] if self.resample else []
+        for name in [*self._weight_names, *self.cell_weights, *labels]:
+            require_known(name, stored.variables, "variable")
+        reduced = [*self.dims, *(dim for name in labels for dim in stored[name].dims)]
+        # Whether latitudes lie on a grid shows in the longitudes beside them.
+        beside = [
+            other
+            for name in self.cell_weights
+            for other, variable in stored.variables.items()
+            if variable.dims == stored[name].dims and axis_of(other, variable) == "longitude"
+        ]
+        needs = Needs(
+            self._weight_names, labels, [*self.cell_weights, *beside], reduced, self.missing
+        )
+        return replace(needs, numbers=[*self._targets(stored, needs), *needs.numbers])
+
+    def _targets(self, stored: xr.Dataset, needs: Needs) -> list[Hashable]:
+        """Return the variables to reduce."""
+        if self.variables:
+            return list(self.variables)
+        dates = [name for name, variable in stored.variables.items() if holds_dates(variable)]
+        dims = tuple(dim for dim in dict.fromkeys(needs.reduced) if dim in stored.dims)
+        used = [*self._weight_names, *needs.labels, *needs.measured, *self.dims, *dates]
+        return select(stored, dims, dims, used)[0]
+
+    def _require_reducible(self, stored: xr.Dataset, needs: Needs) -> None:
+        """The library leaves out what it can't reduce; one that was asked for is a mistake."""
+        for name in self.variables:
+            dims = [dim for dim in needs.reduced if dim in stored.dims]
+            if lacking := [dim for dim in dims if dim not in stored[name].dims]:
+                raise ValueError(f"can't reduce {name!r}: it lacks {listed(lacking)}")
+            if not is_numeric(stored[name]) or holds_dates(stored[name].variable):
+                raise ValueError(f"can't reduce {name!r}: it is not numeric")
+
+    def _require_dates(self, source: Source, needs: Needs) -> None:
+        pairs = zip(self.groupby, needs.labels, strict=False)
+        parts = {given: name for given, name in pairs if given != name}
+        for name in [*self.cell_weights, *(needs.labels if self.resample else parts.values())]:
             if name in source.undecoded:
                 raise ValueError(
                     f"this job needs the dates in {name!r}, but {source} has them as "
                     f"{source.undecoded[name]}, which can't be decoded"
                 )
-        if self.groupby and group != self.groupby:
-            if not hasattr(data[group], "dt"):
-                raise ValueError(
-                    f"{self.groupby!r} needs dates, but {group!r} holds numbers or text"
-                )
-            if not hasattr(data[group].dt, part := self.groupby.rpartition(".")[2]):
+        for given, name in parts.items():
+            if name in source.data.variables and "units" not in source.data[name].encoding:
+                raise ValueError(f"{given!r} needs dates, but {name!r} holds numbers or text")
+            if not hasattr(_SOME_DATE.dt, part := given.rpartition(".")[2]):
                 require_known(part, _DATE_PARTS.split(), "part of a date")
-        bounds = [
-            b for name in self.cell_weights for b in referenced(data[name].variable, "bounds")
-        ]
-        return names + bounds
+
+    def _with_spans(self, state: Any, data: xr.Dataset) -> xmoments.MomentState[xr.Dataset]:
+        """Have the state remember the years that each month or season spans."""
+        name, _, part = next(
+            split
+            for given in self.groupby
+            if (split := given.rpartition("."))[0] and split[2] in climatology.MONTHS
+        )
+        summary, dates = state._contents.summary, data[name].variable.copy(deep=False)
+        forget_storage(dates)
+        edges = climatology.spans(data[name], part, summary.data[part].values)
+        summary = summary.with_bounds(part, "climatology", edges, dates.encoding)
+        return state._of(replace(state._contents, summary=summary))
 
     def _weights(self, data: xr.Dataset) -> xr.DataArray | None:
         factors = [data[name] for name in self.weights]
@@ -120,28 +175,27 @@ class Job:
             raise ValueError(f"weights must be numbers, and {listed(odd)} aren't")
         return functools.reduce(_product, factors) if factors else None
 
-    def _values(self, data: xr.Dataset, helpers: list[str], group: str | None) -> xr.Dataset:
+    def _values(self, data: xr.Dataset, needs: Needs) -> xr.Dataset:
         """Leave out weights and labels, and dimensions that only they have."""
-        data = data.set_coords(group) if self.resample else data
-        unwanted = [name for name in helpers if name in data.data_vars]
-        values = data.drop_vars([name for name in unwanted if name not in self.variables])
-        held = {dim for variable in values.data_vars.values() for dim in variable.dims}
-        return values.drop_dims([dim for dim in values.dims if dim not in {*held, *self.dims}])
-
-    def _require_reducible(self, values: xr.Dataset, dims: list[Hashable]) -> None:
-        """The library leaves out what it can't reduce; one that was asked for is a mistake."""
-        roles = auxiliaries(values)
-        for name in self.variables:
-            lacking = [dim for dim in dims if dim not in values[name].dims]
-            if name in roles or lacking or not is_numeric(values[name]):
-                reason = (
-                    f"lacks {listed(lacking)}" if lacking else roles.get(name, "is not numeric")
-                )
-                raise ValueError(f"can't reduce {name!r}: it {reason}")
-
-
-def _only(data: xr.Dataset, names: list[str]) -> xr.Dataset:
-    return data.drop_vars([name for name in data.data_vars if name not in names])
+        data = data.set_coords(needs.labels) if self.resample else data
+        helpers = [*self._weight_names, *needs.labels, *needs.measured]
+        values = data.drop_vars(
+            [n for n in data.data_vars if n in helpers and n not in self.variables]
+        )
+        targets = [name for name in values.data_vars if name in needs.numbers]
+        held = {dim for name in targets for dim in values[name].dims}
+        extra = {dim for name in self._weight_names for dim in data[name].dims} - {
+            *held,
+            *self.dims,
+        }
+        values = values.drop_dims([dim for dim in extra if dim in values.dims]).copy()
+        # The library goes by roles that CF gives, but what is asked for by name is reduced.
+        others = [name for name in values.variables if name not in targets]
+        for name, variable in values.variables.items():
+            variable.attrs = without_dangling(variable.attrs, others)
+            if name in self.variables:
+                variable.attrs = without_flags(variable.attrs)
+        return values
 
 
 def _product(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:

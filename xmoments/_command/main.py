@@ -1,5 +1,6 @@
 """The subcommands and their options, and the one-line report of whatever goes wrong."""
 
+import io
 import signal
 import sys
 from collections.abc import Callable
@@ -14,10 +15,22 @@ from xmoments._algebra.statistics import DEFAULT, NAMED
 from xmoments._command.job import Job
 from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import hide_warnings, scheduled
+from xmoments._files.netcdf import close_readers
 from xmoments._labels.display import literal
 from xmoments._labels.options import WEIGHT_KINDS
 
 _PATH = click.Path(path_type=Path)
+
+
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse an option that takes one value and is given two; click would keep the last."""
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in given:
+            is_single = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
+            if is_single and given.count(option) > 1:
+                raise click.UsageError(f"{option.opts[0]} is given twice, and takes one value")
+        return super().parse_args(ctx, args)
 
 
 def _output_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -55,17 +68,20 @@ def cli() -> None:
     """
 
 
-@cli.command()
+@cli.command(cls=_Command)
 @click.argument("files", nargs=-1, required=True, type=_PATH, metavar="FILE...")
 @click.option("--dim", "dims", multiple=True, required=True, metavar="DIM", help="Reduce this.")
 @click.option("--var", "variables", multiple=True, metavar="NAME", help="Only this variable.")
 @click.option("--weights", multiple=True, metavar="NAME", help="Weigh by this variable.")
 @click.option("--cell-weights", multiple=True, metavar="COORD", help="Weigh by its cells' sizes.")
-@click.option("--errors", metavar="NAME", help="Weigh by 1 / error².")
+@click.option("--errors", metavar="NAME", help="Weigh by 1 / error^2.")
 @click.option("--floor", type=float, metavar="X", help="Add this to the errors in quadrature.")
 @click.option("--weight-kind", type=click.Choice(WEIGHT_KINDS), default=WEIGHT_KINDS[0])
 @click.option("--missing", multiple=True, metavar="VALUE", help="A stored value that is missing.")
-@click.option("--groupby", metavar="LABELS", help="A variable, or such as time.month.")
+@click.option(
+    "--groupby", multiple=True, metavar="LABELS", help="A variable, or such as time.month."
+)
+@click.option("--climatology", is_flag=True, help="Write months or seasons along a CF time axis.")
 @click.option("--resample", metavar="TIME=FREQ", help="Periods, such as time=YS.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Use N local processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
@@ -73,7 +89,7 @@ def cli() -> None:
 def describe(workers: int | None, scheduler: str | None, **options: Any) -> None:
     """Reduce files over some dimensions.
 
-    Several files are joined by their coordinates. Options that take a name may be repeated, and
+    Several files are joined by their coordinates. Names and --groupby may be repeated, and
     all weights are multiplied. With no output, the first rows are printed.
 
     \b
@@ -85,12 +101,13 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
     outputs = Outputs(**options)
     outputs.check(job.files)
+    _close_at_exit(job.files)
     state = job.state()
-    with scheduled(workers, scheduler):
-        outputs.deliver(state)
+    with outputs.drafted() as drafts, scheduled(workers, scheduler):
+        drafts.deliver(state)
 
 
-@cli.command()
+@cli.command(cls=_Command)
 @click.argument("states", nargs=-1, required=True, type=_PATH, metavar="STATE...")
 @_output_options
 def merge(states: tuple[Path, ...], **options: Any) -> None:
@@ -110,9 +127,13 @@ def merge(states: tuple[Path, ...], **options: Any) -> None:
         seen[path.resolve()] = path
     if outputs.output and outputs.output.resolve() in seen:
         raise ValueError(f"{str(outputs.output)!r} is being read; only --save-state may replace it")
-    total = xmoments.merge(xmoments.open_state(path, chunks="auto") for path in states)
-    with scheduled(None, None):
-        outputs.deliver(total)
+    _close_at_exit(states)
+    with outputs.drafted() as drafts, scheduled(None, None):
+        drafts.deliver(xmoments.merge(xmoments.open_state(path, chunks="auto") for path in states))
+
+
+def _close_at_exit(paths: tuple[Path, ...]) -> None:
+    click.get_current_context().call_on_close(lambda: close_readers(*map(Path.resolve, paths)))
 
 
 def _fail(cause: object, status: int) -> NoReturn:
@@ -124,6 +145,8 @@ def main() -> None:
     """Run the command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     hide_warnings()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a label's characters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         cli(prog_name="xmoments", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -4,8 +4,8 @@ import contextlib
 import datetime
 import shlex
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,12 @@ import xarray as xr
 
 import xmoments
 from xmoments._algebra.statistics import NAMED
+from xmoments._command.cf_output import cf_dataset
 from xmoments._command.names import require_known
-from xmoments._command.storable import storable
 from xmoments._command.table import table
 from xmoments._files.writing import previous, replacing, require_replaceable, write
 from xmoments._labels.display import literal
+from xmoments._labels.states.saving import write_state
 
 
 @dataclass(frozen=True)
@@ -51,20 +52,34 @@ class Outputs:
             if (path.exists() or previous(path).is_dir()) and not self.overwrite:
                 raise ValueError(f"{shown} exists; add --overwrite to replace it")
 
+    @contextlib.contextmanager
+    def drafted(self) -> Iterator["Outputs"]:
+        """Yield these outputs with drafts for their paths, which move into place at the end.
+
+        Other jobs with one of these outputs wait until then, so a state may be read and added to.
+        """
+        with contextlib.ExitStack() as stack:
+            # One order for all, so that two jobs can't wait for each other.
+            paths = sorted(filter(None, [self.output, self.save_state]), key=Path.resolve)
+            drafts: dict[Any, Any] = {path: stack.enter_context(replacing(path)) for path in paths}
+            self.check([])  # another job may have written one meanwhile
+            yield replace(
+                self, output=drafts.get(self.output), save_state=drafts.get(self.save_state)
+            )
+
     def deliver(self, state: xmoments.MomentState[Any]) -> None:
         """Compute the state once, and write or print what was asked for."""
-        with contextlib.ExitStack() as stack:
-            state_draft, output_draft = (
-                stack.enter_context(replacing(path)) if path else None
-                for path in (self.save_state, self.output)
+        if self.save_state:
+            write_state(state._contents, self.save_state)
+            state = xmoments.open_state(self.save_state, chunks="auto") if self.output else state
+        if self.output:
+            result = cf_dataset(self._result(state), state._contents.summary)
+            write(_with_history(result), self.output)
+        elif not self.save_state:
+            result = self._result(state).drop_vars(
+                state._contents.summary.remembered, errors="ignore"
             )
-            if state_draft:
-                state.save(state_draft)
-                state = xmoments.open_state(state_draft, chunks="auto") if output_draft else state
-            if output_draft:
-                write(storable(_with_history(self._result(state))), output_draft)
-            elif not state_draft:
-                click.echo(table(self._result(state), self.names))
+            click.echo(table(result, self.names))
 
     def _result(self, state: xmoments.MomentState[Any]) -> xr.Dataset:
         result = state.describe(

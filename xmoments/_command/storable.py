@@ -3,12 +3,11 @@
 import json
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._labels.times import without_time_zone
+from xmoments._labels.times import calendar_of, without_time_zone
 
 
 def storable(result: xr.Dataset) -> xr.Dataset:
@@ -19,7 +18,8 @@ def storable(result: xr.Dataset) -> xr.Dataset:
         coord = without_time_zone(result[name])
         values = coord.data if isinstance(coord.dtype, np.dtype) else np.asarray(coord, object)
         if coord.dtype != result[name].dtype or _is_foreign(values):
-            values = np.asarray(values).astype(str) if _is_foreign(values) else values
+            if _is_foreign(values):
+                values = np.where(pd.isna(values := np.asarray(values)), "", values).astype(str)
             result.coords[name] = (coord.dims, values, result[name].attrs)
     holders: list[Any] = [result, *result.variables.values()]
     for holder in holders:
@@ -28,10 +28,9 @@ def storable(result: xr.Dataset) -> xr.Dataset:
 
 
 def _is_foreign(values: Any) -> bool:
-    plain = str | bytes | cftime.datetime
-    return values.dtype.kind == "O" and not all(
-        isinstance(v, plain) for v in np.asarray(values).flat
-    )
+    if values.dtype.kind != "O" or calendar_of(values := np.asarray(values)):
+        return False
+    return not all(isinstance(value, str | bytes) for value in values.flat)
 
 
 def _attribute(value: Any) -> Any:

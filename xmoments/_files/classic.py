@@ -42,11 +42,11 @@ def _padded(size: int) -> int:
     return size + -size % 4
 
 
-def _needed_bytes(header: _Header) -> int:
-    records = header.count()
-    if records == 2 ** (8 * header.count_bytes) - 1:  # a stream, whose length gives the number
-        records = 0
-    lengths = []
+def _needed_bytes(header: _Header) -> int | None:
+    """Return the length that the header promises, or None for a stream, which promises none."""
+    records, lengths = header.count(), []
+    if records == 2 ** (8 * header.count_bytes) - 1:
+        return None
     for _ in header.entries():
         header.skip_values()
         lengths.append(header.count())
@@ -78,5 +78,10 @@ def require_whole(path: Path) -> None:
             needed = _needed_bytes(_Header(file))
     except (EOFError, LookupError, OverflowError, OSError):
         raise ValueError(f"{str(path)!r} is cut off or damaged in its header") from None
+    if needed is None:  # netCDF4 would take the mark for four billion records
+        raise ValueError(
+            f"{str(path)!r} was written as a stream, and its header lacks the number of records; "
+            "have its source write an ordinary NetCDF file"
+        )
     if (size := path.stat().st_size) < needed:
         raise ValueError(f"{str(path)!r} is cut off: it has {size:,} of {needed:,} bytes")

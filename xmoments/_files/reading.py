@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xmoments._files import classic
+from xmoments._files.netcdf import open_netcdf
 
 _ZARR_MARKS = ("zarr.json", ".zgroup")
 
@@ -32,21 +33,20 @@ def open_raw(path: Path, chunks: Any = None) -> xr.Dataset:
     name = repr(str(path))
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    options: dict[str, Any] = {"engine": "netcdf4"}
     if path.is_dir():
         if not is_zarr(path):
             raise ValueError(f"{name} is a folder, but no Zarr store")
         require_extra("zarr", f"reading {name}")
-        options = {"engine": "zarr", "consolidated": False}
     else:
         with path.open("rb") as file:
             signature = file.read(4)
         if signature in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
             classic.require_whole(path)
+    options: dict[str, Any] = {"decode_cf": False, "cache": False, "chunks": chunks}
     try:
-        return xr.open_dataset(
-            path.resolve(), decode_cf=False, cache=False, chunks=chunks, **options
-        )
+        if path.is_dir():
+            return xr.open_dataset(path.resolve(), engine="zarr", consolidated=False, **options)
+        return open_netcdf(path.resolve(), options)
     except PermissionError:
         raise
     except (OSError, RuntimeError, KeyError, ValueError) as error:

@@ -51,6 +51,8 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
 
 def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool = True) -> Any:
     """Return the numba dispatcher of a function for these arguments."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("xmoments' kernels run only when compiled; unset NUMBA_DISABLE_JIT")
     signature = tuple(numba.typeof(arg) for arg in args)
     try:
         return numba.njit([signature], nogil=True, cache=cache, **OPTIONS)(function)

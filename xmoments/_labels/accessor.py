@@ -152,7 +152,7 @@ class WeightedMoments(Reductions[Labelled]):
         self,
         dim: Mapping[Any, Any] | None = None,
         min_periods: int | None = None,
-        center: bool = False,
+        center: bool | Mapping[Any, bool] = False,
         *,
         on: Hashable | None = None,
         **window: Any,

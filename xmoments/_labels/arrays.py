@@ -7,6 +7,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
+from xmoments._blocks.inputs import Array, as_numpy
+from xmoments._labels.times import date_part
+
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 Either: TypeAlias = xr.DataArray | xr.Dataset
 Names: TypeAlias = tuple[Hashable, ...]
@@ -63,33 +66,61 @@ def require_known_sizes(obj: Either) -> None:
 
 def variable_named(obj: Either, name: Hashable, role: str) -> xr.DataArray:
     """Return a variable or coordinate of the object, or a part of a date such as "time.month"."""
+    known = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
     try:
+        if isinstance(name, str) and name not in known and name not in obj.dims:
+            dates, _, part = name.rpartition(".")
+            return date_part(obj[dates], part)
         return (
             obj[name] if isinstance(name, str) or isinstance(obj, xr.Dataset) else obj.coords[name]
         )
     except (KeyError, AttributeError):
-        known = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
         raise ValueError(f"found no {name!r} to use as {role}; there are {listed(known)}") from None
 
 
 def split_units(array: xr.DataArray | xr.Variable) -> tuple[Any, Any]:
     """Return the NumPy or Dask array inside, and its pint unit or None."""
-    data = array.data
+    data, unit = array.data, None
     if hasattr(data, "magnitude") and hasattr(data, "units"):
         data, unit = data.magnitude, data.units
-    else:
-        unit = None
     if is_lazy(data):
+        as_numpy(data._meta)
         return data, unit
-    if not isinstance(data.dtype if hasattr(data, "dtype") else np.dtype(float), np.dtype):
-        # A nullable pandas dtype.
+    if not isinstance(getattr(data, "dtype", np.dtype(float)), np.dtype):  # one of pandas' own
         return data.to_numpy(float, na_value=np.nan) if is_numeric(array) else np.asarray(
             data
         ), unit
-    data = np.asanyarray(data)
+    data = as_numpy(data)
     if data.dtype.kind == "O" and data.size and isinstance(data.flat[0], datetime.timedelta):
         data = data.astype("m8[us]")  # differences of cftime dates
     return data, unit
+
+
+def astropy_unit(data: Any) -> Any:
+    """Return the unit of an astropy quantity or column, lazy ones too, or else None."""
+    data = getattr(data, "_meta", data)
+    return getattr(data, "unit", None) if isinstance(data, np.ndarray) else None
+
+
+def magnitude_in(quantity: Any, like: Any) -> Any:
+    """Return a pint or astropy quantity as bare numbers in the unit of `like`, if that has one."""
+    if hasattr(quantity, "m_as") and hasattr(like, "m_as"):
+        return quantity.m_as(like.units)
+    own, wanted = astropy_unit(quantity), astropy_unit(like)
+    if own is None or wanted is None:
+        return quantity
+    bare = (
+        elementwise(np.asanyarray, quantity.dtype, quantity)
+        if is_lazy(quantity)
+        else as_numpy(quantity)
+    )
+    return bare * np.float64(own.to(wanted))
+
+
+def in_memory(variable: xr.Variable) -> Array:
+    """Return the array of some labels, computed if they are lazy."""
+    data = split_units(variable)[0]
+    return elementwise(np.asanyarray, data.dtype, data).compute() if is_lazy(data) else data
 
 
 def laid_out(data: Any, dims: Sequence[Hashable], order: Sequence[Hashable]) -> Any:
@@ -102,8 +133,11 @@ def laid_out(data: Any, dims: Sequence[Hashable], order: Sequence[Hashable]) -> 
     return data[tuple(slice(None) if dim in dims else None for dim in order)]
 
 
-def elementwise(function: Callable[..., Any], dtype: type, first: Any, *others: Any) -> Any:
+def elementwise(function: Callable[..., Any], dtype: Any, first: Any, *others: Any) -> Any:
     """Apply a function to arrays, or lazily to their chunks, which must be alike."""
     if not is_lazy(first):
         return function(first, *others)
-    return first.map_blocks(function, *others, meta=np.empty((0,) * first.ndim, dtype))
+    from xmoments import _chunks
+
+    first, *rest = map(_chunks.declared, (first, *others))
+    return first.map_blocks(function, *rest, meta=np.empty((0,) * first.ndim, dtype))

@@ -22,11 +22,14 @@ _REFERENCES = (
 )
 #: True only of the values as they were stored.
 _OF_THE_VALUES = re.compile(
-    r"valid_.*|flag_.*|actual_range|scale_factor|add_offset|_FillValue|missing_value|_Unsigned"
+    r"(unpacked_)?valid_.*|flag_.*|actual_range|scale_factor|add_offset|_FillValue|missing_value"
+    r"|_Unsigned|_Quantize.*|quantization.*|least_significant_digit|_ChunkSizes"
 )
+_DECIBELS = re.compile(r"\b(dB|[dD]ecibel)")
 _TEMPERATURE = re.compile(
     r"[mu]?K|(?i:(deg(ree)?s?[ _]?|°)[CFK]|(deg(ree)?s?[ _]?)?(kelvins?|celsius|fahrenheit))"
 )
+_ENTRY = re.compile(r"((?:[^\s:()]+:\s*)+)((?:\([^)]*\)|(?![^\s:()]+:)[^\s()]+|\s+)*)")
 _STANDARD_DIMS = ("time", "latitude", "longitude", "depth", "height", "altitude", "realization")
 
 
@@ -58,11 +61,14 @@ def without_dangling(attrs: Mapping[Any, Any], present: Collection[Hashable]) ->
 
 def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     """Return CF's name for a coordinate, from its attributes or its own name."""
-    if isinstance(name := attrs.get("standard_name"), str) and " " not in name:
+    name = attrs.get("standard_name")
+    name = name.strip().lower() if isinstance(name, str) and name.strip() else None
+    if name not in ("grid_latitude", "grid_longitude"):
+        for axis, direction in {"latitude": "north|n", "longitude": "east|e"}.items():
+            if re.fullmatch(f"degrees?[_ ]?({direction})", str(attrs.get("units")).strip().lower()):
+                return axis
+    if name and " " not in name:
         return name
-    for name, direction in {"latitude": "north|N", "longitude": "east|E"}.items():
-        if re.fullmatch(f"degrees?_?({direction})", str(attrs.get("units"))):
-            return name
     return str(dim) if dim in _STANDARD_DIMS else None
 
 
@@ -78,7 +84,10 @@ def of_statistic(attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic)
     if "units" not in attrs or statistic.power is None:
         return out
     units = re.split(r"\s+since\s", str(attrs["units"]).strip(), flags=re.IGNORECASE)[0]
-    out["units"] = _raised(units, statistic.power)
+    if statistic.power > 1 and _DECIBELS.search(units):  # UDUNITS has no power of a logarithm
+        out["long_name"] += f", in {_raised(units, statistic.power)}"
+    else:
+        out["units"] = _raised(units, statistic.power)
     declared = str(attrs.get("units_metadata")).startswith("temperature")
     if statistic.power and (declared or _TEMPERATURE.fullmatch(units)):
         out["units_metadata"] = "temperature: difference"
@@ -102,14 +111,18 @@ def cell_methods(
     """
     if statistic.cell_method is None or not names or None in names.values():
         return None
-    # A word before a colon is a name, unless it stands in a parenthesised remark.
-    earlier = re.sub(
-        r"\([^)]*\)|([^\s:]+):",
-        lambda found: f"{names[found[1]]}:" if found[1] in names else found[0],
-        old if isinstance(old, str) else "",
-    )
-    added = "".join(f"{name}: " for name in dict.fromkeys(names.values()))
-    return f"{earlier} {added}{statistic.cell_method}".strip()
+    reduced, entries = dict.fromkeys(names.values()), []
+    # An entry is some names, each with a colon, and then a method that may end in a remark.
+    for own, method in _ENTRY.findall(old if isinstance(old, str) else ""):
+        earlier = [names.get(name, name) for name in own.replace(":", " ").split()]
+        others = [name for name in earlier if name not in reduced]
+        # CF names an axis once. The new method can stand in for a plain mean, but for no other.
+        plain = r"(mean|point)\s*(\(.*\))?" if not others else r"(mean|point)\b.*"
+        if others != earlier and not re.fullmatch(plain, method.strip()):
+            return None
+        entries += [(others, method.strip())] if others else []
+    entries.append((list(reduced), statistic.cell_method))
+    return " ".join("".join(f"{name}: " for name in own) + method for own, method in entries)
 
 
 def quantity(data: Any, unit: Any, statistic: Statistic) -> Any:

@@ -7,93 +7,60 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._algebra.state import Integers
-from xmoments._labels.arrays import Either, listed, require_known_sizes
-
-
-def index_of(obj: Either, dim: Hashable) -> pd.Index | None:
-    """Return the labels of a dimension, or None if it has none."""
-    if dim not in obj.coords or obj.coords[dim].dims != (dim,):
-        return None
-    variable = obj.coords[dim].variable
-    if hasattr(variable.data, "magnitude"):
-        return pd.Index(variable.data.magnitude)
-    return variable.to_index()
-
-
-def same(first: pd.Index, second: pd.Index) -> bool:
-    """Tell whether two indexes hold the same labels in the same order."""
-    return first is second or (kind_of(first) == kind_of(second) and first.equals(second))
-
-
-def kind_of(index: pd.Index) -> str:
-    """Name the sort of label. Different sorts never match, whatever pandas would parse."""
-    if isinstance(index, pd.CategoricalIndex):
-        return kind_of(index.categories)
-    if isinstance(index, xr.CFTimeIndex) and len(index):
-        return f"dates of the {index.calendar} calendar"
-    if isinstance(index, pd.MultiIndex):
-        return f"levels {listed(index.names)}"
-    if isinstance(index, pd.DatetimeIndex):
-        return "dates with a time zone" if index.tz else "dates"
-    kind = index.inferred_type
-    return "numbers" if kind in ("integer", "floating", "mixed-integer-float") else kind
-
-
-def comparable(*indexes: pd.Index) -> list[pd.Index]:
-    """Return the indexes in float32 if some are that and others float64.
-
-    Raises ValueError if labels that differ would then be equal.
-    """
-    if not {np.dtype("f4"), np.dtype("f8")} <= {index.dtype for index in indexes}:
-        return list(indexes)
-    with np.errstate(over="ignore"):
-        narrow = [index.astype(np.float32) for index in indexes]
-    for wide, own in zip(indexes, narrow, strict=True):
-        if own.nunique() != wide.nunique():
-            raise ValueError(
-                f"{listed(wide[own.duplicated(keep=False)][:4], 3)} are equal in float32, the "
-                "other side's precision"
-            )
-    return narrow
+from xmoments._labels.arrays import Either, is_lazy, listed, require_known_sizes
+from xmoments._labels.comparison import identical, index_of, kind_of, positions, snapped
 
 
 def _places(wanted: pd.Index, offered: pd.Index) -> Integers | None:
     """Return where each wanted label is on offer, or None if each is in its own place."""
-    given = wanted
-    wanted, offered = comparable(wanted, offered)
-    if same(wanted, offered):
+    a, b = snapped(wanted, offered)
+    if identical(a, b):
         return None
-    if not offered.is_unique:
-        raise ValueError(f"they repeat {listed(offered[offered.duplicated()][:4], 3)}")
-    places = np.full(len(wanted), -1)
-    if kind_of(wanted) == kind_of(offered):
-        places = positions(wanted, offered)
+    if not b.is_unique:
+        raise ValueError(f"they repeat {listed(offered[b.duplicated()][:4], 3)}")
+    places = positions(a, b) if kind_of(a) == kind_of(b) else np.full(len(a), -1)
     if (places < 0).any():
-        lacking, have = listed(given[places < 0][:4], 3), listed(offered[:4], 3)
+        lacking, have = listed(wanted[places < 0][:4], 3), listed(offered[:4], 3)
         raise ValueError(f"they lack the data's labels {lacking}, and have {have}")
     return places
 
 
-def positions(wanted: pd.Index, offered: pd.Index) -> Integers:
-    """Return the place of each wanted label among distinct ones, or -1."""
-    if isinstance(offered, pd.IntervalIndex):  # which would look for overlaps
-        wanted, offered = wanted.astype(object), offered.astype(object)
-    return np.asarray(offered.get_indexer(wanted), np.int64)
+def taken(variable: xr.Variable, dim: Hashable, places: Integers) -> xr.Variable:
+    """Return these steps of a variable, as `isel` does, but with a graph that stays small."""
+    if variable.chunks is None:
+        return variable.isel({dim: places})
+    from xmoments import _chunks
+
+    data = getattr(variable.data, "magnitude", variable.data)
+    if not is_lazy(data):
+        return variable.isel({dim: places})
+    moved = _chunks.take(data, variable.get_axis_num(dim), places)
+    if data is not variable.data:
+        moved = type(variable.data)(moved, variable.data.units)
+    return xr.Variable(variable.dims, moved, variable.attrs)
+
+
+def places_along(dim: Hashable, array: xr.DataArray, data: Either, role: str) -> Integers | None:
+    """Return where the array holds each of the data's labels, or None if in the same places."""
+    wanted, offered = index_of(data, dim), index_of(array, dim)
+    try:
+        if wanted is not None and offered is not None:
+            return _places(wanted, offered)
+        if array.sizes[dim] != data.sizes[dim]:
+            raise ValueError(f"they have length {array.sizes[dim]}, not {data.sizes[dim]}")
+    except ValueError as error:
+        raise ValueError(f"the {role} don't match the data along {dim!r}: {error}") from None
+    return None
 
 
 def matched(array: xr.DataArray, data: Either, role: str) -> xr.DataArray:
     """Return the array with the data's labels, in their order, along the dimensions they share."""
     require_known_sizes(array)
     for dim in array.dims:
-        if dim not in data.dims:
-            continue
-        wanted, offered = index_of(data, dim), index_of(array, dim)
-        try:
-            if wanted is not None and offered is not None:
-                places = _places(wanted, offered)
-                array = array if places is None else array.isel({dim: places})
-            elif array.sizes[dim] != data.sizes[dim]:
-                raise ValueError(f"they have length {array.sizes[dim]}, not {data.sizes[dim]}")
-        except ValueError as error:
-            raise ValueError(f"the {role} don't match the data along {dim!r}: {error}") from None
+        if dim in data.dims and (places := places_along(dim, array, data, role)) is not None:
+            coords = array.coords.to_dataset()
+            unindexed = [n for n in coords.coords if n not in coords.xindexes and n != dim]
+            coords = coords.drop_vars([n for n in unindexed if dim in coords[n].dims])
+            variable = taken(array.variable, dim, places)
+            array = xr.DataArray(variable, coords.isel({dim: places}).coords, name=array.name)
     return array

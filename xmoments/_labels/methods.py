@@ -210,8 +210,8 @@ class Reductions(Statistics[Labelled]):
         """
         chosen = Options(**checked(options, StateKeywords))
         summary = summarize(self._obj, self._grouping, dim, chosen, KeepStates())
-        kept = replace(summary, passed={}), replace(chosen, weights=None)
-        return MomentState._of(Contents(*kept, weighted=chosen.weights is not None))
+        weighted = chosen.weights is not None
+        return MomentState._of(Contents(summary, replace(chosen, weights=None), weighted))
 
 
 class Grouped(Reductions[Labelled]):

@@ -1,6 +1,6 @@
 """Presents a summary's estimates as the DataArray or Dataset that the user gets."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,48 +8,36 @@ import xarray as xr
 
 from xmoments._algebra.statistics import STATISTICS
 from xmoments._labels import attributes
-from xmoments._labels.arrays import is_lazy, listed
+from xmoments._labels.arrays import listed
+from xmoments._labels.encoding import made_storable
 from xmoments._labels.summary import Origin, Summary
-
-_TIME_ENCODING = ("units", "calendar", "dtype", "_FillValue")
 
 
 def present(summary: Summary, stats: tuple[str, ...], keep_attrs: bool, describe: bool) -> Any:
     """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
-    coords = summary.data.coords.to_dataset().copy()
+    kept = summary.data.coords.to_dataset().assign(summary.passed)
+    remembered = [name for name in kept.coords if name in summary.remembered]
+    kept = kept.reset_coords(remembered).drop_vars([name for name in remembered if kept[name].ndim])
+    kept = made_storable(kept)
     results: dict[Hashable, xr.Variable] = {}
     for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
         for row, stat in enumerate(stats):
             name = origin.name
             if describe:
                 name = f"{name}_{stat}" if summary.is_dataset else stat
-                if (
-                    name in results
-                    or name in summary.passed
-                    or name in {*coords.coords, *coords.dims}
-                ):
+                if name in results or name in kept.variables or name in kept.dims:
                     raise ValueError(f"the name {listed([name])} is taken; rename what bears it")
             results[name] = _statistic(estimates, row, stat, origin, keep_attrs)
 
-    as_dataset = describe or summary.is_dataset
-    passed = {name: variable.copy(deep=False) for name, variable in summary.passed.items()}
-    names = {*coords.variables, *passed}
-    for variable in results.values():
-        variable.attrs = attributes.without_dangling(variable.attrs, names)
-    for name, variable in coords.variables.items():
-        variable.attrs = attributes.without_dangling(variable.attrs, names)
-        _make_storable(variable, name in coords.xindexes, names)
-    for variable in passed.values():
-        _make_storable(variable, False, names)
-
-    if not as_dataset:
+    for variable in [*results.values(), *kept.coords.variables.values()]:
+        variable.attrs = attributes.without_dangling(variable.attrs, kept.variables)
+    if not (describe or summary.is_dataset):
         ((name, variable),) = results.items()
-        result = xr.DataArray(variable, coords.coords)
+        result = xr.DataArray(variable, kept.coords)
         result.name = name
         return result
-    return xr.Dataset(
-        results | passed, coords.coords, dict(summary.data.attrs) if keep_attrs else {}
-    )
+    attrs = dict(summary.data.attrs) if keep_attrs else {}
+    return xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
 
 
 def _statistic(
@@ -65,16 +53,3 @@ def _statistic(
         if methods := attributes.cell_methods(attrs.pop("cell_methods", None), statistic, names):
             attrs["cell_methods"] = methods
     return xr.Variable(dims, attributes.quantity(data, origin.unit, statistic), attrs)
-
-
-def _make_storable(variable: xr.Variable, indexed: bool, present: Collection[Hashable]) -> None:
-    """Drop what a source's file format asked for, and even out chunks for Zarr."""
-    old = variable.encoding
-    kept = _TIME_ENCODING if "units" in old else ()
-    variable.encoding = {key: old[key] for key in kept if key in old}
-    if old.get("bounds") in present:
-        variable.encoding["bounds"] = old["bounds"]
-    if not indexed and variable.chunks is not None and is_lazy(variable.data):
-        from xmoments import _chunks
-
-        variable.data = _chunks.regular(variable.data)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 import xarray as xr
 
 from xmoments._labels.arrays import Names, is_numeric, listed
-from xmoments._labels.attributes import referenced
+from xmoments._labels.attributes import Attrs, referenced
 
 _ROLES = {
     "bounds": "holds cell bounds",
@@ -21,10 +21,16 @@ def auxiliaries(dataset: xr.Dataset) -> dict[Hashable, str]:
     for name, variable in dataset.variables.items():
         for attribute, role in _ROLES.items():
             roles.update(dict.fromkeys(referenced(variable, attribute), role))
-        is_status = str(variable.attrs.get("standard_name")).endswith("status_flag")
-        if is_status or {"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys():
+        if without_flags(variable.attrs).keys() != variable.attrs.keys():
             roles[name] = "holds flags"
     return roles
+
+
+def without_flags(attrs: Attrs) -> Attrs:
+    """Return the attributes without those that mark a variable as flags."""
+    marks = ["flag_values", "flag_masks", "flag_meanings"]
+    marks += ["standard_name"] * str(attrs.get("standard_name")).endswith("status_flag")
+    return {key: value for key, value in attrs.items() if key not in marks}
 
 
 def select(

@@ -1,17 +1,19 @@
 """Reduces a DataArray or Dataset to labelled states or estimates."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmoments._algebra.statistics import Finish
+from xmoments._algebra.statistics import Finish, KeepStates
 from xmoments._labels import weights as weighting
 from xmoments._labels.arrays import (
+    FIELD,
     Either,
     Names,
+    astropy_unit,
     dims_named,
     is_numeric,
     listed,
@@ -19,7 +21,8 @@ from xmoments._labels.arrays import (
     split_units,
 )
 from xmoments._labels.attributes import Attrs, standard_name_of
-from xmoments._labels.groupings.groups import Grouping, Plain
+from xmoments._labels.encoding import forget_storage, grid_variables
+from xmoments._labels.groupings.groups import Grouping, Groups, Plain
 from xmoments._labels.options import Options
 from xmoments._labels.selection import select
 
@@ -46,6 +49,25 @@ class Summary:
     origins: tuple[Origin, ...]
     is_dataset: bool
     passed: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    #: Grid mappings and bounds that a state holds among its coordinates, so that they follow
+    #: their labels. Its results have the mappings as data variables, and no bounds.
+    remembered: frozenset[Hashable] = frozenset()
+
+    @property
+    def cells(self) -> xr.Dataset:
+        """The data without its fields and what it only remembers, for its dimensions."""
+        return self.data.drop_vars(self.remembered, errors="ignore").isel({FIELD: 0})
+
+    def with_bounds(self, dim: Hashable, attribute: str, edges: Any, like: Attrs) -> "Summary":
+        """Remember two dates for each label of a dimension, with the encoding `like`."""
+        data, name, side = self.data.copy(), f"{dim}_bnds", "bnds"
+        while name in data.variables or name in data.dims:
+            name += "_"
+        while side in self.cells.dims or side in data.variables or data.sizes.get(side, 2) != 2:
+            side += "_"
+        data.coords[name] = xr.Variable([dim, side], edges, encoding=like)
+        data.variables[dim].attrs = data.variables[dim].attrs | {attribute: name}
+        return replace(self, data=data, remembered=self.remembered | {name})
 
     def variables(self) -> list[xr.Variable]:
         """Return the array of each origin."""
@@ -108,7 +130,7 @@ def summarize(
         variables.append(
             grouping.apply(values, Plain(weights.dims, weights.data), own, options.skipna, finish)
         )
-        origins.append(Origin(name, dict(variable.attrs), unit, {d: cf_names[d] for d in own}))
+        origins.append(Origin(name, _attrs_of(variable), unit, {d: cf_names[d] for d in own}))
 
     coords = coords_without(obj, [*reduced, *added])
     pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]
@@ -119,8 +141,32 @@ def summarize(
         coords = coords.assign_coords(extra.drop_vars(unwanted).coords)
     attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
     passed = {name: variable for name, variable in passed.items() if name not in coords}
+    grid = {}
+    if isinstance(finish, KeepStates):
+        passed, grid = {}, grid_variables(obj, chosen.values(), coords)
+    coords, passed = (
+        coords.assign_coords(grid).copy(),
+        {n: v.copy(False) for n, v in passed.items()},
+    )
+    for variable in [*coords.variables.values(), *passed.values()]:
+        forget_storage(variable)
     data = in_slots(variables, coords.coords, attrs)
-    return Summary(data, tuple(origins), isinstance(obj, xr.Dataset), passed)
+    summary = Summary(data, tuple(origins), isinstance(obj, xr.Dataset), passed, frozenset(grid))
+    if isinstance(finish, KeepStates) and isinstance(grouping, Groups):
+        for result in grouping.results:
+            if result.edges is not None:
+                summary = summary.with_bounds(result.name, "bounds", result.edges, {})
+    return summary
+
+
+def _attrs_of(variable: xr.Variable) -> Attrs:
+    """Return the attributes, with those that xarray or astropy keep elsewhere."""
+    attrs = dict(variable.attrs)
+    if "grid_mapping" in variable.encoding:
+        attrs.setdefault("grid_mapping", variable.encoding["grid_mapping"])
+    if (unit := astropy_unit(variable.data)) is not None:
+        attrs["units"] = unit.to_string() or "1"
+    return attrs
 
 
 def _dims_to_reduce(obj: Either, grouping: Grouping, dim: Any) -> tuple[Names, Names]:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import cftime
@@ -26,6 +27,50 @@ def without_time_zone(times: xr.DataArray) -> xr.DataArray:
         return times
     utc = pd.DatetimeIndex(times.variable.data).tz_convert(None).to_numpy()
     return xr.DataArray(utc, times.coords, times.dims, times.name)
+
+
+def date_part(dates: xr.DataArray, part: str) -> xr.DataArray:
+    """Return a part of each date, such as its month by the local clock; None if it is missing."""
+    if isinstance(dates.dtype, pd.DatetimeTZDtype):
+        values = pd.DatetimeIndex(np.ravel(dates.variable.data)).tz_localize(None).to_numpy()
+    else:
+        values = dates.values.ravel()
+    known = ~pd.isna(values)
+    # xarray fails on a missing date of cftime's, and gives one of NumPy's the season "nan".
+    given = xr.DataArray(values[known] if known.any() else np.zeros(1, "M8[s]"))
+    if not (is_time(values.dtype) and isinstance(found := getattr(given.dt, part), xr.DataArray)):
+        raise AttributeError(part)
+    parts = found.values
+    if not known.all() or not known.size:
+        parts = np.full(values.shape, None)
+        parts[known] = found.values[: known.sum()]
+    return xr.DataArray(parts.reshape(dates.shape), dates.coords, dates.dims, part)
+
+
+def calendar_of(values: Array) -> str | None:
+    """Return the calendar of an array that holds cftime's dates."""
+    if values.dtype.kind != "O":
+        return None
+    first = next((item for item in values.flat if pd.isna(item) is not True), None)
+    return first.calendar if isinstance(first, cftime.datetime) else None
+
+
+def in_one_form(arrays: Sequence[Array]) -> list[Array]:
+    """Turn NumPy's dates into cftime's, if other arrays hold those of a Gregorian calendar.
+
+    xarray decodes one calendar to either form, depending on how early the dates are.
+    """
+    calendars = set(map(calendar_of, arrays)) - {None}
+    if calendars not in ({"standard"}, {"proleptic_gregorian"}):
+        return list(arrays)
+    epoch = cftime.num2date(0, "days since 1970-01-01", calendars.pop())
+
+    def converted(dates: Array) -> Array:
+        known, out = ~np.isnat(dates), np.full(dates.shape, None)
+        out[known] = epoch + dates[known].astype("M8[us]").view("m8[us]").astype(object)
+        return out
+
+    return [converted(own) if own.dtype.kind == "M" else own for own in arrays]
 
 
 def is_time(dtype: Any) -> bool:
@@ -82,3 +127,26 @@ def ticks(times: Array) -> Integers:
 def _epoch(date: Any) -> Any:
     clock = dict.fromkeys(("hour", "minute", "second", "microsecond"), 0)
     return date.replace(year=1970, month=1, day=1, **(clock if hasattr(date, "hour") else {}))
+
+
+def period_edges(labels: pd.Index, resampler: Any) -> Array | None:
+    """Return when each period of a `TimeResampler` begins and ends, if they are of dates."""
+    if not len(labels) or not isinstance(labels, pd.DatetimeIndex | xr.CFTimeIndex):
+        return None
+    freq = resampler.freq
+    # Such periods are labelled by their last day, and hold the whole of it.
+    to_end = re.match(r"-?\d*B?([MQY]E?|W)(-|$)", str(getattr(freq, "freqstr", freq))) is not None
+    closed, label = (
+        side or ("right" if to_end else "left") for side in (resampler.closed, resampler.label)
+    )
+    try:
+        if label == "left":
+            edges = labels.append(labels[-1:].shift(1, freq))
+        else:
+            edges = labels[:1].shift(-1, freq).append(labels)
+        if to_end and closed == "right":
+            edges = edges + datetime.timedelta(days=1)
+    except (ValueError, OverflowError):  # an edge lies beyond the range of the dates
+        return None
+    dates = np.asarray(edges.tz_convert(None) if getattr(edges, "tz", None) else edges)
+    return np.stack([dates[:-1], dates[1:]], axis=1)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xmoments._blocks.inputs import without_rounding
+from xmoments._blocks.inputs import as_numpy, readable, unbroadcast, without_rounding
 from xmoments._labels.arrays import (
     Either,
     Names,
@@ -18,7 +18,7 @@ from xmoments._labels.arrays import (
     split_units,
     variable_named,
 )
-from xmoments._labels.matching import matched
+from xmoments._labels.matching import matched, places_along
 
 Weights: TypeAlias = xr.DataArray | Hashable | ArrayLike
 
@@ -43,21 +43,46 @@ def resolved(weights: Weights, obj: Either, reduced: Names) -> xr.DataArray:
             f"the weights, on {listed(given.dims)}, have none of the reduced dimensions, "
             f"{listed(reduced)}; the data is on {listed(obj.dims)}. Is a name misspelt?"
         )
-    array = xr.DataArray(data, given.coords, given.dims)
-    lined_up = matched(array, obj, "weights")
     # Judge rounding errors against all the weights, before labels or chunks part them. Weights
     # as large as data in memory are left to the kernel, so that they are read only once.
     variables = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
-    as_large = all(v.chunks is None and v.size <= array.size for v in variables)
-    if is_lazy(data) or data.dtype.kind != "f" or (as_large and lined_up is array):
-        return lined_up
-    cleaned = without_rounding(data)
-    return lined_up if cleaned is data else matched(array.copy(False, cleaned), obj, "weights")
+    as_large = all(v.chunks is None and v.size <= data.size for v in variables)
+    repeated: list[Hashable] = []
+    if not is_lazy(data):  # nothing may copy what was broadcast
+        single = unbroadcast(data, [i for i, dim in enumerate(given.dims) if dim in obj.dims])
+        repeated = [d for d, n in zip(given.dims, single.shape, strict=True) if n != given.sizes[d]]
+    if repeated:
+        for dim in repeated:
+            places_along(dim, given, obj, "weights")
+        given = given.isel(dict.fromkeys(repeated, 0), drop=True)
+        data, as_large = single.reshape(given.shape), False
+    array = xr.DataArray(_unmasked(data), given.coords, given.dims)
+    lined_up = matched(array, obj, "weights")
+    if not (is_lazy(data) or array.dtype.kind != "f" or (as_large and lined_up is array)):
+        cleaned = without_rounding(array.data)
+        if cleaned is not array.data:
+            lined_up = matched(array.copy(False, cleaned), obj, "weights")
+    return lined_up.expand_dims(repeated) if repeated else lined_up
+
+
+def _unmasked(data: Any) -> Any:
+    return readable(data) if np.ma.isMaskedArray(data) and data.dtype.kind in "biufm" else data
+
+
+def _array(weights: Any) -> Any:
+    if isinstance(getattr(weights, "dtype", None), pd.api.extensions.ExtensionDtype):
+        is_number = weights.dtype.kind in "biuf"
+        return weights.to_numpy(float, na_value=np.nan) if is_number else np.asarray(weights)
+    return _unmasked(as_numpy(weights))
 
 
 def _labelled(weights: Any, obj: Either, reduced: Names) -> xr.DataArray:
     if isinstance(weights, xr.DataArray):
-        return weights
+        # What `error_weights` makes of a plain array has only xarray's default names.
+        unnamed = weights.dims == tuple(f"dim_{i}" for i in range(weights.ndim))
+        if not (weights.dims and unnamed and set(weights.dims).isdisjoint(obj.dims)):
+            return weights
+        weights = weights.data
     if (name := name_of(weights, obj)) is not None:
         return variable_named(obj, name, "weights")
     if isinstance(weights, xr.Dataset):
@@ -66,7 +91,7 @@ def _labelled(weights: Any, obj: Either, reduced: Names) -> xr.DataArray:
     if is_series or isinstance(weights, xr.Variable):
         return xr.DataArray(weights)
 
-    array = weights if is_lazy(weights) else np.asanyarray(getattr(weights, "magnitude", weights))
+    array = weights if is_lazy(weights) else _array(getattr(weights, "magnitude", weights))
     if any(size != size for size in array.shape):
         require_known_sizes(xr.DataArray(array))
     if len(reduced) == 1 and array.shape == (obj.sizes[reduced[0]],):

@@ -6,15 +6,17 @@ from numbers import Real
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xmoments._algebra.state import Floats
 from xmoments._blocks.inputs import Array, readable
-from xmoments._labels.arrays import elementwise, is_numeric, split_units
+from xmoments._labels.arrays import elementwise, is_numeric, magnitude_in, split_units
 
 
-def error_weights(errors: xr.DataArray, *, floor: float = 0.0) -> xr.DataArray:
+def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr.DataArray:
     """Return 1 / (errors² + floor²).
 
+    The errors may be a plain array too, whose weights are then matched as one is.
     NaN stays NaN. A negative error, or zero with no floor, gives inf, which the statistics refuse
     where a value is present. A floor keeps a few tiny error bars from taking all the weight.
 
@@ -23,12 +25,12 @@ def error_weights(errors: xr.DataArray, *, floor: float = 0.0) -> xr.DataArray:
     >>> xmoments.error_weights(xr.DataArray([0.5, 0.0, np.nan]), floor=0.5).values
     array([ 2.,  4., nan])
     """
+    if isinstance(errors, xr.Dataset):
+        raise TypeError("errors must be one variable, not a Dataset")
     errors = errors if isinstance(errors, xr.DataArray) else xr.DataArray(errors)
     if not is_numeric(errors):
         raise TypeError(f"errors must be real numbers, not {errors.dtype}")
-    data, unit = split_units(errors)
-    if unit is not None and hasattr(floor, "m_as"):
-        floor = floor.m_as(unit)
+    data, floor = split_units(errors)[0], magnitude_in(floor, errors.data)
     if getattr(floor, "shape", None) == ():
         floor = float(floor)
     if not isinstance(floor, Real) or not 0 <= floor < math.inf:

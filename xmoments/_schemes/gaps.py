@@ -17,6 +17,7 @@ from xmoments._labels.arrays import (
     is_numeric,
     laid_out,
     listed,
+    magnitude_in,
     require_dims,
     require_known_sizes,
     split_units,
@@ -149,6 +150,12 @@ def _checked_mix(mix: Any) -> Mix:
 def _times(data: xr.DataArray, dim: Hashable, times: Any) -> xr.DataArray:
     if isinstance(times, xr.DataArray):
         stamps = matched(times, data, "times")
+    elif _is_astropy(times):
+        numbers = "times.mjd" if hasattr(times, "mjd") else "times.value"
+        raise TypeError(
+            f"times must be a DataArray or a name, not astropy's {type(times).__name__}; wrap its "
+            f"numbers, as in xr.DataArray({numbers}, dims={dim!r})"
+        )
     elif not isinstance(times, Hashable):
         raise TypeError(f"times must be a DataArray or a name, not {type(times).__name__}")
     elif times in (None, dim) and dim not in data.coords:
@@ -162,6 +169,10 @@ def _times(data: xr.DataArray, dim: Hashable, times: Any) -> xr.DataArray:
     return clock.without_time_zone(stamps)
 
 
+def _is_astropy(given: Any) -> bool:
+    return type(given).__module__.startswith("astropy.")
+
+
 def _numbers(times: Array) -> Array:
     """Return floats as float64, and anything else as int64 ticks."""
     if times.dtype.kind == "f":
@@ -173,11 +184,15 @@ def _periods(data: xr.DataArray, period: Any, stamps: xr.DataArray) -> xr.DataAr
     """Return the periods as floats, in the unit of `_numbers` of the times."""
     if isinstance(period, str) and (period in data.coords or not any(map(str.isdigit, period))):
         period = variable_named(data, period, "the period")
+    if _is_astropy(period):
+        raise TypeError(
+            f"the period must be a number in the unit of the times, not astropy's "
+            f"{type(period).__name__}; pass period.to_value('day') or the like, and "
+            "'365.25D' for dates"
+        )
     if isinstance(period, xr.DataArray):
         array = matched(period, data, "periods")
-        values, unit = split_units(array)
-        if unit is not None and (time_unit := split_units(stamps)[1]) is not None:
-            values = array.data.m_as(time_unit)
+        values = split_units(xr.Variable(array.dims, magnitude_in(array.data, stamps.data)))[0]
         if values.dtype.kind not in "iufm":
             raise TypeError(f"periods must be numbers or timedeltas, not {values.dtype}")
         dims, is_duration = array.dims, values.dtype.kind == "m"

@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmoments._blocks.points import Runs
 from xmoments._labels.arrays import (
     Either,
+    in_memory,
     is_numeric,
     is_whole,
     listed,
     require_dims,
     variable_named,
 )
+from xmoments._labels.comparison import index_of, same
+from xmoments._labels.encoding import BOUNDS
 from xmoments._labels.groupings.groups import GroupDim, Groups, Plain
-from xmoments._labels.matching import index_of, same
 from xmoments._labels.selection import auxiliaries
 from xmoments._labels.times import ticks, without_time_zone
 
@@ -43,8 +46,11 @@ def blocks(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> Group
                 "use boundary='trim' or 'pad'"
             )
         size += bool(rest) and boundary == "pad"
-        codes = np.arange(length) // window
-        results.append(GroupDim(dim, Plain((dim,), np.where(codes < size, codes, -1)), int(size)))
+        step = int(min(window, max(1, length)))
+        codes = Runs(range(0, size * step + 1, step), (length,))
+        results.append(GroupDim(dim, Plain((dim,), codes), int(size)))
+    if boundary == "pad":  # xarray would build all the padding
+        windows = {dim: min(window, max(1, obj.sizes[dim])) for dim, window in windows.items()}
     return Groups(tuple(windows), tuple(results), _block_centres(obj, windows, boundary))
 
 
@@ -73,7 +79,8 @@ def _averaged(variable: xr.Variable, windows: Mapping[Hashable, int], boundary: 
         mean = dates.flat[0] + steps.astype("m8[us]").astype(object)
     else:
         raise TypeError(f"{variable.dtype} has no average")
-    return xr.Variable(variable.dims, mean, variable.attrs)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in BOUNDS}
+    return xr.Variable(variable.dims, mean, attrs, variable.encoding)
 
 
 def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
@@ -99,12 +106,13 @@ def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
     if own is not None and theirs is not None and not same(own, theirs):
         raise ValueError(f"row_size and the data have different labels along {row!r}")
 
-    sizes = np.nan_to_num(given.values.astype(float), posinf=-1)  # CF leaves unused rows missing
+    sizes = np.ma.filled(in_memory(given.variable).astype(float), np.nan)
+    sizes = np.nan_to_num(sizes, posinf=-1)  # CF leaves unused rows missing
     if (bad := sizes[(sizes < 0) | (sizes % 1 != 0)]).size:
         raise ValueError(f"row_size must hold whole numbers from 0 up, not {listed(bad[:4], 3)}")
     if sizes.sum() != obj.sizes[dim]:
         raise ValueError(
             f"row_size adds up to {sizes.sum():.0f}, but {dim!r} has length {obj.sizes[dim]}"
         )
-    codes = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes.astype(np.int64))
+    codes = Runs(np.append(0, np.cumsum(sizes.astype(np.int64))), (obj.sizes[dim],))
     return Groups((dim,), (GroupDim(row, Plain((dim,), codes), len(sizes)),), given.coords)

@@ -11,10 +11,13 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, UniqueGrouper
 
-from xmoments._blocks.inputs import Array
-from xmoments._labels.arrays import Either, is_whole, listed, split_units, variable_named
+from xmoments._blocks.inputs import Array, unbroadcast
+from xmoments._labels.arrays import Either, in_memory, is_whole, listed, variable_named
+from xmoments._labels.comparison import index_of
+from xmoments._labels.encoding import BOUNDS
 from xmoments._labels.groupings.groups import GroupDim, Groups, Plain
-from xmoments._labels.matching import index_of, matched
+from xmoments._labels.matching import matched
+from xmoments._labels.times import period_edges
 
 #: More groups than this, and than there are labels, can only be a mistake.
 MOST_GROUPS = 10_000_000
@@ -24,6 +27,7 @@ class _Numbered(NamedTuple):
     name: Hashable
     codes: Plain
     labels: pd.Index
+    edges: Array | None = None
 
 
 def requests(group: Any, groupers: Mapping[Any, Grouper]) -> list[tuple[Any, Grouper]]:
@@ -57,9 +61,13 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]]) -> Groups:
                 xr.Coordinates.from_pandas_multiindex(own.labels, own.name)
             )
         elif own.name not in obj.dims or own.name in obj.coords:
-            attrs = {k: v for k, v in array.attrs.items() if k not in ("bounds", "climatology")}
-            coords = coords.assign_coords({own.name: ([own.name], own.labels.rename(None), attrs)})
-    results = tuple(GroupDim(own.name, own.codes, len(own.labels)) for own in numbered)
+            attrs, encoding = (
+                {key: value for key, value in given.items() if key not in BOUNDS}
+                for given in (array.attrs, array.encoding)
+            )
+            index = own.labels.rename(None)
+            coords = coords.assign_coords({own.name: ([own.name], index, attrs, encoding)})
+    results = tuple(GroupDim(own.name, own.codes, len(own.labels), own.edges) for own in numbered)
     used = tuple(group for group, _ in wanted if isinstance(group, Hashable))
     return Groups(dims, results, coords.coords, used, exhaustive=True)
 
@@ -78,12 +86,17 @@ def labels_for(obj: Either, group: Any) -> xr.DataArray:
             f"these have {listed(labels.dims)}"
         )
     name = "group" if labels.name is None else labels.name
-    variable = labels.variable.compute()
-    if hasattr(variable.data, "magnitude"):
-        variable = xr.Variable(variable.dims, split_units(variable)[0], variable.attrs)
+    variable = labels.variable
     if variable.dims == (name,) and isinstance(index_of(labels, name), pd.MultiIndex):
         return labels
-    return xr.DataArray(variable.to_base_variable(), name=name)
+    if isinstance(variable.dtype, np.dtype):
+        values = in_memory(variable)
+        if np.ma.is_masked(values) or values.dtype.kind == "T":
+            values = np.where(np.ma.getmask(values), None, np.ma.getdata(values).astype(object))  # type: ignore[call-overload]
+        variable = xr.Variable(variable.dims, np.asarray(values), variable.attrs, variable.encoding)
+    found = xr.DataArray(variable.to_base_variable(), name=name)
+    found.encoding = variable.encoding
+    return found
 
 
 def _require_few(count: int, labels: int, what: str) -> None:
@@ -97,12 +110,17 @@ def _require_few(count: int, labels: int, what: str) -> None:
 def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
     if not isinstance(grouper, Grouper):
         raise TypeError(f"{labels.name!r} needs a Grouper from xarray.groupers, not {grouper!r}")
-    name = labels.name
+    name, edges = labels.name, None
+    is_unique = type(grouper) is UniqueGrouper and grouper.labels is None
+    if labels.ndim > 1 and (is_unique or type(grouper) is BinGrouper):
+        values = unbroadcast(labels.values, range(labels.ndim))
+        labels = xr.DataArray(values, dims=labels.dims, name=name)
     if type(grouper) is BinGrouper:
         name, (codes, found) = f"{name}_bins", _bins(labels, grouper)
     elif isinstance(grouper, Resampler):
         codes, found = _periods(labels, grouper)
-    elif type(grouper) is UniqueGrouper and grouper.labels is None and not _is_special(labels):
+        edges = period_edges(found, grouper) if isinstance(grouper, TimeResampler) else None
+    elif is_unique and not _is_special(labels):
         codes, found = distinct(labels)
     else:
         encoded = copy.deepcopy(grouper).factorize(labels)
@@ -110,7 +128,7 @@ def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
         # The extra dimension of overlapping seasons must differ between groupers.
         dims = tuple(dim if dim in labels.dims else (dim, name) for dim in own.dims)
         return _Numbered(encoded.unique_coord.dims[0], Plain(dims, own.data), encoded.full_index)
-    return _Numbered(name, Plain(labels.dims, codes.reshape(labels.shape)), found)
+    return _Numbered(name, Plain(labels.dims, codes.reshape(labels.shape)), found, edges)
 
 
 def _is_special(labels: xr.DataArray) -> bool:
@@ -138,7 +156,9 @@ def distinct(labels: xr.DataArray) -> tuple[Array, pd.Index]:
     flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
     if flat.dtype.kind not in "iu":
         codes, found = pd.factorize(flat.astype("f4") if flat.dtype == "f2" else flat, sort=True)
-        return codes, pd.Index(found)
+        index = pd.Index(found)
+        # Numbers and NumPy's dates come as objects if some are missing.
+        return codes, index.infer_objects() if (codes < 0).any() else index
     if flat.dtype == np.uint64:  # flipping the top bit keeps the order
         top = np.uint64(2**63)
         keys, codes = _chunks.number((flat ^ top).view(np.int64))
@@ -151,7 +171,9 @@ def _bins(labels: xr.DataArray, grouper: BinGrouper) -> tuple[Array, pd.Index]:
     bins: Any = grouper.bins
     _require_few(int(bins) if is_whole(bins) else len(bins) - 1, labels.size, "bins")
     options = ("right", "labels", "precision", "include_lowest", "duplicates")
-    cut = pd.cut(_flat(labels), bins, **{name: getattr(grouper, name) for name in options})
+    flat = _flat(labels)
+    flat = pd.Series(flat).infer_objects().to_numpy() if flat.dtype == object else flat
+    cut = pd.cut(flat, bins, **{name: getattr(grouper, name) for name in options})
     if isinstance(bins, pd.IntervalIndex) and grouper.labels is not None:
         return cut.codes, pd.Index(grouper.labels)
     return cut.codes, cut.categories

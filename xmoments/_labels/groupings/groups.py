@@ -1,13 +1,13 @@
 """A grouping says which points make up each cell of a result, and how the cells are labelled."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import xarray as xr
 
 from xmoments._algebra.statistics import Finish
-from xmoments._blocks.points import Factor, Points
+from xmoments._blocks.points import Factor, Points, Runs
 from xmoments._labels.arrays import FIELD, Names, laid_out, listed
 
 
@@ -49,6 +49,16 @@ class GroupDim(NamedTuple):
     name: Hashable
     codes: Plain
     size: int
+    #: The two edges of each entry, if it is a period.
+    edges: Any = None
+
+    def factor(self, order: list[Hashable]) -> Factor:
+        """Return the codes with an axis for each of these dimensions."""
+        dims, codes = self.codes
+        if not isinstance(codes, Runs):
+            return Factor(laid_out(codes, dims, order), self.size)
+        shape = tuple(codes.shape[0] if dim in dims else 1 for dim in order)
+        return Factor(replace(codes, shape=shape, axis=order.index(dims[0])), self.size)
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,7 @@ class Groups:
         points = Points(
             laid_out(values.data, values.dims, order),
             laid_out(weights.data, weights.dims, order),
-            tuple(
-                Factor(laid_out(r.codes.data, r.codes.dims, order), r.size) for r in self.results
-            ),
+            tuple(result.factor(order) for result in self.results),
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
             skipna,
         )

@@ -18,13 +18,14 @@ from xmoments._labels.arrays import (
     FIELD,
     Either,
     Names,
+    in_memory,
     is_whole,
     laid_out,
     listed,
     require_dims,
-    split_units,
     variable_named,
 )
+from xmoments._labels.comparison import ROUNDING
 from xmoments._labels.groupings.groups import Groups, Plain
 
 
@@ -74,7 +75,7 @@ class Windows:
 def rolling(
     obj: Either,
     windows: Mapping[Hashable, Any],
-    center: bool,
+    center: Any,
     min_periods: Any,
     on: Hashable | None,
 ) -> Windows:
@@ -82,6 +83,14 @@ def rolling(
     if len(windows) != 1:
         raise ValueError(f"a window runs along one dimension; got {listed(windows)}")
     ((name, window),) = windows.items()
+    if isinstance(center, Mapping):
+        if others := [dim for dim in center if dim != name]:
+            raise ValueError(f"center names {listed(others)}, but the window runs along {name!r}")
+        center = center.get(name, False)
+    elif isinstance(center, list | tuple) and len(center) == 1:
+        (center,) = center
+    if center is not None and not isinstance(center, int | np.bool_):
+        raise TypeError(f"center must be True or False, not {center!r}")
     if on is not None or times.is_duration(window):
         if center:
             raise ValueError("a window of a duration can't be centred")
@@ -129,7 +138,8 @@ def _of_duration(obj: Either, name: Hashable, window: Any, periods: int, on: Any
             f"a window of a duration along {name!r} needs a 1-D coordinate along it; "
             f"{on!r} is on {listed(coord.dims)}"
         )
-    stamps = np.asarray(split_units(coord)[0])
+    given = in_memory(coord.variable)
+    stamps = np.asarray(given)
     if times.is_time(stamps.dtype) != times.is_duration(window):
         kind = "a duration such as '30D'" if times.is_time(stamps.dtype) else "a number"
         raise ValueError(f"{on!r} holds {stamps.dtype}, so the window must be {kind}: {window!r}")
@@ -144,7 +154,7 @@ def _of_duration(obj: Either, name: Hashable, window: Any, periods: int, on: Any
     else:
         raise ValueError(f"the window must be a positive, finite number, not {window!r}")
 
-    if missing.any():
+    if (missing := missing | np.ma.getmask(given)).any():
         raise ValueError(f"{on!r} is missing at position {missing.argmax()}; drop such steps first")
     if (back := numbers[1:] < numbers[:-1]).any():
         i = back.argmax() + 1
@@ -161,7 +171,8 @@ def _trailing(t: Array, span: Any) -> Listed:
     if t.dtype.kind == "f":
         t = t.astype(np.float64)
         # A span below the rounding of t must still hold the points at t.
-        lo = np.searchsorted(t, np.minimum(t - span, np.nextafter(t, -np.inf)), "right")
+        edge = t - span + ROUNDING * np.max(abs(t), initial=0)
+        lo = np.searchsorted(t, np.minimum(edge, np.nextafter(t, -np.inf)), "right")
     else:
         # Unsigned differences from the first time are exact over the whole range of int64.
         t = t.astype(np.uint64) - t[:1].astype(np.uint64)

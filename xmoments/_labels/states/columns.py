@@ -80,7 +80,7 @@ def _zone_name(zone: Any) -> str:
 
 def _plain(data: Any) -> tuple[Recipe, Any, dict[str, str]]:
     """Return a recipe, what to store, and the CF attributes that let other tools read dates."""
-    dtype = data.dtype.newbyteorder("=")
+    dtype: Any = np.dtype(object) if data.dtype.kind == "T" else data.dtype.newbyteorder("=")
     recipe = {"kind": "number", "dtype": dtype.str}
     if dtype.kind in "biuf":
         wider = {"b1": "i1", "f2": "f4", "f16": "f8"}.get(dtype.str[1:], dtype)

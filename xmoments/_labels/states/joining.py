@@ -9,8 +9,19 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._algebra.state import Integers
-from xmoments._labels.arrays import FIELD, listed
-from xmoments._labels.matching import comparable, index_of, kind_of, positions, same
+from xmoments._labels import times
+from xmoments._labels.arrays import listed
+from xmoments._labels.comparison import (
+    agree,
+    identical,
+    index_of,
+    kind_of,
+    positions,
+    require_one_precision,
+    snapped,
+)
+from xmoments._labels.encoding import bounds_of
+from xmoments._labels.matching import taken
 
 #: For each dimension that must move, where a side holds each joint label, or -1.
 Places = dict[Hashable, Integers]
@@ -34,7 +45,7 @@ def join(left: xr.Dataset, right: xr.Dataset) -> tuple[dict[Hashable, pd.Index],
     labels: dict[Hashable, pd.Index] = {}
     places: list[Places] = [{}, {}]
     for dim in left.dims:
-        if dim == FIELD or dim not in right.dims:
+        if dim not in right.dims:
             continue
         a, b = index_of(left, dim), index_of(right, dim)
         try:
@@ -46,7 +57,7 @@ def join(left: xr.Dataset, right: xr.Dataset) -> tuple[dict[Hashable, pd.Index],
             units = [side[dim].attrs.get("units") for side in (left, right)]
             if None not in units and not _equal(*units):
                 raise ValueError(f"their labels are in different units, {listed(units)}")
-            if not same(a, b):
+            if a.dtype != b.dtype or not identical(a, b):
                 labels[dim], places[0][dim], places[1][dim] = _union(a, b)
         except ValueError as error:
             raise ValueError(f"can't merge states along {dim!r}: {error}") from None
@@ -54,25 +65,22 @@ def join(left: xr.Dataset, right: xr.Dataset) -> tuple[dict[Hashable, pd.Index],
 
 
 def _union(a: pd.Index, b: pd.Index) -> tuple[pd.Index, Integers, Integers]:
+    a, b = snapped(a, b)
     if len(a) and len(b) and kind_of(a) != kind_of(b):
         raise ValueError(f"one has labels that are {kind_of(a)}, the other {kind_of(b)}")
-    if a.dtype != b.dtype and {a.dtype.kind, b.dtype.kind} == {"i", "u"}:
-        a, b = a.astype(object), b.astype(object)  # pandas would round them to float64
-    keys = comparable(a, b)
-    if same(*keys):
-        return a if a.dtype != np.float32 else b, np.arange(len(a)), np.arange(len(b))
-    for index in keys:
+    if identical(a, b):
+        return a, np.arange(len(a)), np.arange(len(b))
+    for index in a, b:
         if not index.is_unique:
             raise ValueError(f"the labels {listed(index[index.duplicated()][:4], 3)} are repeated")
+    require_one_precision(a, b)
     if not len(a) or not len(b):
         every, none = np.arange(len(a) + len(b)), np.full(len(a) + len(b), -1)
         return (a, every, none) if len(a) else (b, none, every)
 
-    in_b, new = positions(*keys), np.flatnonzero(positions(keys[1], keys[0]) < 0)
+    in_b, new = positions(a, b), np.flatnonzero(positions(b, a) < 0)
     at_a = np.concatenate([np.arange(len(a)), np.full(len(new), -1)])
     at_b = np.concatenate([in_b, new])
-    if a.dtype == np.float32 and b.dtype == np.float64:  # keep the digits where a side has them
-        a = pd.Index(np.where(in_b < 0, a, b[in_b]))
     joint = a.append(b[new]) if len(new) else a
     if [getattr(index, "is_overlapping", False) for index in (a, b, joint)] == [False, False, True]:
         raise ValueError(f"their bins overlap: {listed(a[:4], 3)} and {listed(b[:4], 3)}")
@@ -106,7 +114,7 @@ def moved(variable: xr.Variable, places: Places, fill: Any = None) -> xr.Variabl
         nearest = at[
             np.maximum.accumulate(np.where(at < 0, np.argmax(at >= 0), np.arange(len(at))))
         ]
-        variable = variable.isel({dim: nearest})
+        variable = taken(variable, dim, nearest)
         if fill is not None and (at < 0).any():
             variable = variable.where(xr.Variable([dim], at >= 0), fill)
     return variable
@@ -117,6 +125,11 @@ def joint_coords(
 ) -> xr.Coordinates:
     """Return the joint labels, with the other coordinates on which the sides agree."""
     sides = [side.coords.to_dataset() for side in (left, right)]
+    bounds = {name for side in sides for v in side.variables.values() for name in bounds_of(v)}
+    # The years that a climatology by month or season spans grow with its data.
+    spans = {
+        s[dim].attrs.get("climatology") for s in sides for dim in ("month", "season") if dim in s
+    }
     joint = xr.Dataset()
     for dim in dict.fromkeys([*sides[0].dims, *sides[1].dims]):
         have = [side for side in sides if index_of(side, dim) is not None]
@@ -132,45 +145,52 @@ def joint_coords(
         else:
             joint = joint.assign_coords({dim: ([dim], index.rename(None))})
         joint.variables[dim].attrs = attrs
+        joint.variables[dim].encoding = have[-1][dim].encoding | have[0][dim].encoding
     for name in dict.fromkeys([*sides[0].coords, *sides[1].coords]):
-        if name not in joint.coords:
-            found = [
-                (s.variables[name], at) for s, at in zip(sides, places, strict=True) if name in s
-            ]
-            if (variable := _followed(found)) is not None:
-                joint.coords[name] = variable
+        found = [(s.variables[name], at) for s, at in zip(sides, places, strict=True) if name in s]
+        if name in joint.coords or (name in spans and len(found) < 2):
+            continue
+        if (variable := _followed(found, name in bounds, name in spans)) is not None:
+            joint.coords[name] = variable
     return joint.coords
 
 
-def _followed(found: list[tuple[xr.Variable, Places]]) -> xr.Variable | None:
-    """Return a coordinate along the joint labels, or None if the sides disagree on it."""
+def _followed(
+    found: list[tuple[xr.Variable, Places]], complete: bool, widens: bool
+) -> xr.Variable | None:
+    """Return a coordinate along the joint labels, or None if the sides disagree on it.
+
+    Bounds are of use only if they are `complete`. A pair that `widens` takes in the other side's.
+    """
     found = [pair for pair in found if pair[0].size] or found[:1]
     dims = found[0][0].dims
     if any(set(variable.dims) != set(dims) for variable, _ in found):
         return None
-    laid, held = [], []
-    for variable, places in found:
-        variable = variable.to_base_variable().transpose(*dims).compute()
+    variables = [variable.to_base_variable().transpose(*dims).compute() for variable, _ in found]
+    if all(isinstance(v.dtype, np.dtype) and times.is_time(v.dtype) for v in variables):
+        alike = times.in_one_form([variable.values for variable in variables])
+        variables = [
+            variable.copy(data=own) for variable, own in zip(variables, alike, strict=True)
+        ]
+    laid, covered, held = [], [], []
+    for variable, (_, places) in zip(variables, found, strict=True):
         laid.append(moved(variable, places))
-        held.append(moved(xr.Variable(dims, np.ones(variable.shape, bool)), places, False) != 0)
-        held[-1] &= laid[-1].notnull()
+        covered.append(moved(xr.Variable(dims, np.ones(variable.shape, bool)), places, False) != 0)
+        held.append(covered[-1] & laid[-1].notnull())
+    if laid[0].shape != laid[-1].shape or (complete and not (covered[0] | covered[-1]).all()):
+        return None
     first, last = (xr.DataArray(variable) for variable in (laid[0], laid[-1]))
     both = (held[0] & held[-1]).values
-    if len(found) == 2 and not _same_values(first.values[both], last.values[both]):
-        return None
     try:
+        if widens and len(found) == 2:
+            ends = np.sort(np.concatenate([first.values, last.values], axis=-1))[..., [0, -1]]
+            first = first.copy(data=np.where(both, ends, first.values))
+        elif len(found) == 2 and not agree(first.values[both], last.values[both]):
+            return None
         values = first if held[0].all() else first.where(held[0], last)
     except TypeError:
         return None
     either = held[0] | held[-1]
     values = values if either.all() else values.where(either)
-    return xr.Variable(dims, values.data, agreed(found[0][0].attrs, found[-1][0].attrs))
-
-
-def _same_values(first: Any, second: Any) -> bool:
-    if {first.dtype, second.dtype} == {np.dtype("f4"), np.dtype("f8")}:
-        first, second = first.astype("f4"), second.astype("f4")
-    try:
-        return not first.size or np.array_equal(first, second)
-    except TypeError:  # dates of different calendars
-        return False
+    attrs = agreed(variables[0].attrs, variables[-1].attrs)
+    return xr.Variable(dims, values.data, attrs, variables[-1].encoding | variables[0].encoding)

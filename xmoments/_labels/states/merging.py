@@ -5,9 +5,10 @@ from typing import Any
 
 import xarray as xr
 
+from xmoments._labels.comparison import mapping_difference
 from xmoments._labels.states.contents import Contents
 from xmoments._labels.states.joining import agreed, join, joint_coords, moved
-from xmoments._labels.summary import in_slots
+from xmoments._labels.summary import Summary, in_slots
 
 
 def merge_pair(first: Contents, second: Contents) -> Contents:
@@ -16,7 +17,7 @@ def merge_pair(first: Contents, second: Contents) -> Contents:
 
     _require_alike(first, second)
     left, right = first.summary, second.summary
-    labels, places = join(left.data, right.data)
+    labels, places = join(left.cells, right.cells)
     theirs = {o.name: (o, v) for o, v in zip(right.origins, right.variables(), strict=True)}
     variables, origins = [], []
     for origin, own in zip(left.origins, left.variables(), strict=True):
@@ -34,13 +35,15 @@ def merge_pair(first: Contents, second: Contents) -> Contents:
         min_count=max(a.min_count or 0, b.min_count or 0) or None,
         keep_attrs=a.keep_attrs if b.keep_attrs is None or a.keep_attrs is False else b.keep_attrs,
     )
-    return Contents(replace(left, data=data, origins=tuple(origins)), options, first.weighted)
+    shown = {*left.cells.coords, *right.cells.coords}
+    remembered = (left.remembered | right.remembered) - shown
+    summary = Summary(data, tuple(origins), left.is_dataset or right.is_dataset, {}, remembered)
+    return Contents(summary, options, first.weighted)
 
 
 def _traits(contents: Contents) -> dict[str, Any]:
     summary = contents.summary
     traits: dict[str, Any] = {
-        "type": "Dataset" if summary.is_dataset else "DataArray",
         "variables": sorted((origin.name for origin in summary.origins), key=repr),
         "weight_kind": contents.options.weight_kind,
         "skipna": contents.options.skipna,
@@ -60,3 +63,5 @@ def _require_alike(first: Contents, second: Contents) -> None:
             raise ValueError(
                 f"can't merge states that differ in {what}: {own!r} and {theirs[what]!r}"
             )
+    if difference := mapping_difference(first.summary.data, second.summary.data):
+        raise ValueError(f"can't merge states that differ in {difference}")

@@ -1,11 +1,14 @@
 """States in files, and the guards against damage and against counting data twice."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from xmoments._files.interrupts import uninterrupted
+from xmoments._files.locking import turn_at
 from xmoments._files.reading import absent_chunks, open_raw
 from xmoments._files.writing import previous, replacing, write
 from xmoments._labels.arrays import listed
@@ -14,6 +17,7 @@ from xmoments._labels.states.contents import Contents
 
 #: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
 _EVERY_CHUNK = "xmoments_every_chunk"
+_ATTEMPTS = 100
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
@@ -30,7 +34,12 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
             "save it elsewhere"
         )
     with replacing(target) as draft:
-        write(stored.to_dataset(contents).assign_attrs({_EVERY_CHUNK: 1}), draft)
+        write_state(contents, draft)
+
+
+def write_state(contents: Contents, path: Path) -> None:
+    """Write a state to a new file."""
+    write(stored.to_dataset(contents).assign_attrs({_EVERY_CHUNK: 1}), path)
 
 
 def _holds_other_data(path: Path) -> bool:
@@ -42,11 +51,34 @@ def _holds_other_data(path: Path) -> bool:
 
 
 def load(path: str | os.PathLike[str], chunks: Any) -> Contents:
-    """Read a state, from where a crash may have left it if need be."""
-    source = Path(path).expanduser()
-    name = repr(str(source))
-    if not source.exists() and previous(source.resolve()).is_dir():
-        source = previous(source.resolve())
+    """Read one whole state, although another process may be replacing it."""
+    given = Path(path).expanduser()
+    name, target = repr(str(given)), given.resolve()
+    for attempt in range(_ATTEMPTS):
+        # Readers don't write, and don't wait, unless a writer has got in their way.
+        with turn_at(target, patience=2) if attempt else contextlib.nullcontext():
+            before = _whereabouts(target)
+            try:
+                contents = uninterrupted(
+                    _read, before.path if before else given, name, chunks, before
+                )
+            except Exception:
+                if _whereabouts(target) == before:
+                    raise
+                continue
+            if _whereabouts(target) == before:
+                return contents
+    raise ValueError(f"{name} was replaced again and again while it was being read")
+
+
+def _whereabouts(target: Path) -> stored.Stamp | None:
+    """Find a state, also in mid-swap or where a crash has left it."""
+    waiting = previous(target)
+    places = [target, waiting, target] if target.suffix != ".nc" else [target]
+    return next(filter(None, map(stored.stamp_of, places)), None)
+
+
+def _read(source: Path, name: str, chunks: Any, stamp: stored.Stamp | None) -> Contents:
     dataset = open_raw(source)
     try:
         if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):
@@ -54,7 +86,7 @@ def load(path: str | os.PathLike[str], chunks: Any) -> Contents:
         if chunks is not None:
             dataset.close()
             dataset = _all_lazy(open_raw(source, chunks))
-        return stored.from_dataset(dataset, name, source.resolve())
+        return stored.from_dataset(dataset, name, stamp)
     except (RuntimeError, OSError) as error:  # what a reader raises for a chunk it can't decode
         raise ValueError(f"{name} is a damaged state: {error}") from error
     finally:

@@ -9,7 +9,7 @@ from typing import Any, Generic, NoReturn, Self, Unpack
 import xarray as xr
 
 from xmoments._algebra.statistics import DEFAULT
-from xmoments._labels.arrays import FIELD, Labelled, dims_named, listed, require_dims
+from xmoments._labels.arrays import Labelled, dims_named, listed, require_dims
 from xmoments._labels.display import Displayed, sizes_text
 from xmoments._labels.options import EstimateKeywords, checked, of_order, statistics_named
 from xmoments._labels.results import present
@@ -119,7 +119,7 @@ class MomentState(Displayed, Generic[Labelled]):
         from xmoments import _chunks
 
         summary = self._contents.summary
-        cells = summary.data.isel({FIELD: 0})
+        cells = summary.cells
         dims = dims_named(cells, ... if dim is None else dim)
         variables, origins = [], []
         for origin, states in zip(summary.origins, summary.variables(), strict=True):
@@ -127,7 +127,7 @@ class MomentState(Displayed, Generic[Labelled]):
             pooled = _chunks.pooled(states.data, states.get_axis_num(own))
             variables.append(xr.Variable([name for name in states.dims if name not in own], pooled))
             origins.append(replace(origin, over=origin.over | standard_names(cells, own)))
-        data = in_slots(variables, coords_without(cells, dims).coords, cells.attrs)
+        data = in_slots(variables, coords_without(summary.data, dims).coords, cells.attrs)
         return self._with(data, origins=tuple(origins))
 
     def sel(
@@ -145,7 +145,7 @@ class MomentState(Displayed, Generic[Labelled]):
         self, indexers: Mapping[Any, Any] | None = None, drop: bool = False, **positions: Any
     ) -> Self:
         """Select cells by position, as :meth:`xarray.Dataset.isel` does."""
-        require_dims(self._data.isel({FIELD: 0}), indexers or positions)
+        require_dims(self._contents.summary.cells, indexers or positions)
         return self._with(self._data.isel(indexers, drop, **positions))
 
     def compute(self, **kwargs: Any) -> Self:
@@ -172,9 +172,9 @@ class MomentState(Displayed, Generic[Labelled]):
         """Return the state that a Dataset in the stored form holds."""
         if not isinstance(ds, xr.Dataset):
             raise TypeError(f"expected a Dataset, not {type(ds).__name__}")
-        source = Path(str(ds.encoding["source"])) if "source" in ds.encoding else None
-        source = source if source and source.exists() else None
-        return cls._of(stored.from_dataset(ds, "the Dataset", source))
+        source = ds.encoding.get("source")
+        stamp = None if source is None else stored.stamp_of(Path(str(source)))
+        return cls._of(stored.from_dataset(ds, "the Dataset", stamp))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole."""
@@ -210,7 +210,7 @@ class MomentState(Displayed, Generic[Labelled]):
         over = dict.fromkeys(str(dim) for origin in summary.origins for dim in origin.over)
         return {
             "Data": f"{'Dataset' if summary.is_dataset else 'DataArray'} {names}".strip(),
-            "Dimensions": sizes_text({d: n for d, n in self._data.sizes.items() if d != FIELD}),
+            "Dimensions": sizes_text(summary.cells.sizes),
             "Over": ", ".join(over) or "nothing",
             "Weights": options.weight_kind if self._contents.weighted else "none",
             "skipna": str(options.skipna),

@@ -5,14 +5,14 @@ import json
 from collections.abc import Hashable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xmoments._algebra.state import Floats, State
-from xmoments._labels.arrays import FIELD, is_lazy, is_whole, listed, split_units
+from xmoments._labels.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
 from xmoments._labels.options import Options
 from xmoments._labels.states import columns
 from xmoments._labels.states.contents import Contents
@@ -27,6 +27,23 @@ _SUFFIXES = State(
 _SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
 
 
+class Stamp(NamedTuple):
+    """Tells a file from whatever replaces it."""
+
+    path: Path
+    inode: int
+    modified: int
+
+
+def stamp_of(path: Path) -> Stamp | None:
+    """Return the stamp of a file or folder, or None if there is none."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return Stamp(path.resolve(), status.st_ino, status.st_mtime_ns)
+
+
 def to_dataset(contents: Contents) -> xr.Dataset:
     """Return the stored form."""
     from xmoments import _chunks
@@ -35,9 +52,11 @@ def to_dataset(contents: Contents) -> xr.Dataset:
     data = summary.data
     names = {n: table.new_name(n) for n in dict.fromkeys([*data.dims, *data.coords]) if n != FIELD}
 
-    coords = []
+    coords = {}
     for name, variable in data.coords.variables.items():
         entry = {"name": to_json(name, strict=True), "attrs": to_json(dict(variable.attrs))}
+        if variable.encoding:
+            entry["encoding"] = to_json(variable.encoding)
         index = data.xindexes.get(name)
         if variable.dims == (name,) and isinstance(getattr(index, "index", None), pd.MultiIndex):
             entry["levels"] = to_json(list(variable.to_index().names), strict=True)
@@ -50,7 +69,7 @@ def to_dataset(contents: Contents) -> xr.Dataset:
             dims = tuple(names[dim] for dim in variable.dims)
             entry["values"] = table.add(names[name], dims, _chunks.regular(values))
             entry["unit"] = None if unit is None else str(unit)
-        coords.append(entry)
+        coords[name] = entry
 
     fields, variables = {}, []
     for origin, states in zip(summary.origins, summary.variables(), strict=True):
@@ -74,15 +93,16 @@ def to_dataset(contents: Contents) -> xr.Dataset:
         **{name: np.asarray(getattr(contents.options, name)).item() for name in _SETTINGS},
         "attrs": to_json(dict(data.attrs)),
         "dims": {names[dim]: to_json(dim, strict=True) for dim in data.dims if dim != FIELD},
-        "coords": coords,
+        "coords": [entry for name, entry in coords.items() if name not in summary.remembered],
+        "grid": [entry for name, entry in coords.items() if name in summary.remembered],
         "variables": variables,
     }
     attrs = {"xmoments_format": FORMAT, "xmoments_state": json.dumps(manifest)}
     return xr.Dataset(fields, table.variables, attrs)
 
 
-def from_dataset(stored: xr.Dataset, name: str, path: Path | None) -> Contents:
-    """Read the stored form. `name` is for messages, and `path` the file that it lazily reads."""
+def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Contents:
+    """Read the stored form. `name` is for messages; `stamp` is of the file it lazily reads."""
     version = stored.attrs.get("xmoments_format")
     if not is_whole(version) or version < 1:  # type: ignore[operator]
         raise ValueError(f"{name} is no xmoments state: it has no valid attribute xmoments_format")
@@ -94,7 +114,9 @@ def from_dataset(stored: xr.Dataset, name: str, path: Path | None) -> Contents:
     try:
         manifest = json.loads(stored.attrs["xmoments_state"])
         dims = {key: from_json(dim) for key, dim in manifest["dims"].items()}
-        coords = _read_coords(manifest["coords"], stored, dims)
+        grid = manifest.get("grid", [])
+        coords = _read_coords(manifest["coords"] + grid, stored, dims)
+        remembered = frozenset(from_json(entry["name"]) for entry in grid)
         origins = tuple(_read_origin(entry) for entry in manifest["variables"])
         fields = [
             [stored.variables[entry["prefix"] + suffix] for suffix in _SUFFIXES]
@@ -107,10 +129,8 @@ def from_dataset(stored: xr.Dataset, name: str, path: Path | None) -> Contents:
         raise ValueError(f"{name} is a state with parts missing: it lacks {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{name} is a damaged state: {error}") from error
-    variables = [_read_states(own, dims, name, path) for own in fields]
-    return Contents(
-        Summary(in_slots(variables, coords, attrs), origins, is_dataset), options, weighted
-    )
+    data = in_slots([_read_states(own, dims, name, stamp) for own in fields], coords, attrs)
+    return Contents(Summary(data, origins, is_dataset, {}, remembered), options, weighted)
 
 
 def _unit(text: str | None) -> Any:
@@ -140,12 +160,14 @@ def _read_coords(
         if "levels" in entry:
             coords = coords.set_index({from_json(entry["name"]): from_json(entry["levels"])})
     for entry in entries:
-        coords.variables[from_json(entry["name"])].attrs = from_json(entry["attrs"])
+        variable = coords.variables[from_json(entry["name"])]
+        variable.attrs = from_json(entry["attrs"])
+        variable.encoding = from_json(entry.get("encoding")) or {}
     return coords.coords
 
 
 def _read_states(
-    fields: list[xr.Variable], dims: dict[Any, Hashable], name: str, path: Path | None
+    fields: list[xr.Variable], dims: dict[Any, Hashable], name: str, stamp: Stamp | None
 ) -> xr.Variable:
     own = fields[0].dims
     if odd := [f for f in fields if set(f.dims) != set(own) or f.dtype.str[1:] != "f8"]:
@@ -153,22 +175,24 @@ def _read_states(
             f"{name} is a damaged state: a field is {odd[0].dtype} on {listed(odd[0].dims)}, not "
             f"float64 on {listed(own)}"
         )
-    states: Any = np.stack([field.transpose(*own).data for field in fields])
+    arrays = [field.transpose(*own).data for field in fields]
+    states: Any = np.stack([elementwise(np.asarray, np.float64, array) for array in arrays])
     if is_lazy(states):
         from dask.array import blockwise
 
-        stamp = None if path is None else (path, path.stat().st_mtime_ns)
         check = partial(_verified, name=name, stamp=stamp)
         axes, meta = range(states.ndim), np.empty((0,) * states.ndim)
-        states = blockwise(check, axes, states, axes, meta=meta, token=_reader(path))
+        states = blockwise(
+            check, axes, states, axes, meta=meta, token=_reader(stamp and stamp.path)
+        )
         states = states.rechunk({0: -1})
     else:
         states = _verified(states, name, None)
     return xr.Variable((FIELD, *(dims.get(dim, dim) for dim in own)), states)
 
 
-def _verified(states: Floats, name: str, stamp: tuple[Path, int] | None) -> Floats:
-    if stamp and not (stamp[0].exists() and stamp[0].stat().st_mtime_ns == stamp[1]):
+def _verified(states: Floats, name: str, stamp: Stamp | None) -> Floats:
+    if stamp and stamp_of(stamp.path) != stamp:
         raise ValueError(
             f"{name} has been replaced since this lazy state was opened; open it again"
         )
