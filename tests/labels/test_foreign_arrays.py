@@ -87,6 +87,8 @@ BANDS = ["g"] * 5 + ["r"] * 5
     ids=["StringDType", "categories", "string", "nullable"],
 )
 def test_results_by_labels_of_any_dtype_can_be_saved(labels, tmp_path):
+    if labels.dtype.kind == "T" and np.lib.NumpyVersion(np.__version__) < "2.3.0":
+        pytest.skip("this NumPy crashes when xarray copies such an array")
     data = series([*X, *2 * X], band=("time", labels)).rename("x")
     data.wmoments.groupby("band").state().save(tmp_path / "state.nc")
     grouped = data.wmoments.groupby("band").var(), xmoments.open_state(tmp_path / "state.nc").var()

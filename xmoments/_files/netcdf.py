@@ -91,14 +91,17 @@ def close_readers(*paths: Path) -> None:
 
 def write_netcdf(dataset: xr.Dataset, path: Path, compute: Callable[[Any], None]) -> None:
     """Write a new file. `compute` runs the job that stores the lazy variables."""
-    from xarray.backends.locks import get_dask_scheduler
+    import dask.base
+    import dask.local
+    import dask.threaded
 
     dataset = dataset.copy()
     for variable in dataset.variables.values():  # nothing may be read while the lock is held
         if variable.chunks is None or variable.dtype.kind not in "biuf":
             variable.load()
     lazy = any(variable.chunks is not None for variable in dataset.variables.values())
-    if lazy and get_dask_scheduler() == "distributed":
+    if lazy and dask.base.get_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
+        # Workers in other processes need xarray's own locks.
         compute(dataset.to_netcdf(path, engine="netcdf4", compute=False))
         return
 
