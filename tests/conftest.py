@@ -1,8 +1,15 @@
+import signal
+import sys
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import pytest
 import xarray as xr
+from samples import noise
+
+from xmoments._command.main import main
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -37,3 +44,43 @@ def no_compute():
 
     with dask.config.set(scheduler=refuse):
         yield
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *args: None)
+
+    def command(line, *more, status=0):
+        monkeypatch.setattr(sys, "argv", ["xmoments", *line.split(), *map(str, more)])
+        code = 0
+        with warnings.catch_warnings():
+            try:
+                main()
+            except SystemExit as stop:
+                code = stop.code
+        out, err = capsys.readouterr()
+        assert bool(code) == bool(status), err
+        assert err.count("\n") == bool(status), err
+        return SimpleNamespace(out=out, err=err)
+
+    return command
+
+
+@pytest.fixture
+def archive():
+    """Two years of monthly fields, with values that packing keeps exactly."""
+    values, errors = noise(time=24, lat=3, lon=4)
+    return xr.Dataset(
+        {
+            "tas": ((values * 64).round() / 64).assign_attrs(units="K"),
+            "err": errors,
+            "area": errors[0],
+        },
+        {
+            "time": xr.date_range("2000", periods=24, freq="MS", calendar="noleap"),
+            "lat": ("lat", [60.0, 30, 0], {"units": "degrees_north"}),
+            "lon": [0, 90, 180, 270],
+        },
+    )

@@ -29,10 +29,10 @@ def noise(seed=0, **sizes):
 def tiny_tasks(states=4):
     """Shrink the budgets, so that small arrays go through every kind of split and merge."""
     with (
-        mock.patch("xmoments._chunks.gather.MOST_CHUNKS", 1),
-        mock.patch("xmoments._chunks.plan.STATES", states),
-        mock.patch("xmoments._chunks.reduce._BRANCHES", 3),
-        mock.patch("xmoments._chunks.windows._FEWEST_STEPS", 1),
+        mock.patch("xmoments._dask.gather.MOST_CHUNKS", 1),
+        mock.patch("xmoments._dask.plan.STATES", states),
+        mock.patch("xmoments._dask.reduction_graph._BRANCHES", 3),
+        mock.patch("xmoments._dask.window_graph._FEWEST_STEPS", 1),
         dask.config.set(scheduler="sync"),
     ):
         yield

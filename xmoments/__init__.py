@@ -3,12 +3,12 @@
 Importing the package registers the ``.wmoments`` accessor on DataArray and Dataset.
 """
 
-from xmoments._labels.accessor import WeightedMoments
-from xmoments._labels.states.state import MomentState, merge, open_state
-from xmoments._schemes.cells import cell_weights
-from xmoments._schemes.errors import error_weights
-from xmoments._schemes.gaps import gap_weights, phase_weights
+from xmoments._accessor.weighted_moments import WeightedMoments
 from xmoments._simulation import simulate
+from xmoments._state.moment_state import MomentState, merge, open_state
+from xmoments._weights.cells import cell_weights
+from xmoments._weights.errors import error_weights
+from xmoments._weights.gap_schemes import gap_weights, phase_weights
 
 __version__ = "0.1.0"
 

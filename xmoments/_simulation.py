@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._algebra.state import Floats
-from xmoments._labels.arrays import is_whole, listed
+from xmoments._families.arithmetic import Floats
+from xmoments._xarray.arrays import is_whole, listed
 
 _DIMS = ("source", "time")
 _MOST_CHUNKS = 1_000_000

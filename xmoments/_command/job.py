@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 import xmoments
-from xmoments._command import climatology
-from xmoments._command.combining import combine, with_steps
 from xmoments._command.names import require_known
-from xmoments._command.source import Needs, Source, holds_dates, open_stored, read_source
-from xmoments._labels.arrays import is_numeric, listed, variable_named
-from xmoments._labels.attributes import referenced, without_dangling
-from xmoments._labels.encoding import forget_storage
-from xmoments._labels.selection import select, without_flags
-from xmoments._schemes.cells import axis_of
+from xmoments._files import climatology
+from xmoments._files.combining import combine, with_steps
+from xmoments._files.data_file import Needs, Source, holds_dates, open_stored, read_source
+from xmoments._weights.cells import axis_of
+from xmoments._xarray.arrays import is_numeric, listed, variable_named
+from xmoments._xarray.attributes import referenced, without_dangling
+from xmoments._xarray.encoding import forget_storage
+from xmoments._xarray.selection import select, without_flags
 
 _DATE_PARTS = "year season quarter month day dayofyear dayofweek hour minute second date"
 _SOME_DATE = xr.DataArray(np.zeros(1, "M8[s]"))

@@ -11,13 +11,13 @@ from typing import Any, NoReturn
 import click
 
 import xmoments
-from xmoments._algebra.statistics import DEFAULT, NAMED
 from xmoments._command.job import Job
 from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import hide_warnings, scheduled
-from xmoments._files.netcdf import close_readers
-from xmoments._labels.display import literal
-from xmoments._labels.options import WEIGHT_KINDS
+from xmoments._families.statistics import DEFAULT, NAMED
+from xmoments._storage.netcdf import close_readers
+from xmoments._xarray.display import literal
+from xmoments._xarray.options import WEIGHT_KINDS
 
 _PATH = click.Path(path_type=Path)
 

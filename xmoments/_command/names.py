@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Hashable, Iterable
 
-from xmoments._labels.arrays import listed
+from xmoments._xarray.arrays import listed
 
 
 def require_known(name: str, known: Iterable[Hashable], what: str) -> None:

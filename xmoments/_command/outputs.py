@@ -13,13 +13,13 @@ import click
 import xarray as xr
 
 import xmoments
-from xmoments._algebra.statistics import NAMED
-from xmoments._command.cf_output import cf_dataset
 from xmoments._command.names import require_known
-from xmoments._command.table import table
-from xmoments._files.writing import previous, replacing, require_replaceable, write
-from xmoments._labels.display import literal
-from xmoments._labels.states.saving import write_state
+from xmoments._command.printing import table
+from xmoments._families.statistics import NAMED
+from xmoments._files.cf_output import cf_dataset
+from xmoments._state.saving import write_state
+from xmoments._storage.writing import previous, replacing, require_replaceable, write
+from xmoments._xarray.display import literal
 
 
 @dataclass(frozen=True)

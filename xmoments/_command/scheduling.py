@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from xmoments._files.reading import require_extra
+from xmoments._storage.reading import require_extra
 
 _CONNECT_SECONDS = 5
 

@@ -1,1 +1,1 @@
-"""Opening NetCDF and Zarr with checks for damage, and writing them without risk of it."""
+"""Files of data: reading them by CF's rules, joining them, and writing CF outputs."""

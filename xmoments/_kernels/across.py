@@ -5,12 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xmoments._algebra.state import Integers
-from xmoments._kernels.compiler import inline, kernel
-from xmoments._kernels.forms import Form, with_form
-from xmoments._kernels.lanes import WIDTH, Mask, any_lane, where
-from xmoments._kernels.memory import Source, load_record, moved, prefetch, read, store_record, word
-from xmoments._kernels.sums import (
+from xmoments._families.arithmetic import Integers
+from xmoments._families.moments import (
     ATTEMPTS,
     FRAME_BYTES,
     NONE,
@@ -26,6 +22,18 @@ from xmoments._kernels.sums import (
     to_state,
     usable_weight,
 )
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.codegen.lanes import WIDTH, Mask, any_lane, where
+from xmoments._kernels.codegen.memory import (
+    Source,
+    load_record,
+    moved,
+    prefetch,
+    read,
+    store_record,
+    word,
+)
+from xmoments._kernels.forms import Form, with_form
 
 #: Scratch space for each `WIDTH` columns of a strip.
 SLOT_BYTES = SUMS_BYTES + FRAME_BYTES

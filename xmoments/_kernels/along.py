@@ -3,19 +3,8 @@
 import functools
 from collections.abc import Callable
 
-from xmoments._algebra.state import Integers
-from xmoments._kernels.compiler import inline, kernel
-from xmoments._kernels.forms import Form, with_form
-from xmoments._kernels.lanes import WIDTH, any_lane, lane_numbers, largest, spread, where
-from xmoments._kernels.memory import (
-    Source,
-    gather_record,
-    load_record,
-    prefetch,
-    read,
-    store_record,
-)
-from xmoments._kernels.sums import (
+from xmoments._families.arithmetic import Integers
+from xmoments._families.moments import (
     ATTEMPTS,
     FRAME_BYTES,
     PITCH,
@@ -31,6 +20,17 @@ from xmoments._kernels.sums import (
     to_state,
     usable_weight,
 )
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.codegen.lanes import WIDTH, any_lane, lane_numbers, largest, spread, where
+from xmoments._kernels.codegen.memory import (
+    Source,
+    gather_record,
+    load_record,
+    prefetch,
+    read,
+    store_record,
+)
+from xmoments._kernels.forms import Form, with_form
 
 SCRATCH_BYTES = WIDTH * SUMS_BYTES + 2 * FRAME_BYTES
 _AHEAD = 256

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 from numba.extending import register_jitable
 
-from xmoments._algebra import formulas
-from xmoments._algebra.state import Floats, State
-from xmoments._algebra.statistics import STATISTICS
-from xmoments._kernels.compiler import OPTIONS, kernel
+from xmoments._families import formulas
+from xmoments._families.arithmetic import Floats, State
+from xmoments._families.statistics import STATISTICS
+from xmoments._kernels.codegen.compiler import OPTIONS, kernel
 
 for _, _function in inspect.getmembers(formulas, inspect.isfunction):
     register_jitable(forceinline=True, **OPTIONS)(_function)

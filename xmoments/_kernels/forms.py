@@ -5,8 +5,8 @@ One that tests the dtype and stride at each load runs at half the speed, and ser
 
 from typing import NamedTuple
 
-from xmoments._kernels.compiler import inline
-from xmoments._kernels.memory import Source
+from xmoments._kernels.codegen.compiler import inline
+from xmoments._kernels.codegen.memory import Source
 
 
 class Form(NamedTuple):

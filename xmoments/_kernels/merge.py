@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xmoments._algebra.state import TINY, Floats, State
-from xmoments._kernels.compiler import inline, kernel
-from xmoments._kernels.lanes import WIDTH, Lanes, Mask, any_lane, lane_numbers, where
-from xmoments._kernels.memory import (
+from xmoments._families.arithmetic import TINY, Floats, State
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.codegen.lanes import WIDTH, Lanes, Mask, any_lane, lane_numbers, where
+from xmoments._kernels.codegen.memory import (
     Source,
     gather_record,
     load_record,

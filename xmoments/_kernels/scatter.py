@@ -6,20 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from xmoments._algebra.state import Floats, Integers
-from xmoments._kernels.compiler import kernel
-from xmoments._kernels.labels import Codes
-from xmoments._kernels.lanes import WIDTH, any_lane, spread, where
-from xmoments._kernels.memory import (
-    Source,
-    gather_record,
-    prefetch,
-    read,
-    scatter_record,
-    store_record,
-    word,
-)
-from xmoments._kernels.sums import (
+from xmoments._families.arithmetic import Floats, Integers
+from xmoments._families.moments import (
     NONE,
     Frame,
     Sums,
@@ -30,6 +18,18 @@ from xmoments._kernels.sums import (
     to_state,
     usable_weight,
 )
+from xmoments._kernels.codegen.compiler import kernel
+from xmoments._kernels.codegen.lanes import WIDTH, any_lane, spread, where
+from xmoments._kernels.codegen.memory import (
+    Source,
+    gather_record,
+    prefetch,
+    read,
+    scatter_record,
+    store_record,
+    word,
+)
+from xmoments._kernels.numbering import Codes
 
 #: The most points in one slot, which bounds the drift of its sums.
 CAPACITY = 1024

@@ -1,0 +1,1 @@
+"""The `.wmoments` accessor and its methods."""

@@ -1,0 +1,222 @@
+"""The statistics as methods, written once for whole arrays, groups and windows."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from types import EllipsisType
+from typing import Any, Generic, TypeAlias, Unpack
+
+import xarray as xr
+
+from xmoments._families.statistics import DEFAULT, KeepStates
+from xmoments._state.contents import Contents
+from xmoments._state.moment_state import MomentState
+from xmoments._xarray.arrays import Labelled
+from xmoments._xarray.display import Displayed, sizes_text
+from xmoments._xarray.groupings.groups import Grouping
+from xmoments._xarray.options import (
+    Keywords,
+    Options,
+    StateKeywords,
+    checked,
+    of_order,
+    statistics_named,
+)
+from xmoments._xarray.results import present
+from xmoments._xarray.summary import summarize
+
+Dims: TypeAlias = Hashable | Iterable[Hashable] | EllipsisType | None
+
+
+class Statistics(Displayed, Generic[Labelled]):
+    """Every statistic, for one way of grouping an object's points."""
+
+    def __init__(self, obj: Labelled, grouping: Grouping) -> None:
+        self._obj: Labelled = obj
+        self._grouping = grouping
+
+    def mean(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the weighted mean.
+
+        Examples
+        --------
+        >>> float(x.wmoments.mean(weights=w))
+        4.5
+        """
+        return self._one("mean", dim, options)
+
+    def var(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the variance: K2, or m2 with ``unbiased=False``.
+
+        Examples
+        --------
+        >>> print(x.wmoments.var(weights=w, unbiased=False).values.round(9))
+        22.75
+        >>> print(x.wmoments.var(weights=w, weight_kind="frequency").values.round(9))
+        26.0
+        """
+        return self._one("var", dim, options)
+
+    def std(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the square root of the variance.
+
+        Examples
+        --------
+        >>> print(x.wmoments.std(weights=w).values.round(4))
+        5.5076
+        """
+        return self._one("std", dim, options)
+
+    def skew(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the skewness: G1 = K3 / K2^1.5, or g1 with ``unbiased=False``.
+
+        Examples
+        --------
+        >>> print(x.wmoments.skew(weights=w).values.round(4))
+        2.614
+        """
+        return self._one("skew", dim, options)
+
+    skewness = skew
+
+    def kurtosis(
+        self, dim: Dims = None, *, fisher: bool = True, **options: Unpack[Keywords]
+    ) -> Labelled:
+        """Return the excess kurtosis: G2 = K4 / K2², or g2 with ``unbiased=False``.
+
+        ``fisher=False`` adds 3.
+
+        Examples
+        --------
+        >>> print(x.wmoments.kurtosis("time", weights=w).values.round(4))
+        11.3957
+        """
+        return self._one("kurtosis" if fisher else "pearson", dim, options)
+
+    def moment(
+        self,
+        order: int,
+        dim: Dims = None,
+        *,
+        standardized: bool = False,
+        **options: Unpack[Keywords],
+    ) -> Labelled:
+        """Return the central moment of order 2, 3 or 4: M_r, or m_r with ``unbiased=False``.
+
+        ``standardized=True`` divides it by the variance to the power r/2.
+
+        Examples
+        --------
+        >>> print(x.wmoments.moment(3).values.round(9))
+        335.0
+        """
+        return self._one(
+            of_order("standardized" if standardized else "moment", order), dim, options
+        )
+
+    def cumulant(self, order: int, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the cumulant of order 1 to 4: K_r, or k_r with ``unbiased=False``.
+
+        Examples
+        --------
+        >>> print(x.wmoments.cumulant(4).values.round(9))
+        2964.5
+        """
+        return self._one(of_order("cumulant", order), dim, options)
+
+    def count(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the number of points used: those with a value and a positive weight.
+
+        Examples
+        --------
+        >>> int(x.wmoments.count(weights=x > 1))
+        4
+        """
+        return self._one("count", dim, options)
+
+    def sum_of_weights(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return V1, the sum of the weights of the points used.
+
+        Examples
+        --------
+        >>> float(x.wmoments.sum_of_weights(weights=w))
+        8.0
+        """
+        return self._one("sum_of_weights", dim, options)
+
+    def effective_size(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return V1² / V2, the number of equal weights that would be as precise.
+
+        For frequency weights it is V1.
+
+        Examples
+        --------
+        >>> float(x.wmoments.effective_size(weights=w))
+        4.0
+        """
+        return self._one("effective_size", dim, options)
+
+    def describe(
+        self, dim: Dims = None, *, stats: Iterable[str] = DEFAULT, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Return several statistics from one read of the data.
+
+        ``stats`` holds any of ``count``, ``sum_of_weights``, ``effective_size``, ``mean``,
+        ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4`` and
+        ``cumulant1`` to ``cumulant4``. The variables are named by statistic, and for a Dataset
+        ``{variable}_{statistic}``.
+
+        Examples
+        --------
+        >>> both = x.wmoments.describe(stats=["count", "mean"], weights=w)
+        >>> int(both["count"]), float(both["mean"])
+        (5, 4.5)
+        """
+        result: xr.Dataset = self._estimate(statistics_named(stats), dim, options, describe=True)
+        return result
+
+    def _one(self, name: str, dim: Dims, keywords: Keywords) -> Labelled:
+        result: Labelled = self._estimate((name,), dim, keywords, describe=False)
+        return result
+
+    def _estimate(
+        self, stats: tuple[str, ...], dim: Dims, keywords: Keywords, describe: bool
+    ) -> Any:
+        options = Options(**checked(keywords, Keywords))
+        summary = summarize(self._obj, self._grouping, dim, options, options.estimates(stats))
+        return present(summary, stats, options.keeps_attrs, describe)
+
+    def _facts(self) -> dict[str, str]:
+        obj = self._obj
+        names = list(obj.data_vars) if isinstance(obj, xr.Dataset) else [obj.name]
+        data = ", ".join(str(name) for name in names if name is not None) or type(obj).__name__
+        facts = {"Data": data, "Dimensions": sizes_text(obj.sizes)}
+        return facts | {"Cells": str(self._grouping)} if self._grouping.dims else facts
+
+
+class Reductions(Statistics[Labelled]):
+    """The statistics of cells that share no points, whose states can therefore be merged."""
+
+    def state(self, dim: Dims = None, **options: Unpack[StateKeywords]) -> MomentState[Labelled]:
+        """Return the :class:`~xmoments.MomentState` from which every statistic follows.
+
+        It takes no ``unbiased``. ``min_count`` and ``keep_attrs`` become the defaults of the
+        state's statistics.
+
+        Examples
+        --------
+        >>> both = x[:2].wmoments.state("time") + x[2:].wmoments.state("time")
+        >>> print(both.var().values.round(9))
+        36.5
+        """
+        chosen = Options(**checked(options, StateKeywords))
+        summary = summarize(self._obj, self._grouping, dim, chosen, KeepStates())
+        weighted = chosen.weights is not None
+        return MomentState._of(Contents(summary, replace(chosen, weights=None), weighted))
+
+
+class Grouped(Reductions[Labelled]):
+    """Statistics for each group, bin, period, block or row."""
+
+
+class Windowed(Statistics[Labelled]):
+    """Statistics for each moving window."""

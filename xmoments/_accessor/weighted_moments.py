@@ -1,0 +1,195 @@
+"""The `.wmoments` accessor."""
+
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import xarray as xr
+from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler
+
+from xmoments._accessor.methods import Grouped, Reductions, Windowed
+from xmoments._xarray.arrays import Labelled, listed
+from xmoments._xarray.groupings import consecutive, groupers, windows
+from xmoments._xarray.groupings.groups import Groups
+
+Labels = Hashable | xr.DataArray
+Side = Literal["left", "right"]
+
+
+class WeightedMoments(Reductions[Labelled]):
+    """Weighted statistics of a DataArray or Dataset; the same object as ``obj.wmoments``.
+
+    Every statistic takes ``dim``, one name or several, with ``None`` or ``...`` for all, and
+    the keywords below. Lazy data gives a lazy result that reads each chunk once.
+
+    Other Parameters
+    ----------------
+    weights : DataArray, name, array or list, optional
+        Matched to the data by dimension and label. A point whose weight is zero or NaN is
+        left out.
+    weight_kind : {"reliability", "frequency"}, default "reliability"
+        The scale of reliability weights doesn't matter. A frequency weight of 3 means that
+        the value was seen 3 times.
+    unbiased : bool, default True
+        Correct for the size of the sample.
+    skipna : bool, default True
+        If False, a missing value or weight makes its cell NaN.
+    min_count : int, optional
+        Cells with fewer points are NaN.
+    keep_attrs : bool, optional
+        Keep the attributes that stay true. The default is xarray's option, else True.
+
+    Examples
+    --------
+    >>> x = xr.DataArray([1, 2, 4, 7, 16], dims="time")
+    >>> w = xr.DataArray([3, 1, 2, 1, 1], dims="time")
+    >>> float(xmoments.WeightedMoments(x).mean("time", weights=w))
+    4.5
+    """
+
+    def __init__(self, obj: Labelled) -> None:
+        super().__init__(obj, Groups())  # type: ignore[arg-type]
+        if not isinstance(obj, xr.DataArray | xr.Dataset):
+            raise TypeError(f"expected a DataArray or a Dataset, not {type(obj).__name__}")
+
+    def groupby(
+        self,
+        group: Labels | Sequence[Labels] | Mapping[Any, Grouper] | None = None,
+        **groupers_by_name: Grouper,
+    ) -> Grouped[Labelled]:
+        """Group by labels: a name such as ``"time.month"``, an array, a list, or xarray's groupers.
+
+        Labels may have several dimensions, and a missing one is in no group. Lazy labels are
+        computed here.
+
+        Examples
+        --------
+        >>> x.wmoments.groupby(x > 3).mean(weights=w).values
+        array([1.25, 7.75])
+        """
+        return self._grouped(groupers.requests(group, groupers_by_name))
+
+    def groupby_bins(
+        self,
+        group: Labels,
+        bins: Any,
+        right: bool = True,
+        labels: Any = None,
+        precision: int = 3,
+        include_lowest: bool = False,
+        duplicates: Literal["raise", "drop"] = "raise",
+    ) -> Grouped[Labelled]:
+        """Group by bins of a variable. The arguments are those of :func:`pandas.cut`.
+
+        Examples
+        --------
+        >>> x.wmoments.groupby_bins(x, [0, 5, 10, 15]).count().values
+        array([3, 1, 0])
+        """
+        grouper = BinGrouper(bins, right, labels, precision, include_lowest, duplicates)
+        return self._grouped([(group, grouper)])
+
+    def resample(
+        self,
+        indexer: Mapping[Any, Any] | None = None,
+        *,
+        closed: Side | None = None,
+        label: Side | None = None,
+        offset: datetime.timedelta | str | None = None,
+        origin: Any = "start_day",
+        **frequencies: Any,
+    ) -> Grouped[Labelled]:
+        """Group by periods of time, in any calendar. The arguments are xarray's.
+
+        The times may come in any order. An empty period is NaN, with a count of 0.
+
+        Examples
+        --------
+        >>> daily = x.assign_coords(time=xr.date_range("2026-01-30", periods=5))
+        >>> daily.wmoments.resample(time="MS").mean(weights=w).values
+        array([1.25, 7.75])
+        """
+        given = _one_of(indexer, frequencies, "resample(time='YS')")
+        if len(given) != 1:
+            raise ValueError(f"resample takes one coordinate; got {listed(given)}")
+        ((name, freq),) = given.items()
+        if not isinstance(freq, Resampler):
+            freq = TimeResampler(freq, closed, label, origin, offset)
+        return self._grouped([(name, freq)])
+
+    def coarsen(
+        self,
+        dim: Mapping[Any, int] | None = None,
+        boundary: Literal["exact", "trim", "pad"] = "exact",
+        **steps: int,
+    ) -> Grouped[Labelled]:
+        """Group into blocks of so many steps along each dimension.
+
+        A last block that is short is an error, dropped (``"trim"``) or kept (``"pad"``).
+
+        Examples
+        --------
+        >>> x.wmoments.coarsen(time=2, boundary="pad").mean(weights=w).values
+        array([ 1.25,  5.  , 16.  ])
+        """
+        given = _one_of(dim, steps, "coarsen(lat=4, lon=4)")
+        return Grouped(self._obj, consecutive.blocks(self._obj, given, boundary))
+
+    def ragged(self, row_size: Labels) -> Grouped[Labelled]:
+        """Group by the rows of a CF contiguous ragged array.
+
+        ``row_size`` cuts the dimension that its ``sample_dimension`` names, else the data's
+        only one. The result takes its dimension and coordinates.
+
+        Examples
+        --------
+        >>> x.wmoments.ragged(xr.DataArray([2, 3], dims="profile")).mean().values
+        array([1.5, 9. ])
+        """
+        return Grouped(self._obj, consecutive.rows(self._obj, row_size))
+
+    def rolling(
+        self,
+        dim: Mapping[Any, Any] | None = None,
+        min_periods: int | None = None,
+        center: bool | Mapping[Any, bool] = False,
+        *,
+        on: Hashable | None = None,
+        **window: Any,
+    ) -> Windowed[Labelled]:
+        """Move a window along one dimension.
+
+        ``time=30`` is 30 steps. ``time="30D"``, or ``mjd=30.0, on="mjd"``, is the span
+        (t - 30, t], which can't be centred. ``min_periods`` is how many steps must hold a point:
+        by default all of a window of steps, and one of a span.
+
+        Examples
+        --------
+        >>> x.wmoments.rolling(time=2).var().values
+        array([ nan,  0.5,  2. ,  4.5, 40.5])
+        """
+        given = _one_of(dim, window, "rolling(time=30)")
+        return Windowed(self._obj, windows.rolling(self._obj, given, center, min_periods, on))
+
+    def cumulative(self, dim: Hashable, min_periods: int = 1) -> Windowed[Labelled]:
+        """Grow a window from the start of a dimension.
+
+        Examples
+        --------
+        >>> x.wmoments.cumulative("time").sum_of_weights(weights=w).values
+        array([3., 4., 6., 7., 8.])
+        """
+        return Windowed(self._obj, windows.cumulative(self._obj, dim, min_periods))
+
+    def _grouped(self, wanted: list[tuple[Any, Grouper]]) -> Grouped[Labelled]:
+        return Grouped(self._obj, groupers.by_labels(self._obj, wanted))
+
+
+def _one_of(mapping: Any, keywords: dict[Any, Any], example: str) -> dict[Hashable, Any]:
+    if bool(keywords) == bool(mapping) or not isinstance(mapping or keywords, Mapping):
+        raise ValueError(f"name the dimension either as in {example} or in a mapping")
+    return dict(mapping or keywords)
+
+
+xr.register_dataarray_accessor("wmoments")(WeightedMoments)
+xr.register_dataset_accessor("wmoments")(WeightedMoments)

@@ -1,0 +1,109 @@
+"""Sizes the tasks of a lazy reduction by the bytes of their input and of their states.
+
+A state is some ten times as large as a point. So thin chunks are gathered along the reduced axes,
+and blocks with too many cells are split along the others.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xmoments._dask import gather
+from xmoments._dask.gather import Chunks, joined, spans_of, split
+from xmoments._families.arithmetic import FIELDS
+from xmoments._numpy.runs import Factor, Points, Runs
+
+STATE_BYTES = 8 * FIELDS
+#: The states that one task should make or merge.
+STATES = 16 * 2**20 // STATE_BYTES
+#: A task that reads less is mostly overhead.
+_SMALL_BYTES = 2**20
+#: Up to this span a block's codes are listed, which tells December and January from a whole year.
+_FEW_CODES = 2**12
+
+#: Codes that include all those in a block.
+Held = range | list[int]
+
+
+class Plan(NamedTuple):
+    """How a reduction is cut into tasks."""
+
+    #: The blocks that go from points to states.
+    chunks: Chunks
+    #: The length of the result's chunks along each factor.
+    box: tuple[int, ...]
+    #: For each factor, the codes in each block of its own.
+    held: list[dict[tuple[int, ...], Held]]
+    #: How many states one task merges in: those of blocks, and those of earlier merges.
+    fan_in: tuple[int, int]
+
+
+def plan(points: Points, chunks: Chunks) -> Plan:
+    """Plan the reduction of points that come in these chunks."""
+    groups, kept = math.prod(points.groups), points.kept
+    held = [_held(factor, chunks) for factor in points.factors]
+    thicker = _thickened(points, chunks, _most_groups(points, chunks, held))
+    if thicker != chunks:
+        held = [_held(factor, thicker) for factor in points.factors]
+    in_block = _most_groups(points, thicker, held)
+
+    # If a block holds a fair share of all groups, as with months, keep them together. Tasks for
+    # the same chunk then advance in step, and none makes the others' states wait in memory.
+    together = groups if groups <= 8 * in_block else in_block
+    chunks = split(thicker, kept, STATES // max(1, together))
+    cells = _cells(chunks, kept)
+    box, room = [], STATES // cells
+    for size in reversed(points.groups):
+        box.append(max(1, min(size, room)))
+        room //= max(1, size)
+    # Each merge copies its running total, so it takes in a fair share of as many.
+    total = max(math.prod(box) * cells, _SMALL_BYTES // STATE_BYTES)
+    fan_in = max(1, total // (2 * in_block * cells)), total // (math.prod(box) * cells)
+    return Plan(chunks, tuple(reversed(box)), held, fan_in)
+
+
+def _cells(chunks: Chunks, axes: list[int]) -> int:
+    return math.prod(max(1, *chunks[axis]) for axis in axes)
+
+
+def _most_groups(points: Points, chunks: Chunks, held: list[dict[tuple[int, ...], Held]]) -> int:
+    groups = math.prod(max(1, *map(len, codes.values())) for codes in held)
+    return min(groups, _cells(chunks, list(points.axes)))
+
+
+def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Held]:
+    sizes = zip(factor.codes.shape, chunks, strict=True)
+    spans = [enumerate([slice(None)] if n == 1 else spans_of(own)) for n, own in sizes]
+    held: dict[tuple[int, ...], Held] = {}
+    for block in itertools.product(*spans):
+        index, tile = tuple(i for i, _ in block), tuple(span for _, span in block)
+        if isinstance(factor.codes, Runs):
+            held[index] = factor.codes.held(tile)
+            continue
+        codes = factor.codes[tile]
+        lowest, highest = max(0, int(codes.min(initial=factor.size))), int(codes.max(initial=-1))
+        found: Held = range(lowest, highest + 1)
+        if 2 < len(found) <= _FEW_CODES:
+            found = (np.flatnonzero(np.bincount(codes[codes >= 0] - lowest)) + lowest).tolist()
+        held[index] = found
+    return held
+
+
+def _thickened(points: Points, chunks: Chunks, groups: int) -> Chunks:
+    """Gather chunks along the reduced axes until the input outweighs the states made from it."""
+    read = sum(
+        array.dtype.itemsize * _cells(chunks, [i for i, n in enumerate(array.shape) if n > 1])
+        for array in (points.values, points.weights)
+    )
+    made = STATE_BYTES * groups * _cells(chunks, points.kept)
+    times = min(max(4 * made, _SMALL_BYTES) // read, gather.INPUT_BYTES // read, gather.MOST_CHUNKS)
+    if math.prod(points.groups) > 8 * STATES:
+        times = min(times, 8 * STATES // groups)
+    thicker = list(chunks)
+    for axis in sorted(points.axes, reverse=True):
+        if times > 1:
+            thicker[axis] = joined(chunks[axis], times * max(chunks[axis]))
+            times //= len(chunks[axis])
+    return thicker

@@ -1,0 +1,131 @@
+"""Refuses files that don't belong together, and gives the others labels of one form."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._files.data_file import Source
+from xmoments._xarray import times
+from xmoments._xarray.arrays import listed
+from xmoments._xarray.comparison import (
+    identical,
+    index_of,
+    kind_of,
+    mapping_difference,
+    require_one_precision,
+    snapped,
+)
+from xmoments._xarray.selection import auxiliaries
+
+#: When the Gregorian calendar began.
+_REFORM = np.datetime64("1582-10-15", "us")
+
+
+def harmonised(sources: Sequence[Source], needed: Sequence[Hashable]) -> Sequence[Source]:
+    """Return the files with equal labels wherever theirs are the same."""
+    first = sources[0]
+    gregorian = _after_the_reform(sources)
+    own = _traits(first.data, needed, gregorian)
+    for other in sources[1:]:
+        theirs = _traits(other.data, needed, gregorian)
+        for what in own:
+            if what in theirs and own[what] != theirs[what]:
+                raise ValueError(
+                    f"{first} and {other} differ in {what}: {own[what]} and {theirs[what]}"
+                )
+        if difference := mapping_difference(first.data, other.data):
+            raise ValueError(f"{first} and {other} differ in {difference}")
+    for name, variable in first.data.variables.items():
+        if "units" in variable.encoding:
+            sources = _with_dates_alike(sources, name)
+        elif name in first.data.dims and variable.dtype.kind in "iuf":
+            sources = _with_labels_snapped(sources, name)
+    return sources
+
+
+def _after_the_reform(sources: Sequence[Source]) -> bool:
+    """Tell whether all dates are so late that the two Gregorian calendars agree on them."""
+    dated = [v for s in sources for v in s.data.coords.variables.values() if "units" in v.encoding]
+    return all(v.dtype.kind == "M" and not (v.values < _REFORM).any() for v in dated)
+
+
+def _traits(data: xr.Dataset, needed: Sequence[Hashable], gregorian: bool) -> dict[str, Any]:
+    """Describe a file. A trait that another file lacks goes with a difference in its variables."""
+    roles = auxiliaries(data)
+    names = [n for n in data.variables if n in needed or (n in data.data_vars and n not in roles)]
+    traits = {"variables": listed(sorted(map(str, names)), 1000)}
+    for name, variable in data.variables.items():
+        if name in names:
+            traits[f"the dimensions of {name!r}"] = listed(sorted(map(str, variable.dims)))
+        calendar = variable.attrs.get("calendar")
+        if "units" in variable.encoding:
+            calendar = str(variable.encoding.get("calendar", "standard")).lower()
+            calendar = cftime.datetime(2000, 1, 1, calendar=calendar).calendar
+            calendar = "standard" if gregorian else calendar
+        elif name in data.dims and variable.size and (index := index_of(data, name)) is not None:
+            traits[f"the labels of {name!r}"] = kind_of(index)
+        if name in names or name in data.coords:
+            units = variable.attrs.get("units")
+            traits[f"the units of {name!r}"] = repr(units and str(units).strip())
+            traits[f"the calendar of {name!r}"] = repr(calendar)
+    return traits
+
+
+def _with_values(source: Source, name: Hashable, values: Any) -> Source:
+    old = source.data.variables[name]
+    new = {name: xr.Variable(old.dims, values, old.attrs, old.encoding)}
+    data = source.data
+    return replace(
+        source, data=data.assign_coords(new) if name in data.coords else data.assign(new)
+    )
+
+
+def _with_dates_alike(sources: Sequence[Source], name: Hashable) -> Sequence[Source]:
+    if not all(name in source.data.variables for source in sources):
+        return sources
+    given = [source.data.variables[name].values for source in sources]
+    pairs = zip(sources, given, times.in_one_form(given), strict=True)
+    return [s if new is old else _with_values(s, name, new) for s, old, new in pairs]
+
+
+def _with_labels_snapped(sources: Sequence[Source], dim: Hashable) -> Sequence[Source]:
+    """Give files whose labels differ only by rounding the very same ones."""
+    grids: list[pd.Index] = []
+    owners: list[Source] = []
+    places: list[int | None] = []
+    starts = np.empty(len(sources))
+    for source in sources:
+        index = index_of(source.data, dim)
+        if index is None or not len(index) or index.dtype.kind not in "iuf":
+            places.append(None)
+            continue
+        labels = np.asarray(index, float)
+        reach = max(1e-3 * np.ptp(labels) / len(labels), 2e-7 * abs(labels[0]))
+        # Comparing with all earlier files would take the square of their number.
+        for place in np.flatnonzero(~(abs(starts[: len(grids)] - labels[0]) > reach)).tolist():
+            try:
+                known, own = snapped(grids[place], index)
+                require_one_precision(known, own)
+            except ValueError as error:
+                raise ValueError(
+                    f"{owners[place]} and {source} differ along {dim!r}: {error}"
+                ) from None
+            if identical(known, own):
+                grids[place] = known
+                break
+        else:
+            place, starts[len(grids)] = len(grids), labels[0]
+            grids.append(index)
+            owners.append(source)
+        places.append(place)
+    return [
+        source
+        if place is None or np.array_equal(source.data.variables[dim].values, grids[place])
+        else _with_values(source, dim, np.asarray(grids[place]))
+        for source, place in zip(sources, places, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Turns Python into machine code: lanes, loads and stores, and the cache."""

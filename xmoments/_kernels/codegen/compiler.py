@@ -1,0 +1,63 @@
+"""Compiles kernels at first use, with a disk cache that is safe to share and to do without."""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Serial and without the GIL: threads come from Dask or from a pool. No fastmath, which would
+# delete the tests for NaN. Kernels allocate nothing, so they need no reference counting.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+# numba notices a change only in a kernel's own file, not in the helpers that it inlines.
+_FOLDERS = [Path(__file__).parents[2] / name for name in ("_kernels", "_families", "_weights")]
+_FILES = sorted(path for folder in _FOLDERS for path in folder.rglob("*.py"))
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:12]
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a helper into the kernels that call it."""
+    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)
+    return cast(Callable[P, R], compiler(function))
+
+
+def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callable[P, R]:
+    """Compile a function for the types of its first call, and refuse any others.
+
+    With one signature each, workers that fill the same cache at once all write the same entry.
+    A closure names the constants that it holds as `variant`, and so gets a file of its own.
+    """
+    function.__qualname__ = "_".join([function.__name__, *map(str, variant), _SOURCES])
+    lock = threading.Lock()
+    compiled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not compiled:
+            with lock:
+                if not compiled:
+                    compiled.append(compile_for(function, args))
+        return cast(R, compiled[0](*args, **kwargs))
+
+    return call
+
+
+def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool = True) -> Any:
+    """Return the numba dispatcher of a function for these arguments."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("xmoments' kernels run only when compiled; unset NUMBA_DISABLE_JIT")
+    signature = tuple(numba.typeof(arg) for arg in args)
+    try:
+        return numba.njit([signature], nogil=True, cache=cache, **OPTIONS)(function)
+    except Exception:
+        # No writable folder, a full disk and a damaged entry each raise something else.
+        if not cache:
+            raise
+        return compile_for(function, args, cache=False)

@@ -1,0 +1,105 @@
+"""The input of a reduction."""
+
+import bisect
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xmoments._numpy.checks import Array
+from xmoments._numpy.tiles import Tile, part
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Stands in for codes that rise along one axis, which would take as much room as the data.
+
+    Code i runs from step `edges[i]` to `edges[i + 1]`. Steps after the last edge have none.
+    """
+
+    #: An array, or a range.
+    edges: Any
+    shape: tuple[int, ...]
+    axis: int = 0
+
+    dtype = np.dtype(np.int64)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def held(self, tile: Tile) -> range:
+        """Return the codes in a tile."""
+        start, stop, _ = tile[self.axis].indices(self.shape[self.axis])
+        last = min(bisect.bisect_left(self.edges, stop), len(self.edges) - 1)
+        return range(bisect.bisect_right(self.edges, start) - 1, last)
+
+    def __getitem__(self, tile: Any) -> Array:
+        start, stop, _ = tile[self.axis].indices(self.shape[self.axis])
+        held = self.held(tile)
+        edges = self.edges[held.start : held.stop + 1]
+        edges = np.arange(edges.start, edges.stop, edges.step) if type(edges) is range else edges
+        counts = np.diff(edges.clip(start, stop), append=stop) if held else stop - start
+        codes = np.repeat(np.append(np.arange(held.start, held.stop), -1), counts)
+        return codes.reshape([-1 if axis == self.axis else 1 for axis in range(self.ndim)])
+
+
+class Factor(NamedTuple):
+    """One way to group points: a code for each, below `size`, or -1 for no group.
+
+    The codes, an array or `Runs`, have an axis for each of the data's, of length one where they
+    don't vary.
+    """
+
+    codes: Any
+    size: int
+
+
+@dataclass(frozen=True)
+class Points:
+    """Values, weights and group codes with the same axes, of length one where broadcast.
+
+    The chunks layer puts Dask arrays in the place of values and weights.
+    """
+
+    values: Array
+    weights: Array
+    factors: tuple[Factor, ...]
+    axes: tuple[int, ...]
+    skipna: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        codes = (factor.codes.shape for factor in self.factors)
+        return np.broadcast_shapes(self.values.shape, self.weights.shape, *codes)
+
+    @property
+    def kept(self) -> list[int]:
+        return [axis for axis in range(self.values.ndim) if axis not in self.axes]
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        shape = self.shape
+        return tuple(shape[axis] for axis in self.kept)
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        return tuple(factor.size for factor in self.factors)
+
+    def __getitem__(self, tile: Tile) -> "Points":
+        return replace(
+            self,
+            values=part(self.values, tile),
+            weights=part(self.weights, tile),
+            factors=tuple(Factor(part(codes, tile), size) for codes, size in self.factors),
+        )
+
+    def codes(self) -> Array:
+        """Return codes for the combinations of all factors, in C order."""
+        codes = (
+            self.factors[0].codes if self.factors else np.zeros((1,) * self.values.ndim, np.int8)
+        )
+        for factor in self.factors[1:]:
+            joint = codes.astype(np.int64) * factor.size + factor.codes
+            codes = np.where((codes < 0) | (factor.codes < 0), -1, joint)
+        return codes

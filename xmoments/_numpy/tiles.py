@@ -1,0 +1,74 @@
+"""Cuts arrays into tiles, and works through them on a pool of threads."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
+
+from xmoments._numpy.checks import Array
+
+Tile: TypeAlias = tuple[slice, ...]
+T = TypeVar("T")
+R = TypeVar("R")
+
+#: Cells whose states are made and turned into estimates together, while they are in cache.
+CELLS = 2**15
+
+#: Starting a thread costs about as much as reading this many points.
+_POINTS_PER_THREAD = 2**18
+
+
+def thread_count(points: int) -> int:
+    """Return how many threads to use: all cores, unless OMP_NUM_THREADS says otherwise."""
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if setting.isdecimal() and int(setting) > 0:
+        cores = int(setting)
+    elif hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    return max(1, min(cores, points // _POINTS_PER_THREAD))
+
+
+def run_all(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    """Map a function over items. The pool lasts for one call, so that forking stays safe."""
+    if threads == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="xmoments")
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def even_slices(length: int, most: int) -> list[slice]:
+    """Cut a length into the fewest slices of about equal size, none longer than `most`."""
+    count = max(1, -(-length // max(1, most)))
+    size = max(1, -(-length // count))
+    return [slice(start, min(start + size, length)) for start in range(0, max(1, length), size)]
+
+
+def outermost_first(array: Array, axes: Sequence[int]) -> list[int]:
+    """Order axes as they lie in memory. Broadcast ones come first."""
+    strides = [
+        abs(step) * (size > 1) for step, size in zip(array.strides, array.shape, strict=True)
+    ]
+    return sorted(axes, key=lambda axis: (strides[axis] != 0, -strides[axis]))
+
+
+def tiles(shape: Sequence[int], axes: Sequence[int], most: int) -> list[Tile]:
+    """Cut these axes, the first ones first, so that a tile spans at most `most` along them."""
+    cuts = [[slice(None)] for _ in shape]
+    for axis in reversed(axes):
+        cuts[axis] = even_slices(shape[axis], most)
+        most //= max(1, shape[axis])
+    return list(itertools.product(*cuts))
+
+
+def part(array: Array, tile: Tile) -> Array:
+    """Return a tile of an array, whose axes of length one are broadcast."""
+    index: list[Any] = [
+        slice(None) if n == 1 else cut for n, cut in zip(array.shape, tile, strict=True)
+    ]
+    return array[(*index, ...)]

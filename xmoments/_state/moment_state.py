@@ -1,0 +1,252 @@
+"""`MomentState`, and the functions that merge and open states."""
+
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Generic, NoReturn, Self, Unpack
+
+import xarray as xr
+
+from xmoments._families.statistics import DEFAULT
+from xmoments._state import saving, stored
+from xmoments._state.contents import Contents
+from xmoments._state.merging import merge_pair
+from xmoments._xarray.arrays import Labelled, dims_named, listed, require_dims
+from xmoments._xarray.display import Displayed, sizes_text
+from xmoments._xarray.options import EstimateKeywords, checked, of_order, statistics_named
+from xmoments._xarray.results import present
+from xmoments._xarray.summary import coords_without, in_slots, standard_names
+
+
+class MomentState(Displayed, Generic[Labelled]):
+    """A summary of data from which every statistic follows, and to which more can be added.
+
+    It comes from ``obj.wmoments.state(...)`` or :func:`open_state`, is immutable, and is lazy
+    if its data is. Its statistics are those of :class:`WeightedMoments`, and take ``unbiased``,
+    ``min_count`` and ``keep_attrs``.
+
+    Examples
+    --------
+    >>> old = x[:3].wmoments.state("time", weights=w[:3])
+    >>> new = x[3:].wmoments.state("time", weights=w[3:])
+    >>> print((old + new).kurtosis().values.round(4))
+    11.3957
+    """
+
+    _contents: Contents
+
+    def __init__(self) -> None:
+        raise TypeError("make a MomentState with obj.wmoments.state(...) or xmoments.open_state")
+
+    @classmethod
+    def _of(cls, contents: Contents) -> Self:
+        state = object.__new__(cls)
+        state.__dict__["_contents"] = contents
+        return state
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a MomentState is immutable")
+
+    def __add__(self, other: Self) -> Self:
+        if not isinstance(other, MomentState):
+            return NotImplemented
+        return self._of(merge_pair(self._contents, other._contents))
+
+    def __radd__(self, other: int) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def mean(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the weighted mean."""
+        return self._one("mean", options)
+
+    def var(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the variance."""
+        return self._one("var", options)
+
+    def std(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the square root of the variance."""
+        return self._one("std", options)
+
+    def skew(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the skewness."""
+        return self._one("skew", options)
+
+    skewness = skew
+
+    def kurtosis(self, *, fisher: bool = True, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the excess kurtosis, or with ``fisher=False`` 3 more."""
+        return self._one("kurtosis" if fisher else "pearson", options)
+
+    def moment(
+        self, order: int, *, standardized: bool = False, **options: Unpack[EstimateKeywords]
+    ) -> Labelled:
+        """Return the central moment of order 2, 3 or 4."""
+        return self._one(of_order("standardized" if standardized else "moment", order), options)
+
+    def cumulant(self, order: int, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the cumulant of order 1 to 4."""
+        return self._one(of_order("cumulant", order), options)
+
+    def count(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the number of points used."""
+        return self._one("count", options)
+
+    def sum_of_weights(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the sum of the weights of the points used."""
+        return self._one("sum_of_weights", options)
+
+    def effective_size(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return V1² / V2, or V1 for frequency weights."""
+        return self._one("effective_size", options)
+
+    def describe(
+        self, *, stats: Iterable[str] = DEFAULT, **options: Unpack[EstimateKeywords]
+    ) -> xr.Dataset:
+        """Return several statistics, as :meth:`WeightedMoments.describe` does."""
+        result: xr.Dataset = self._estimate(statistics_named(stats), options, describe=True)
+        return result
+
+    def reduce(self, dim: Hashable | Iterable[Hashable] | None = None) -> Self:
+        """Pool the cells along some dimensions, by default all.
+
+        Examples
+        --------
+        >>> halves = x.wmoments.coarsen(time=3, boundary="pad").state(weights=w)
+        >>> float(halves.reduce("time").mean())
+        4.5
+        """
+        from xmoments import _dask
+
+        summary = self._contents.summary
+        cells = summary.cells
+        dims = dims_named(cells, ... if dim is None else dim)
+        variables, origins = [], []
+        for origin, states in zip(summary.origins, summary.variables(), strict=True):
+            own = [name for name in states.dims if name in dims]
+            pooled = _dask.pooled(states.data, states.get_axis_num(own))
+            variables.append(xr.Variable([name for name in states.dims if name not in own], pooled))
+            origins.append(replace(origin, over=origin.over | standard_names(cells, own)))
+        data = in_slots(variables, coords_without(summary.data, dims).coords, cells.attrs)
+        return self._with(data, origins=tuple(origins))
+
+    def sel(
+        self,
+        indexers: Mapping[Any, Any] | None = None,
+        method: str | None = None,
+        tolerance: Any = None,
+        drop: bool = False,
+        **labels: Any,
+    ) -> Self:
+        """Select cells by label, as :meth:`xarray.Dataset.sel` does."""
+        return self._with(self._data.sel(indexers, method, tolerance, drop, **labels))
+
+    def isel(
+        self, indexers: Mapping[Any, Any] | None = None, drop: bool = False, **positions: Any
+    ) -> Self:
+        """Select cells by position, as :meth:`xarray.Dataset.isel` does."""
+        require_dims(self._contents.summary.cells, indexers or positions)
+        return self._with(self._data.isel(indexers, drop, **positions))
+
+    def compute(self, **kwargs: Any) -> Self:
+        """Return the state in memory. Keywords go to Dask."""
+        return self._with(self._data.compute(**kwargs))
+
+    def persist(self, **kwargs: Any) -> Self:
+        """Return the state computed, but still in chunks. Keywords go to Dask."""
+        return self._with(self._data.persist(**kwargs))
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return the stored form, with one variable for each field.
+
+        Examples
+        --------
+        >>> stored = x.rename("flux").wmoments.state().to_dataset()
+        >>> float(stored.flux_count), int(xmoments.MomentState.from_dataset(stored).count())
+        (5.0, 5)
+        """
+        return stored.to_dataset(self._contents)
+
+    @classmethod
+    def from_dataset(cls, ds: xr.Dataset) -> "MomentState[Any]":
+        """Return the state that a Dataset in the stored form holds."""
+        if not isinstance(ds, xr.Dataset):
+            raise TypeError(f"expected a Dataset, not {type(ds).__name__}")
+        source = ds.encoding.get("source")
+        stamp = None if source is None else stored.stamp_of(Path(str(source)))
+        return cls._of(stored.from_dataset(ds, "the Dataset", stamp))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole."""
+        saving.save(self._contents, path)
+
+    @property
+    def _data(self) -> xr.Dataset:
+        return self._contents.summary.data
+
+    def _with(self, data: xr.Dataset, **changes: Any) -> Self:
+        summary = replace(self._contents.summary, data=data, **changes)
+        return self._of(replace(self._contents, summary=summary))
+
+    def _one(self, name: str, keywords: EstimateKeywords) -> Labelled:
+        result: Labelled = self._estimate((name,), keywords, describe=False)
+        return result
+
+    def _estimate(self, stats: tuple[str, ...], keywords: EstimateKeywords, describe: bool) -> Any:
+        from xmoments import _dask
+
+        given = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
+        options, summary = replace(self._contents.options, **given), self._contents.summary
+        finish = options.estimates(stats)
+        estimates = [
+            xr.Variable(v.dims, _dask.finished(v.data, finish)) for v in summary.variables()
+        ]
+        data = in_slots(estimates, self._data.coords, self._data.attrs)
+        return present(replace(summary, data=data), stats, options.keeps_attrs, describe)
+
+    def _facts(self) -> dict[str, str]:
+        summary, options = self._contents.summary, self._contents.options
+        names = ", ".join(str(origin.name) for origin in summary.origins if origin.name is not None)
+        over = dict.fromkeys(str(dim) for origin in summary.origins for dim in origin.over)
+        return {
+            "Data": f"{'Dataset' if summary.is_dataset else 'DataArray'} {names}".strip(),
+            "Dimensions": sizes_text(summary.cells.sizes),
+            "Over": ", ".join(over) or "nothing",
+            "Weights": options.weight_kind if self._contents.weighted else "none",
+            "skipna": str(options.skipna),
+            "Held": "lazily" if self._contents.is_lazy else "in memory",
+        }
+
+
+def merge(states: Iterable[MomentState[Labelled]]) -> MomentState[Labelled]:
+    """Merge states, joining them by label; ``a + b`` does the same for two.
+
+    A label that a state lacks counts as empty there. Weights are added as they are, so the parts
+    need one scale.
+
+    Examples
+    --------
+    >>> parts = [x[i : i + 1].wmoments.state("time") for i in range(5)]
+    >>> float(xmoments.merge(parts).mean())
+    6.0
+    """
+    level = list(states)
+    if odd := [type(state).__name__ for state in level if not isinstance(state, MomentState)]:
+        raise TypeError(f"can merge only MomentStates, not {listed(dict.fromkeys(odd))}")
+    if not level:
+        raise ValueError("there are no states to merge")
+    while len(level) > 1:
+        level = [sum(level[i + 1 : i + 2], level[i]) for i in range(0, len(level), 2)]
+    return level[0]
+
+
+def open_state(path: str | os.PathLike[str], chunks: Any = None) -> MomentState[Any]:
+    """Open a saved state: into memory, so that it may be saved over, or lazily with ``chunks``.
+
+    Examples
+    --------
+    >>> x.wmoments.state(weights=w).save(folder / "until_2026.nc")
+    >>> float(xmoments.open_state(folder / "until_2026.nc").mean())
+    4.5
+    """
+    return MomentState._of(saving.load(path, chunks))

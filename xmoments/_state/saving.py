@@ -1,0 +1,103 @@
+"""States in files, and the guards against damage and against counting data twice."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xmoments._state import stored
+from xmoments._state.contents import Contents
+from xmoments._storage.interrupts import uninterrupted
+from xmoments._storage.locking import turn_at
+from xmoments._storage.reading import absent_chunks, open_raw
+from xmoments._storage.writing import previous, replacing, write
+from xmoments._xarray.arrays import listed
+
+#: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
+_EVERY_CHUNK = "xmoments_every_chunk"
+_ATTEMPTS = 100
+
+
+def save(contents: Contents, path: str | os.PathLike[str]) -> None:
+    """Write a state, replacing an old one only once it is whole."""
+    target = Path(path).expanduser()
+    if any(stored.still_reads(contents, p) for p in (target, previous(target.resolve()))):
+        raise ValueError(
+            f"this lazy state still reads {str(path)!r}, and would count its new data twice "
+            "afterwards; save it elsewhere, or compute() it first"
+        )
+    if contents.is_lazy and _holds_other_data(target):
+        raise ValueError(
+            f"{str(path)!r} holds data and not a state, and this lazy state may still read it; "
+            "save it elsewhere"
+        )
+    with replacing(target) as draft:
+        write_state(contents, draft)
+
+
+def write_state(contents: Contents, path: Path) -> None:
+    """Write a state to a new file."""
+    write(stored.to_dataset(contents).assign_attrs({_EVERY_CHUNK: 1}), path)
+
+
+def _holds_other_data(path: Path) -> bool:
+    try:
+        with open_raw(path) as dataset:
+            return "xmoments_format" not in dataset.attrs
+    except (OSError, ValueError):
+        return False
+
+
+def load(path: str | os.PathLike[str], chunks: Any) -> Contents:
+    """Read one whole state, although another process may be replacing it."""
+    given = Path(path).expanduser()
+    name, target = repr(str(given)), given.resolve()
+    for attempt in range(_ATTEMPTS):
+        # Readers don't write, and don't wait, unless a writer has got in their way.
+        with turn_at(target, patience=2) if attempt else contextlib.nullcontext():
+            before = _whereabouts(target)
+            try:
+                contents = uninterrupted(
+                    _read, before.path if before else given, name, chunks, before
+                )
+            except Exception:
+                if _whereabouts(target) == before:
+                    raise
+                continue
+            if _whereabouts(target) == before:
+                return contents
+    raise ValueError(f"{name} was replaced again and again while it was being read")
+
+
+def _whereabouts(target: Path) -> stored.Stamp | None:
+    """Find a state, also in mid-swap or where a crash has left it."""
+    waiting = previous(target)
+    places = [target, waiting, target] if target.suffix != ".nc" else [target]
+    return next(filter(None, map(stored.stamp_of, places)), None)
+
+
+def _read(source: Path, name: str, chunks: Any, stamp: stored.Stamp | None) -> Contents:
+    dataset = open_raw(source)
+    try:
+        if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):
+            raise ValueError(f"{name} is a state with parts missing: chunks of {listed(absent, 3)}")
+        if chunks is not None:
+            dataset.close()
+            dataset = _all_lazy(open_raw(source, chunks))
+        return stored.from_dataset(dataset, name, stamp)
+    except (RuntimeError, OSError) as error:  # what a reader raises for a chunk it can't decode
+        raise ValueError(f"{name} is a damaged state: {error}") from error
+    finally:
+        dataset.close()
+
+
+def _all_lazy(dataset: xr.Dataset) -> xr.Dataset:
+    """xarray chunks no scalars, which are all that the state of a whole array has."""
+    import dask.array as da
+
+    for array in dataset.data_vars.values():
+        if not array.ndim and array.dtype.kind == "f":
+            array.variable.data = da.from_array(array.values)
+    return dataset

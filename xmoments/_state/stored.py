@@ -1,0 +1,215 @@
+"""The stored form of a state. Every later release must read it; docs/format.md describes it."""
+
+import hashlib
+import json
+from collections.abc import Hashable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._families.arithmetic import Floats, State
+from xmoments._state import columns
+from xmoments._state.contents import Contents
+from xmoments._state.tagged import from_json, to_json
+from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
+from xmoments._xarray.options import Options
+from xmoments._xarray.summary import Origin, Summary, in_slots
+
+FORMAT = 1
+#: Each field's suffix in a file, in the order of `State`.
+_SUFFIXES = State(
+    "_count", "_weight", "_p2", "_e2", "_e3", "_e4", "_pivot", "_offset", "_m2", "_m3", "_m4"
+)
+_SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
+
+
+class Stamp(NamedTuple):
+    """Tells a file from whatever replaces it."""
+
+    path: Path
+    inode: int
+    modified: int
+
+
+def stamp_of(path: Path) -> Stamp | None:
+    """Return the stamp of a file or folder, or None if there is none."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return Stamp(path.resolve(), status.st_ino, status.st_mtime_ns)
+
+
+def to_dataset(contents: Contents) -> xr.Dataset:
+    """Return the stored form."""
+    from xmoments import _dask
+
+    summary, table = contents.summary, columns.Columns()
+    data = summary.data
+    names = {n: table.new_name(n) for n in dict.fromkeys([*data.dims, *data.coords]) if n != FIELD}
+
+    coords = {}
+    for name, variable in data.coords.variables.items():
+        entry = {"name": to_json(name, strict=True), "attrs": to_json(dict(variable.attrs))}
+        if variable.encoding:
+            entry["encoding"] = to_json(variable.encoding)
+        index = data.xindexes.get(name)
+        if variable.dims == (name,) and isinstance(getattr(index, "index", None), pd.MultiIndex):
+            entry["levels"] = to_json(list(variable.to_index().names), strict=True)
+        else:
+            values, unit = variable.data, None
+            if not isinstance(variable.dtype, np.dtype):
+                values = variable.to_index() if variable.ndim else np.asarray(values, object)
+            elif hasattr(values, "magnitude"):
+                values, unit = split_units(variable)
+            dims = tuple(names[dim] for dim in variable.dims)
+            entry["values"] = table.add(names[name], dims, _dask.regular(values))
+            entry["unit"] = None if unit is None else str(unit)
+        coords[name] = entry
+
+    fields, variables = {}, []
+    for origin, states in zip(summary.origins, summary.variables(), strict=True):
+        prefix = table.new_name("data" if origin.name is None else origin.name, _SUFFIXES)
+        # In a file NaN means damage, since that is what a missing chunk reads as.
+        marked = _dask.regular(np.where(np.isnan(states.data), np.inf, states.data))
+        for row, suffix in enumerate(_SUFFIXES):
+            fields[prefix + suffix] = ([names[dim] for dim in states.dims[1:]], marked[row, ...])
+        variables.append(
+            {
+                "prefix": prefix,
+                "name": to_json(origin.name, strict=True),
+                "attrs": to_json(origin.attrs),
+                "unit": None if origin.unit is None else str(origin.unit),
+                "over": to_json(origin.over),
+            }
+        )
+    manifest = {
+        "type": "Dataset" if summary.is_dataset else "DataArray",
+        "weighted": contents.weighted,
+        **{name: np.asarray(getattr(contents.options, name)).item() for name in _SETTINGS},
+        "attrs": to_json(dict(data.attrs)),
+        "dims": {names[dim]: to_json(dim, strict=True) for dim in data.dims if dim != FIELD},
+        "coords": [entry for name, entry in coords.items() if name not in summary.remembered],
+        "grid": [entry for name, entry in coords.items() if name in summary.remembered],
+        "variables": variables,
+    }
+    attrs = {"xmoments_format": FORMAT, "xmoments_state": json.dumps(manifest)}
+    return xr.Dataset(fields, table.variables, attrs)
+
+
+def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Contents:
+    """Read the stored form. `name` is for messages; `stamp` is of the file it lazily reads."""
+    version = stored.attrs.get("xmoments_format")
+    if not is_whole(version) or version < 1:  # type: ignore[operator]
+        raise ValueError(f"{name} is no xmoments state: it has no valid attribute xmoments_format")
+    if version > FORMAT:  # type: ignore[operator]
+        raise ValueError(
+            f"{name} is a state of format {version}, newer than the format {FORMAT} that this "
+            "release reads; upgrade xmoments"
+        )
+    try:
+        manifest = json.loads(stored.attrs["xmoments_state"])
+        dims = {key: from_json(dim) for key, dim in manifest["dims"].items()}
+        grid = manifest.get("grid", [])
+        coords = _read_coords(manifest["coords"] + grid, stored, dims)
+        remembered = frozenset(from_json(entry["name"]) for entry in grid)
+        origins = tuple(_read_origin(entry) for entry in manifest["variables"])
+        fields = [
+            [stored.variables[entry["prefix"] + suffix] for suffix in _SUFFIXES]
+            for entry in manifest["variables"]
+        ]
+        options = Options(**{key: manifest[key] for key in _SETTINGS})
+        attrs, weighted = from_json(manifest["attrs"]), manifest["weighted"]
+        is_dataset = manifest["type"] == "Dataset"
+    except KeyError as error:
+        raise ValueError(f"{name} is a state with parts missing: it lacks {error}") from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{name} is a damaged state: {error}") from error
+    data = in_slots([_read_states(own, dims, name, stamp) for own in fields], coords, attrs)
+    return Contents(Summary(data, origins, is_dataset, {}, remembered), options, weighted)
+
+
+def _unit(text: str | None) -> Any:
+    if text is None:
+        return None
+    import pint
+
+    return pint.get_application_registry().Unit(text)
+
+
+def _read_origin(entry: dict[str, Any]) -> Origin:
+    name, attrs, over = (from_json(entry[key]) for key in ("name", "attrs", "over"))
+    return Origin(name, attrs, _unit(entry["unit"]), over)
+
+
+def _read_coords(
+    entries: list[dict[str, Any]], stored: xr.Dataset, dims: dict[Any, Hashable]
+) -> xr.Coordinates:
+    coords = xr.Dataset()
+    for entry in entries:
+        if "values" in entry:
+            own, values = columns.read(entry["values"], stored)
+            if entry["unit"] is not None:
+                values = type(1 * _unit(entry["unit"]))(values, entry["unit"])
+            coords.coords[from_json(entry["name"])] = ([dims.get(d, d) for d in own], values)
+    for entry in entries:
+        if "levels" in entry:
+            coords = coords.set_index({from_json(entry["name"]): from_json(entry["levels"])})
+    for entry in entries:
+        variable = coords.variables[from_json(entry["name"])]
+        variable.attrs = from_json(entry["attrs"])
+        variable.encoding = from_json(entry.get("encoding")) or {}
+    return coords.coords
+
+
+def _read_states(
+    fields: list[xr.Variable], dims: dict[Any, Hashable], name: str, stamp: Stamp | None
+) -> xr.Variable:
+    own = fields[0].dims
+    if odd := [f for f in fields if set(f.dims) != set(own) or f.dtype.str[1:] != "f8"]:
+        raise ValueError(
+            f"{name} is a damaged state: a field is {odd[0].dtype} on {listed(odd[0].dims)}, not "
+            f"float64 on {listed(own)}"
+        )
+    arrays = [field.transpose(*own).data for field in fields]
+    states: Any = np.stack([elementwise(np.asarray, np.float64, array) for array in arrays])
+    if is_lazy(states):
+        from dask.array import blockwise
+
+        check = partial(_verified, name=name, stamp=stamp)
+        axes, meta = range(states.ndim), np.empty((0,) * states.ndim)
+        states = blockwise(
+            check, axes, states, axes, meta=meta, token=_reader(stamp and stamp.path)
+        )
+        states = states.rechunk({0: -1})
+    else:
+        states = _verified(states, name, None)
+    return xr.Variable((FIELD, *(dims.get(dim, dim) for dim in own)), states)
+
+
+def _verified(states: Floats, name: str, stamp: Stamp | None) -> Floats:
+    if stamp and stamp_of(stamp.path) != stamp:
+        raise ValueError(
+            f"{name} has been replaced since this lazy state was opened; open it again"
+        )
+    if np.isnan(states).any():
+        raise ValueError(f"{name} is a state with parts missing: a field holds the fill value NaN")
+    return np.where(np.isinf(states), np.nan, states)
+
+
+def _reader(path: Path | None) -> str:
+    """Name the layer of a Dask graph that reads a file."""
+    return (
+        "wmoments-read-" + hashlib.sha256(bytes(path.resolve()) if path else b"").hexdigest()[:16]
+    )
+
+
+def still_reads(contents: Contents, path: Path) -> bool:
+    """Tell whether computing this state would read a state file."""
+    graph: Any = contents.summary.data.__dask_graph__()
+    reader = _reader(path)
+    return graph is not None and any(str(layer).startswith(reader) for layer in graph.layers)

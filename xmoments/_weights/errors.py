@@ -1,0 +1,50 @@
+"""Weights from error bars."""
+
+import math
+from functools import partial
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xmoments._families.arithmetic import Floats
+from xmoments._numpy.checks import Array, readable
+from xmoments._xarray.arrays import elementwise, is_numeric, magnitude_in, split_units
+
+
+def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr.DataArray:
+    """Return 1 / (errors² + floor²).
+
+    The errors may be a plain array too, whose weights are then matched as one is.
+    NaN stays NaN. A negative error, or zero with no floor, gives inf, which the statistics refuse
+    where a value is present. A floor keeps a few tiny error bars from taking all the weight.
+
+    Examples
+    --------
+    >>> xmoments.error_weights(xr.DataArray([0.5, 0.0, np.nan]), floor=0.5).values
+    array([ 2.,  4., nan])
+    """
+    if isinstance(errors, xr.Dataset):
+        raise TypeError("errors must be one variable, not a Dataset")
+    errors = errors if isinstance(errors, xr.DataArray) else xr.DataArray(errors)
+    if not is_numeric(errors):
+        raise TypeError(f"errors must be real numbers, not {errors.dtype}")
+    data, floor = split_units(errors)[0], magnitude_in(floor, errors.data)
+    if getattr(floor, "shape", None) == ():
+        floor = float(floor)
+    if not isinstance(floor, Real) or not 0 <= floor < math.inf:
+        raise ValueError(f"floor must be a finite number from 0 up, not {floor!r}")
+    weights = elementwise(partial(_inverse_variance, floor=float(floor)), np.float64, data)
+    return xr.DataArray(weights, errors.coords, errors.dims, "weights", attrs={})
+
+
+def _inverse_variance(errors: Array, floor: float) -> Floats:
+    errors = readable(errors)
+    with np.errstate(all="ignore"):
+        weights = np.asarray(np.square(errors, dtype=np.float64))
+        if floor:
+            weights += floor * floor
+        np.reciprocal(weights, out=weights)
+    weights[errors < 0] = np.inf
+    return weights

@@ -1,0 +1,230 @@
+"""Weights from the gaps between a series' points, in phase or in time."""
+
+import datetime
+import math
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._numpy.checks import Array, readable
+from xmoments._xarray import times as clock
+from xmoments._xarray.arrays import (
+    elementwise,
+    is_numeric,
+    laid_out,
+    listed,
+    magnitude_in,
+    require_dims,
+    require_known_sizes,
+    split_units,
+    variable_named,
+)
+from xmoments._xarray.groupings.groupers import distinct, labels_for
+from xmoments._xarray.inputs import Weights, resolved
+from xmoments._xarray.matching import matched
+
+Named: TypeAlias = xr.DataArray | Hashable
+Mix: TypeAlias = tuple[float, float] | None
+
+
+def phase_weights(
+    data: xr.DataArray,
+    dim: Hashable,
+    *,
+    period: Named | float | datetime.timedelta | np.timedelta64,
+    times: Named | None = None,
+    mix: Mix = (25, 6),
+    mix_with: Weights | None = None,
+    by: Named | Sequence[Named] | None = None,
+) -> xr.DataArray:
+    """Return the paper's phase weights: each point counts for the gap in phase around it.
+
+    The weights of a series are n [h w' / Σw' + (1 - h) / n], with w' the gap between a point's
+    neighbours, so they average 1. Points at the same phase share their gap.
+
+    Parameters
+    ----------
+    data : DataArray
+        Tells which points are missing. Those, and points with no time or period, get NaN.
+    dim : str
+        The dimension along which each series runs.
+    period : DataArray, name, number, timedelta or str such as "365.25D"
+        One for all series or one for each; with ``by``, one for each row.
+    times : DataArray or name, optional
+        Numbers or dates, in any order. The default is the coordinate of ``dim``.
+    mix : (a, b) or None
+        h = 1 / (1 + exp(-(n - a) / b)), which fades to equal weights for short series. None
+        means h = 1.
+    mix_with : DataArray, optional
+        Weights to fade to in place of equal ones, such as error weights.
+    by : DataArray or name, or a list of them, optional
+        The labels that tell the series of a long table apart.
+
+    Examples
+    --------
+    >>> t = xr.DataArray([0.0, 1.1, 2.2, 3.5, 4.75], dims="time")
+    >>> xmoments.phase_weights(x, "time", period=1.0, times=t, mix=None).values.round(3)
+    array([0.875, 0.5  , 1.   , 1.375, 1.25 ])
+    """
+    if period is None:
+        raise ValueError("phase_weights needs a period; gap_weights works without one")
+    return _weights(data, dim, period, times, mix, mix_with, by)
+
+
+def gap_weights(
+    data: xr.DataArray,
+    dim: Hashable,
+    *,
+    times: Named | None = None,
+    mix: Mix = None,
+    mix_with: Weights | None = None,
+    by: Named | Sequence[Named] | None = None,
+) -> xr.DataArray:
+    """Return the weights of the trapezoid rule: each point counts for the gap in time around it.
+
+    They are :func:`phase_weights`, whose arguments these are, without the folding. The first and
+    last points get their one gap.
+
+    Examples
+    --------
+    >>> xmoments.gap_weights(x.assign_coords(time=[0, 1, 2, 3, 10]), "time").values
+    array([0.25, 0.5 , 0.5 , 2.  , 1.75])
+    """
+    return _weights(data, dim, None, times, mix, mix_with, by)
+
+
+def _weights(
+    data: xr.DataArray, dim: Hashable, period: Any, times: Any, mix: Any, mix_with: Any, by: Any
+) -> xr.DataArray:
+    from xmoments._weights.gap_graph import gap_weights as weigh
+    from xmoments._weights.gap_series import Scheme
+
+    if not isinstance(data, xr.DataArray) or not is_numeric(data):
+        found = data.dtype if isinstance(data, xr.DataArray) else type(data).__name__
+        raise TypeError(f"data must be a DataArray of real numbers, not {found}")
+    require_known_sizes(data)
+    require_dims(data, [dim])
+    if mix_with is not None and mix is None:
+        raise ValueError("with mix=None, mix_with would have no effect; give mix=(a, b) too")
+    scheme = Scheme(period is not None, mix_with is not None, _checked_mix(mix))
+
+    stamps = _times(data, dim, times)
+    periods = xr.DataArray(1.0) if period is None else _periods(data, period, stamps)
+    others = xr.DataArray(1.0) if mix_with is None else resolved(mix_with, data, (dim,))
+    order = [name for name in data.dims if name != dim] + [dim]
+    arrays = []
+    for role, array in {
+        "data": data,
+        "times": stamps,
+        "periods": periods,
+        "mix_with": others,
+    }.items():
+        if extra := [name for name in array.dims if name not in data.dims]:
+            raise ValueError(
+                f"the {role} lie on {listed(extra)}, but the data on {listed(data.dims)}"
+            )
+        arrays.append(laid_out(split_units(array)[0], array.dims, order))
+    is_float = arrays[1].dtype.kind == "f"
+    arrays[1] = elementwise(_numbers, np.float64 if is_float else np.int64, arrays[1])
+
+    weights = weigh(arrays, None if by is None else _series_codes(data, dim, by), scheme)
+    return xr.DataArray(laid_out(weights, order, data.dims), data.coords, data.dims, "weights")
+
+
+def _checked_mix(mix: Any) -> Mix:
+    if mix is None:
+        return None
+    try:
+        a, b = map(float, mix)
+    except (TypeError, ValueError):
+        a = b = math.nan
+    if not (math.isfinite(a) and 0 < b < math.inf):
+        raise ValueError(f"mix must be None or two finite numbers (a, b) with b > 0, not {mix!r}")
+    return a, b
+
+
+def _times(data: xr.DataArray, dim: Hashable, times: Any) -> xr.DataArray:
+    if isinstance(times, xr.DataArray):
+        stamps = matched(times, data, "times")
+    elif _is_astropy(times):
+        numbers = "times.mjd" if hasattr(times, "mjd") else "times.value"
+        raise TypeError(
+            f"times must be a DataArray or a name, not astropy's {type(times).__name__}; wrap its "
+            f"numbers, as in xr.DataArray({numbers}, dims={dim!r})"
+        )
+    elif not isinstance(times, Hashable):
+        raise TypeError(f"times must be a DataArray or a name, not {type(times).__name__}")
+    elif times in (None, dim) and dim not in data.coords:
+        raise ValueError(f"{dim!r} has no coordinate to take the times from; pass times=")
+    else:
+        stamps = variable_named(data, dim if times is None else times, "times")
+    if dim not in stamps.dims:
+        raise ValueError(f"the times must run along {dim!r}, but lie on {listed(stamps.dims)}")
+    if stamps.dtype.kind not in "iufMmO":
+        raise TypeError(f"times must be numbers, dates or durations, not {stamps.dtype}")
+    return clock.without_time_zone(stamps)
+
+
+def _is_astropy(given: Any) -> bool:
+    return type(given).__module__.startswith("astropy.")
+
+
+def _numbers(times: Array) -> Array:
+    """Return floats as float64, and anything else as int64 ticks."""
+    if times.dtype.kind == "f":
+        return readable(times).astype(np.float64, copy=False)
+    return np.where(np.ma.getmask(times), clock.NO_TIME, clock.ticks(np.asarray(times)))
+
+
+def _periods(data: xr.DataArray, period: Any, stamps: xr.DataArray) -> xr.DataArray:
+    """Return the periods as floats, in the unit of `_numbers` of the times."""
+    if isinstance(period, str) and (period in data.coords or not any(map(str.isdigit, period))):
+        period = variable_named(data, period, "the period")
+    if _is_astropy(period):
+        raise TypeError(
+            f"the period must be a number in the unit of the times, not astropy's "
+            f"{type(period).__name__}; pass period.to_value('day') or the like, and "
+            "'365.25D' for dates"
+        )
+    if isinstance(period, xr.DataArray):
+        array = matched(period, data, "periods")
+        values = split_units(xr.Variable(array.dims, magnitude_in(array.data, stamps.data)))[0]
+        if values.dtype.kind not in "iufm":
+            raise TypeError(f"periods must be numbers or timedeltas, not {values.dtype}")
+        dims, is_duration = array.dims, values.dtype.kind == "m"
+    elif clock.is_duration(period):
+        dims, is_duration = (), True
+    elif isinstance(period, Real) and 0 < float(period) < math.inf:
+        dims, is_duration, values = (), False, np.array(float(period))
+    elif np.ndim(period):
+        raise TypeError("give one period for each series as a DataArray, to name its dimension")
+    else:
+        raise ValueError(f"the period must be positive and finite, not {period!r}")
+
+    if is_duration and not clock.is_time(stamps.dtype):
+        raise ValueError("the times are bare numbers, so the period must be a number in their unit")
+    if not is_duration and clock.is_time(stamps.dtype):
+        raise ValueError("the times are dates, so the period must be a duration such as '365.25D'")
+    if is_duration and isinstance(period, xr.DataArray):
+        values = values / np.timedelta64(clock.tick_of(stamps.dtype), "ns")
+    elif is_duration:
+        values = np.array(clock.nanoseconds(period, "the period") / clock.tick_of(stamps.dtype))
+    return xr.DataArray(values, dims=dims)
+
+
+def _series_codes(data: xr.DataArray, dim: Hashable, by: Any) -> Array:
+    """Number the combinations of labels in order of appearance, with -1 where one is missing."""
+    joint = np.zeros(data.sizes[dim], np.int64)
+    for group in by if isinstance(by, list | tuple) else [by]:
+        labels = labels_for(data, group)
+        if labels.dims != (dim,):
+            raise ValueError(f"by must be 1-D along {dim!r}, but lies on {listed(labels.dims)}")
+        codes, found = distinct(labels)
+        known = (joint >= 0) & (codes >= 0)
+        joint[known] = pd.factorize(joint[known] * len(found) + codes[known])[0]
+        joint[~known] = -1
+    return joint

@@ -1,0 +1,104 @@
+"""Gap and phase weights along the last axis of arrays in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xmoments._families.arithmetic import Floats, Integers
+from xmoments._kernels.layout import frozen
+from xmoments._numpy.checks import Array, readable, screened, tolerance_of
+from xmoments._numpy.tiles import Tile, part, run_all, tiles
+from xmoments._weights.gap_kernel import BUCKETS, TOO_SHORT, VARYING, weigh_gaps
+
+_POINTS = 2**16
+
+
+class Samples(NamedTuple):
+    """Arrays with the same axes, of length one where broadcast."""
+
+    values: Array
+    #: Floats, or int64 ticks with the smallest for a missing one.
+    times: Array
+    #: In the unit of the times.
+    periods: Array
+    others: Array
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Which of the inputs count, and the paper's a and b."""
+
+    wraps: bool
+    mixes_others: bool
+    mix: tuple[float, float] | None
+
+
+def gap_weights(samples: Samples, codes: Array | None, scheme: Scheme, threads: int = 1) -> Floats:
+    """Weigh each series, or with codes for the last axis each group within it."""
+    shape = samples.values.shape
+    out = np.empty(shape) if codes is None else np.full(shape, np.nan)
+    order: slice | Integers = slice(None)
+    starts = np.zeros(1, np.int64)
+    if codes is not None:
+        order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+    if not out.size or not len(starts):
+        return out
+    tolerance = tolerance_of(samples.others)
+
+    def work(tile: Tile) -> None:
+        own = [part(array, tile) for array in samples]
+        own = [array if array.shape[-1] != shape[-1] else array[..., order] for array in own]
+        out[tile][..., order] = _weigh(Samples(*own), starts, scheme, tolerance)
+
+    run_all(work, tiles(shape, range(len(shape) - 1), _POINTS // shape[-1]), threads)
+    return out
+
+
+def _weigh(
+    samples: Samples, starts: Integers, scheme: Scheme, tolerance: Callable[[], float]
+) -> Floats:
+    values = readable(samples.values)
+    shape, nothing = values.shape, frozen(np.empty(0), np.float64)
+    starts = np.append(
+        (np.arange(0, values.size, shape[-1])[:, None] + starts).ravel(), values.size
+    )
+
+    def flat(array: Array) -> Floats:
+        return frozen(np.broadcast_to(array, shape), np.float64)
+
+    times = _as_floats(np.broadcast_to(samples.times, shape).ravel(), starts)
+    used = np.isfinite(times) & ~np.isnan(values).ravel()
+    out, periods, others = np.full(values.size, np.nan), nothing, nothing
+    if scheme.wraps:
+        given = readable(samples.periods)
+        if (bad := given[(given <= 0) | np.isinf(given)]).size:
+            raise ValueError(f"a period must be positive and finite, not {bad[0]:g}")
+        periods = flat(given)
+        used &= ~np.isnan(periods)
+    if scheme.mixes_others:
+        others = flat(screened(values, samples.others, tolerance))
+        out[used & (others == 0)] = 0
+        used &= others > 0
+
+    longest = BUCKETS * int(np.diff(starts).max()) + 1
+    scratch = np.empty((2, longest)), np.empty((3, longest), np.int64)
+    mix = scheme.mix or (0.0, 0.0)
+    fault = weigh_gaps(np.where(used, times, np.nan), periods, others, starts, mix, *scratch, out)
+    if fault == TOO_SHORT:
+        raise ValueError("a period is so short, beside the times, that rounding hides the phases")
+    if fault == VARYING:
+        raise ValueError("the period must be the same for all the points of a series")
+    return out.reshape(shape)
+
+
+def _as_floats(times: Array, starts: Integers) -> Floats:
+    """Count ticks from each series' first, since float64 can't hold them from 1970."""
+    if times.dtype.kind == "f":
+        return times.astype(np.float64, copy=False)
+    limits = np.iinfo(np.int64)
+    known = times != limits.min
+    first = np.minimum.reduceat(np.where(known, times, limits.max), starts[:-1])
+    return np.where(known, (times - np.repeat(first, np.diff(starts))).view(np.uint64), np.nan)

@@ -1,0 +1,143 @@
+"""Gets at the numbers inside xarray's objects without computing them."""
+
+import datetime
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xmoments._numpy.checks import Array, as_numpy
+from xmoments._xarray.times import date_part
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+Either: TypeAlias = xr.DataArray | xr.Dataset
+Names: TypeAlias = tuple[Hashable, ...]
+
+#: The leading dimension of an array of states or estimates. It never reaches the user.
+FIELD = "__xmoments_field__"
+
+
+def listed(names: Iterable[Any], most: int = 30) -> str:
+    """Return names for a message."""
+    shown = [repr(name.item() if isinstance(name, np.str_ | np.number) else name) for name in names]
+    return ", ".join(shown[:most] + ["..."] * (len(shown) > most)) or "none"
+
+
+def is_whole(value: object) -> bool:
+    """Tell whether a value is an integer, and not a boolean or a timedelta."""
+    return isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64)
+
+
+def is_lazy(data: Any) -> bool:
+    """Tell whether this is a Dask array, without importing Dask."""
+    return hasattr(data, "__dask_graph__")
+
+
+def is_numeric(array: xr.DataArray | xr.Variable) -> bool:
+    """Tell whether an array holds real numbers or booleans."""
+    return array.dtype.kind in "biuf"
+
+
+def require_dims(obj: Either, names: Iterable[Hashable]) -> None:
+    """Raise unless the object has all these dimensions."""
+    if unknown := [name for name in names if name not in obj.dims]:
+        raise ValueError(f"unknown dimension {listed(unknown)}; the data has {listed(obj.dims)}")
+
+
+def dims_named(obj: Either, dim: Any) -> Names:
+    """Return the distinct dimensions that one name, or several, stand for."""
+    single = isinstance(dim, str) or not isinstance(dim, Iterable)
+    names = (dim,) if single or (isinstance(dim, tuple) and dim in obj.dims) else tuple(dim)
+    if ... in names:
+        return tuple(obj.dims)
+    require_dims(obj, names)
+    return tuple(dict.fromkeys(names))
+
+
+def require_known_sizes(obj: Either) -> None:
+    """Raise if a lazy array doesn't know its own shape."""
+    if unknown := [dim for dim, size in obj.sizes.items() if size != size]:
+        raise ValueError(
+            f"the chunks along {listed(unknown)} have unknown sizes; call compute_chunk_sizes() "
+            "on the Dask array first"
+        )
+
+
+def variable_named(obj: Either, name: Hashable, role: str) -> xr.DataArray:
+    """Return a variable or coordinate of the object, or a part of a date such as "time.month"."""
+    known = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
+    try:
+        if isinstance(name, str) and name not in known and name not in obj.dims:
+            dates, _, part = name.rpartition(".")
+            return date_part(obj[dates], part)
+        return (
+            obj[name] if isinstance(name, str) or isinstance(obj, xr.Dataset) else obj.coords[name]
+        )
+    except (KeyError, AttributeError):
+        raise ValueError(f"found no {name!r} to use as {role}; there are {listed(known)}") from None
+
+
+def split_units(array: xr.DataArray | xr.Variable) -> tuple[Any, Any]:
+    """Return the NumPy or Dask array inside, and its pint unit or None."""
+    data, unit = array.data, None
+    if hasattr(data, "magnitude") and hasattr(data, "units"):
+        data, unit = data.magnitude, data.units
+    if is_lazy(data):
+        as_numpy(data._meta)
+        return data, unit
+    if not isinstance(getattr(data, "dtype", np.dtype(float)), np.dtype):  # one of pandas' own
+        return data.to_numpy(float, na_value=np.nan) if is_numeric(array) else np.asarray(
+            data
+        ), unit
+    data = as_numpy(data)
+    if data.dtype.kind == "O" and data.size and isinstance(data.flat[0], datetime.timedelta):
+        data = data.astype("m8[us]")  # differences of cftime dates
+    return data, unit
+
+
+def astropy_unit(data: Any) -> Any:
+    """Return the unit of an astropy quantity or column, lazy ones too, or else None."""
+    data = getattr(data, "_meta", data)
+    return getattr(data, "unit", None) if isinstance(data, np.ndarray) else None
+
+
+def magnitude_in(quantity: Any, like: Any) -> Any:
+    """Return a pint or astropy quantity as bare numbers in the unit of `like`, if that has one."""
+    if hasattr(quantity, "m_as") and hasattr(like, "m_as"):
+        return quantity.m_as(like.units)
+    own, wanted = astropy_unit(quantity), astropy_unit(like)
+    if own is None or wanted is None:
+        return quantity
+    bare = (
+        elementwise(np.asanyarray, quantity.dtype, quantity)
+        if is_lazy(quantity)
+        else as_numpy(quantity)
+    )
+    return bare * np.float64(own.to(wanted))
+
+
+def in_memory(variable: xr.Variable) -> Array:
+    """Return the array of some labels, computed if they are lazy."""
+    data = split_units(variable)[0]
+    return elementwise(np.asanyarray, data.dtype, data).compute() if is_lazy(data) else data
+
+
+def laid_out(data: Any, dims: Sequence[Hashable], order: Sequence[Hashable]) -> Any:
+    """Return a view with an axis for each name in `order`, of length one where `dims` lacks it."""
+    axes = [dims.index(dim) for dim in order if dim in dims]
+    if axes != sorted(axes):
+        data = data.transpose(axes)
+    if len(axes) == len(order):
+        return data
+    return data[tuple(slice(None) if dim in dims else None for dim in order)]
+
+
+def elementwise(function: Callable[..., Any], dtype: Any, first: Any, *others: Any) -> Any:
+    """Apply a function to arrays, or lazily to their chunks, which must be alike."""
+    if not is_lazy(first):
+        return function(first, *others)
+    from xmoments import _dask
+
+    first, *rest = map(_dask.declared, (first, *others))
+    return first.map_blocks(function, *rest, meta=np.empty((0,) * first.ndim, dtype))

@@ -1,0 +1,136 @@
+"""Rewrites CF attributes so that they stay true of a statistic."""
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from xmoments._families.statistics import Statistic
+
+Attrs = dict[Any, Any]
+
+#: Attributes that name other variables.
+_REFERENCES = (
+    "ancillary_variables",
+    "bounds",
+    "cell_measures",
+    "climatology",
+    "coordinates",
+    "formula_terms",
+    "grid_mapping",
+)
+#: True only of the values as they were stored.
+_OF_THE_VALUES = re.compile(
+    r"(unpacked_)?valid_.*|flag_.*|actual_range|scale_factor|add_offset|_FillValue|missing_value"
+    r"|_Unsigned|_Quantize.*|quantization.*|least_significant_digit|_ChunkSizes"
+)
+_DECIBELS = re.compile(r"\b(dB|[dD]ecibel)")
+_TEMPERATURE = re.compile(
+    r"[mu]?K|(?i:(deg(ree)?s?[ _]?|°)[CFK]|(deg(ree)?s?[ _]?)?(kelvins?|celsius|fahrenheit))"
+)
+_ENTRY = re.compile(r"((?:[^\s:()]+:\s*)+)((?:\([^)]*\)|(?![^\s:()]+:)[^\s()]+|\s+)*)")
+_STANDARD_DIMS = ("time", "latitude", "longitude", "depth", "height", "altitude", "realization")
+
+
+def referenced(variable: xr.Variable, attribute: str) -> list[str]:
+    """Return the variables that an attribute names. xarray may have moved it to the encoding."""
+    text = variable.attrs.get(attribute, variable.encoding.get(attribute))
+    return _names_in(text, attribute)
+
+
+def _names_in(text: object, attribute: str) -> list[str]:
+    words = text.replace(":", ": ").split() if isinstance(text, str) else []
+    if attribute == "grid_mapping":  # "crs: x y" names all three
+        return [word.rstrip(":") for word in words]
+    return [word for word in words if not word.endswith(":")]
+
+
+def without_dangling(attrs: Mapping[Any, Any], present: Collection[Hashable]) -> Attrs:
+    """Return attributes without their references to variables that aren't present."""
+    out = dict(attrs)
+    for attribute in _REFERENCES:
+        names = _names_in(attrs.get(attribute), attribute)
+        left = [name for name in names if name in present]
+        if left and attribute in ("ancillary_variables", "coordinates"):
+            out[attribute] = " ".join(left)
+        elif left != names:
+            del out[attribute]
+    return out
+
+
+def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+    """Return CF's name for a coordinate, from its attributes or its own name."""
+    name = attrs.get("standard_name")
+    name = name.strip().lower() if isinstance(name, str) and name.strip() else None
+    if name not in ("grid_latitude", "grid_longitude"):
+        for axis, direction in {"latitude": "north|n", "longitude": "east|e"}.items():
+            if re.fullmatch(f"degrees?[_ ]?({direction})", str(attrs.get("units")).strip().lower()):
+                return axis
+    if name and " " not in name:
+        return name
+    return str(dim) if dim in _STANDARD_DIMS else None
+
+
+def of_statistic(attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic) -> Attrs:
+    """Return a variable's attributes for a statistic of it, `cell_methods` aside."""
+    out = {key: value for key, value in attrs.items() if not _OF_THE_VALUES.fullmatch(str(key))}
+    subject = attrs.get("long_name") or attrs.get("standard_name") or name
+    out["long_name"] = statistic.title if subject is None else f"{statistic.title} of {subject}"
+    if statistic.order == 1:
+        return out
+    for key in "standard_name", "calendar", "units", "units_metadata":
+        out.pop(key, None)
+    if "units" not in attrs or statistic.power is None:
+        return out
+    units = re.split(r"\s+since\s", str(attrs["units"]).strip(), flags=re.IGNORECASE)[0]
+    if statistic.power > 1 and _DECIBELS.search(units):  # UDUNITS has no power of a logarithm
+        out["long_name"] += f", in {_raised(units, statistic.power)}"
+    else:
+        out["units"] = _raised(units, statistic.power)
+    declared = str(attrs.get("units_metadata")).startswith("temperature")
+    if statistic.power and (declared or _TEMPERATURE.fullmatch(units)):
+        out["units_metadata"] = "temperature: difference"
+    return out
+
+
+def _raised(units: str, power: int) -> str:
+    if power == 0:
+        return "1"
+    if power == 1 or units in ("", "1"):
+        return units
+    return f"{units}^{power}" if re.fullmatch(r"([^\W\d]|[%°])+", units) else f"({units})^{power}"
+
+
+def cell_methods(
+    old: object, statistic: Statistic, names: Mapping[Hashable, str | None]
+) -> str | None:
+    """Return `cell_methods` with a statistic added, or None if that wouldn't be valid CF.
+
+    `names` holds what CF can now call each reduced dimension, if anything.
+    """
+    if statistic.cell_method is None or not names or None in names.values():
+        return None
+    reduced, entries = dict.fromkeys(names.values()), []
+    # An entry is some names, each with a colon, and then a method that may end in a remark.
+    for own, method in _ENTRY.findall(old if isinstance(old, str) else ""):
+        earlier = [names.get(name, name) for name in own.replace(":", " ").split()]
+        others = [name for name in earlier if name not in reduced]
+        # CF names an axis once. The new method can stand in for a plain mean, but for no other.
+        plain = r"(mean|point)\s*(\(.*\))?" if not others else r"(mean|point)\b.*"
+        if others != earlier and not re.fullmatch(plain, method.strip()):
+            return None
+        entries += [(others, method.strip())] if others else []
+    entries.append((list(reduced), statistic.cell_method))
+    return " ".join("".join(f"{name}: " for name in own) + method for own, method in entries)
+
+
+def quantity(data: Any, unit: Any, statistic: Statistic) -> Any:
+    """Return a statistic of values in a pint unit as a quantity."""
+    if unit is None or statistic.power is None:
+        return data
+    make = type(1 * unit)
+    if statistic.order == 1 or statistic.power == 0:
+        return make(data, unit if statistic.power else "")
+    # The difference of two temperatures has a delta_ unit.
+    return make(data, (make(1.0, unit) - make(0.0, unit)).units ** statistic.power)

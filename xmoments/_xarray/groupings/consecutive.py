@@ -1,0 +1,118 @@
+"""Groups of consecutive points: the blocks of `coarsen` and the rows of a ragged array."""
+
+import contextlib
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._numpy.runs import Runs
+from xmoments._xarray.arrays import (
+    Either,
+    in_memory,
+    is_numeric,
+    is_whole,
+    listed,
+    require_dims,
+    variable_named,
+)
+from xmoments._xarray.comparison import index_of, same
+from xmoments._xarray.encoding import BOUNDS
+from xmoments._xarray.groupings.groups import GroupDim, Groups, Plain
+from xmoments._xarray.selection import auxiliaries
+from xmoments._xarray.times import ticks, without_time_zone
+
+_BOUNDARIES = ("exact", "trim", "pad")
+
+
+def blocks(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> Groups:
+    """Return blocks of so many steps along each dimension."""
+    require_dims(obj, windows)
+    if boundary not in _BOUNDARIES:
+        raise ValueError(f"unknown boundary {boundary!r}; use {listed(_BOUNDARIES)}")
+    results = []
+    for dim, window in windows.items():
+        if not is_whole(window) or window < 1:
+            raise ValueError(
+                f"a block along {dim!r} must be a positive number of steps: {window!r}"
+            )
+        length = obj.sizes[dim]
+        size, rest = divmod(length, window)
+        if rest and boundary == "exact":
+            raise ValueError(
+                f"{dim!r} has length {length}, which blocks of {window} don't divide; "
+                "use boundary='trim' or 'pad'"
+            )
+        size += bool(rest) and boundary == "pad"
+        step = int(min(window, max(1, length)))
+        codes = Runs(range(0, size * step + 1, step), (length,))
+        results.append(GroupDim(dim, Plain((dim,), codes), int(size)))
+    if boundary == "pad":  # xarray would build all the padding
+        windows = {dim: min(window, max(1, obj.sizes[dim])) for dim, window in windows.items()}
+    return Groups(tuple(windows), tuple(results), _block_centres(obj, windows, boundary))
+
+
+def _block_centres(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> xr.Coordinates:
+    """Average the coordinates as xarray does. Text, flags and bounds have no average."""
+    coords = obj.coords.to_dataset()
+    skipped, centres = auxiliaries(coords), {}
+    for name, variable in coords.variables.items():
+        own = {dim: window for dim, window in windows.items() if dim in variable.dims}
+        if own and name not in skipped:
+            with contextlib.suppress(TypeError):
+                centres[name] = _averaged(variable.to_base_variable(), own, boundary)
+    return xr.Dataset(coords=centres).coords
+
+
+def _averaged(variable: xr.Variable, windows: Mapping[Hashable, int], boundary: Any) -> xr.Variable:
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        utc = _averaged(without_time_zone(xr.DataArray(variable)).variable, windows, boundary)
+        mean = pd.DatetimeIndex(utc.values, tz="UTC").tz_convert(variable.dtype.tz)
+    elif is_numeric(variable) or variable.dtype.kind in "Mm":
+        mean = variable.coarsen(windows, "mean", boundary, "left").data
+    elif variable.dtype.kind == "O" and variable.size:  # xarray can't pad cftime's dates
+        dates = variable.values
+        elapsed = variable.copy(data=ticks(dates) - ticks(dates.ravel()[:1]))
+        steps = elapsed.coarsen(windows, "mean", boundary, "left").values.round()
+        mean = dates.flat[0] + steps.astype("m8[us]").astype(object)
+    else:
+        raise TypeError(f"{variable.dtype} has no average")
+    attrs = {key: value for key, value in variable.attrs.items() if key not in BOUNDS}
+    return xr.Variable(variable.dims, mean, attrs, variable.encoding)
+
+
+def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
+    """Return the rows of a CF contiguous ragged array."""
+    if isinstance(row_size, xr.DataArray):
+        given = row_size
+    elif isinstance(row_size, Hashable):
+        given = variable_named(obj, row_size, "row_size")
+    else:
+        raise TypeError(f"row_size must be a DataArray or a name, not {type(row_size).__name__}")
+    if given.ndim != 1 or not is_numeric(given):
+        raise ValueError(f"row_size must be 1-D numbers, not {given.dtype} on {listed(given.dims)}")
+    (row,) = given.dims
+    others = [dim for dim in obj.dims if dim != row]
+    dim = given.attrs.get("sample_dimension", others[0] if len(others) == 1 else None)
+    if dim is None:
+        raise ValueError(
+            f"can't tell which of {listed(others)} the rows cut; name it in the attribute "
+            "sample_dimension of row_size"
+        )
+    require_dims(obj, [dim])
+    own, theirs = index_of(obj, row), index_of(given, row)
+    if own is not None and theirs is not None and not same(own, theirs):
+        raise ValueError(f"row_size and the data have different labels along {row!r}")
+
+    sizes = np.ma.filled(in_memory(given.variable).astype(float), np.nan)
+    sizes = np.nan_to_num(sizes, posinf=-1)  # CF leaves unused rows missing
+    if (bad := sizes[(sizes < 0) | (sizes % 1 != 0)]).size:
+        raise ValueError(f"row_size must hold whole numbers from 0 up, not {listed(bad[:4], 3)}")
+    if sizes.sum() != obj.sizes[dim]:
+        raise ValueError(
+            f"row_size adds up to {sizes.sum():.0f}, but {dim!r} has length {obj.sizes[dim]}"
+        )
+    codes = Runs(np.append(0, np.cumsum(sizes.astype(np.int64))), (obj.sizes[dim],))
+    return Groups((dim,), (GroupDim(row, Plain((dim,), codes), len(sizes)),), given.coords)

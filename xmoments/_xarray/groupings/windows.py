@@ -1,0 +1,181 @@
+"""Moving windows: of so many steps, of a duration, or from the start."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families.arithmetic import State
+from xmoments._families.statistics import STATISTICS, Estimates, Finish, KeepStates
+from xmoments._numpy.checks import Array
+from xmoments._numpy.extents import Extents, Listed, Sliding, from_start
+from xmoments._xarray import times
+from xmoments._xarray.arrays import (
+    FIELD,
+    Either,
+    Names,
+    in_memory,
+    is_whole,
+    laid_out,
+    listed,
+    require_dims,
+    variable_named,
+)
+from xmoments._xarray.comparison import ROUNDING
+from xmoments._xarray.groupings.groups import Groups, Plain
+
+
+@dataclass(frozen=True)
+class Windows:
+    """One window for each step along a dimension."""
+
+    dims: tuple[Hashable]
+    extents: Extents
+    min_periods: int
+    coords: xr.Coordinates
+    description: str
+    used: Names = ()
+    exhaustive: bool = False
+
+    def __str__(self) -> str:
+        return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"
+
+    def apply(
+        self, values: Plain, weights: Plain, reduced: Names, skipna: bool, finish: Finish
+    ) -> xr.Variable:
+        """Return the estimates, with `FIELD` as the first dimension."""
+        from xmoments import _dask
+
+        assert isinstance(finish, Estimates), "windows have no states"
+        (dim,) = self.dims
+        pooled = tuple(name for name in reduced if name != dim)
+        kept = [name for name in dict.fromkeys(values.dims + weights.dims) if name not in pooled]
+        order = [name for name in kept if name != dim] + [dim]
+        if not pooled:
+            x, w = (laid_out(array.data, array.dims, order) for array in (values, weights))
+            finish = replace(finish, min_count=max(finish.min_count, self.min_periods))
+            out = _dask.windows(x, w, self.extents, skipna, finish)
+        else:
+            steps = Groups().apply(values, weights, pooled, skipna, KeepStates())
+            states = steps.transpose(FIELD, *order).data
+            out = _dask.windows(states, None, self.extents, skipna, finish)
+            # min_periods counts steps that hold a point, which the states don't record.
+            held = states[State._fields.index("points")] > 0
+            periods = _dask.windows(held, held, self.extents, True, Estimates(("count",)))
+            exempt = np.array([STATISTICS[name].order == 0 for name in finish.names])
+            exempt = laid_out(exempt, [FIELD], [FIELD, *order])
+            out = _dask.regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
+        return xr.Variable((FIELD, *order), out).transpose(FIELD, *kept)
+
+
+def rolling(
+    obj: Either,
+    windows: Mapping[Hashable, Any],
+    center: Any,
+    min_periods: Any,
+    on: Hashable | None,
+) -> Windows:
+    """Return windows of a number of steps, or of a duration."""
+    if len(windows) != 1:
+        raise ValueError(f"a window runs along one dimension; got {listed(windows)}")
+    ((name, window),) = windows.items()
+    if isinstance(center, Mapping):
+        if others := [dim for dim in center if dim != name]:
+            raise ValueError(f"center names {listed(others)}, but the window runs along {name!r}")
+        center = center.get(name, False)
+    elif isinstance(center, list | tuple) and len(center) == 1:
+        (center,) = center
+    if center is not None and not isinstance(center, int | np.bool_):
+        raise TypeError(f"center must be True or False, not {center!r}")
+    if on is not None or times.is_duration(window):
+        if center:
+            raise ValueError("a window of a duration can't be centred")
+        return _of_duration(obj, name, window, _periods(min_periods, 1), on)
+
+    require_dims(obj, [name])
+    if not is_whole(window) or window < 1:
+        raise ValueError(
+            f"the window must be a positive whole number of steps, not {window!r}; for a span of "
+            f"a numeric coordinate, add on={name!r}"
+        )
+    window, length = int(window), obj.sizes[name]
+    periods = _periods(min_periods, window)
+    if periods > window:
+        raise ValueError(f"min_periods={periods} is more than the window of {window} steps")
+    before = window // 2 if center else window - 1
+    extents = Sliding(-min(before, length), min(window - before, length), length, length)
+    text = f"of {window:,} steps" + ", centred," * bool(center)
+    return Windows((name,), extents, periods, obj.coords, text)
+
+
+def cumulative(obj: Either, dim: Any, min_periods: Any) -> Windows:
+    """Return windows from the start."""
+    dims = list(dim) if isinstance(dim, list | set) else [dim]
+    if len(dims) != 1:
+        raise ValueError(f"a window runs along one dimension; got {listed(dims)}")
+    require_dims(obj, dims)
+    extents = from_start(obj.sizes[dims[0]])
+    return Windows((dims[0],), extents, _periods(min_periods, 1), obj.coords, "from the start")
+
+
+def _periods(min_periods: Any, default: int) -> int:
+    if min_periods is None:
+        return default
+    if not is_whole(min_periods) or min_periods < 1:
+        raise ValueError(f"min_periods must be a positive whole number, not {min_periods!r}")
+    return int(min_periods)
+
+
+def _of_duration(obj: Either, name: Hashable, window: Any, periods: int, on: Any) -> Windows:
+    on = name if on is None else on
+    coord = times.without_time_zone(variable_named(obj, on, "the times of a window"))
+    if coord.ndim != 1 or name not in (on, *coord.dims):
+        raise ValueError(
+            f"a window of a duration along {name!r} needs a 1-D coordinate along it; "
+            f"{on!r} is on {listed(coord.dims)}"
+        )
+    given = in_memory(coord.variable)
+    stamps = np.asarray(given)
+    if times.is_time(stamps.dtype) != times.is_duration(window):
+        kind = "a duration such as '30D'" if times.is_time(stamps.dtype) else "a number"
+        raise ValueError(f"{on!r} holds {stamps.dtype}, so the window must be {kind}: {window!r}")
+    if times.is_time(stamps.dtype):
+        span = -(-times.nanoseconds(window, "the window") // times.tick_of(stamps.dtype))
+        numbers = times.ticks(stamps)
+        missing = numbers == times.NO_TIME
+    elif stamps.dtype.kind not in "iuf":
+        raise TypeError(f"{on!r} must hold numbers or dates, not {stamps.dtype}")
+    elif isinstance(window, Real) and 0 < float(window) < math.inf:
+        span, numbers, missing = window, stamps, ~np.isfinite(stamps)  # type: ignore[assignment]
+    else:
+        raise ValueError(f"the window must be a positive, finite number, not {window!r}")
+
+    if (missing := missing | np.ma.getmask(given)).any():
+        raise ValueError(f"{on!r} is missing at position {missing.argmax()}; drop such steps first")
+    if (back := numbers[1:] < numbers[:-1]).any():
+        i = back.argmax() + 1
+        raise ValueError(
+            f"{on!r} must not decrease, but steps back at position {i}, from {stamps[i - 1]} to "
+            f"{stamps[i]}; use sortby({on!r}) first"
+        )
+    extents = _trailing(numbers, span)
+    return Windows((coord.dims[0],), extents, periods, obj.coords, f"of {window}", (on,))
+
+
+def _trailing(t: Array, span: Any) -> Listed:
+    """Return the windows (t - span, t]."""
+    if t.dtype.kind == "f":
+        t = t.astype(np.float64)
+        # A span below the rounding of t must still hold the points at t.
+        edge = t - span + ROUNDING * np.max(abs(t), initial=0)
+        lo = np.searchsorted(t, np.minimum(edge, np.nextafter(t, -np.inf)), "right")
+    else:
+        # Unsigned differences from the first time are exact over the whole range of int64.
+        t = t.astype(np.uint64) - t[:1].astype(np.uint64)
+        whole = np.uint64(min(math.ceil(span), 2**64 - 1))
+        lo = np.where(t >= whole, np.searchsorted(t, t - whole, "right"), 0)
+    return Listed(lo, np.searchsorted(t, t, "right"))

@@ -1,0 +1,99 @@
+"""The keyword arguments that statistics share, and the names of statistics."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families.statistics import NAMED, Estimates
+from xmoments._xarray.arrays import is_whole, listed
+from xmoments._xarray.inputs import Weights
+
+WEIGHT_KINDS = ("reliability", "frequency")
+
+
+class _ResultKeywords(TypedDict, total=False):
+    min_count: int | None
+    keep_attrs: bool | None
+
+
+class EstimateKeywords(_ResultKeywords, total=False):
+    """What the statistics of a state take."""
+
+    unbiased: bool
+
+
+class StateKeywords(_ResultKeywords, total=False):
+    """What `state` takes."""
+
+    weights: Weights | None
+    weight_kind: Literal["reliability", "frequency"]
+    skipna: bool
+
+
+class Keywords(StateKeywords, total=False):
+    """What the statistics of data take."""
+
+    unbiased: bool
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those keywords, checked and with their defaults."""
+
+    weights: Weights | None = None
+    weight_kind: str = "reliability"
+    unbiased: bool = True
+    skipna: bool = True
+    min_count: int | None = None
+    keep_attrs: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.weight_kind not in WEIGHT_KINDS:
+            raise ValueError(
+                f"unknown weight_kind {self.weight_kind!r}; use {listed(WEIGHT_KINDS)}"
+            )
+        if self.min_count is not None and not (is_whole(self.min_count) and self.min_count >= 0):
+            raise ValueError(f"min_count must be a whole number from 0 up, not {self.min_count!r}")
+        # None is xarray's way to ask for the default.
+        skipna = True if self.skipna is None else self.skipna
+        for name, value in {"unbiased": self.unbiased, "skipna": skipna}.items():
+            if not isinstance(value, int | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {value!r}")
+            object.__setattr__(self, name, bool(value))
+
+    @property
+    def keeps_attrs(self) -> bool:
+        keep = xr.get_options()["keep_attrs"] if self.keep_attrs is None else self.keep_attrs
+        return bool(keep)
+
+    def estimates(self, names: tuple[str, ...]) -> Estimates:
+        """Return what finishes states into these statistics."""
+        frequency = self.weight_kind == "frequency"
+        return Estimates(names, self.unbiased, frequency, int(self.min_count or 0))
+
+
+def checked(keywords: Mapping[str, Any], allowed: type) -> dict[str, Any]:
+    """Return the keywords, unless one isn't in the TypedDict that lists those allowed."""
+    valid = allowed.__annotations__
+    if unknown := [name for name in keywords if name not in valid]:
+        raise TypeError(f"unexpected argument {listed(unknown)}; this method takes {listed(valid)}")
+    return dict(keywords)
+
+
+def of_order(family: str, order: int) -> str:
+    """Return the name of a moment, standardized moment or cumulant."""
+    orders = range(1 if family == "cumulant" else 2, 5)
+    if not is_whole(order) or order not in orders:
+        raise ValueError(f"order must be one of {listed(orders)}, not {order!r}")
+    return f"{family}{order}"
+
+
+def statistics_named(stats: str | Iterable[str]) -> tuple[str, ...]:
+    """Return the distinct statistics that `describe` was asked for."""
+    names = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
+    if (unknown := [name for name in names if name not in NAMED]) or not names:
+        raise ValueError(f"unknown statistic: {listed(unknown)}; choose from {listed(NAMED)}")
+    return names

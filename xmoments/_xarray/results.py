@@ -1,0 +1,55 @@
+"""Presents a summary's estimates as the DataArray or Dataset that the user gets."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families.statistics import STATISTICS
+from xmoments._xarray import attributes
+from xmoments._xarray.arrays import listed
+from xmoments._xarray.encoding import made_storable
+from xmoments._xarray.summary import Origin, Summary
+
+
+def present(summary: Summary, stats: tuple[str, ...], keep_attrs: bool, describe: bool) -> Any:
+    """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
+    kept = summary.data.coords.to_dataset().assign(summary.passed)
+    remembered = [name for name in kept.coords if name in summary.remembered]
+    kept = kept.reset_coords(remembered).drop_vars([name for name in remembered if kept[name].ndim])
+    kept = made_storable(kept)
+    results: dict[Hashable, xr.Variable] = {}
+    for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
+        for row, stat in enumerate(stats):
+            name = origin.name
+            if describe:
+                name = f"{name}_{stat}" if summary.is_dataset else stat
+                if name in results or name in kept.variables or name in kept.dims:
+                    raise ValueError(f"the name {listed([name])} is taken; rename what bears it")
+            results[name] = _statistic(estimates, row, stat, origin, keep_attrs)
+
+    for variable in [*results.values(), *kept.coords.variables.values()]:
+        variable.attrs = attributes.without_dangling(variable.attrs, kept.variables)
+    if not (describe or summary.is_dataset):
+        ((name, variable),) = results.items()
+        result = xr.DataArray(variable, kept.coords)
+        result.name = name
+        return result
+    attrs = dict(summary.data.attrs) if keep_attrs else {}
+    return xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
+
+
+def _statistic(
+    estimates: xr.Variable, row: int, stat: str, origin: Origin, keep_attrs: bool
+) -> xr.Variable:
+    statistic, dims, data = STATISTICS[stat], estimates.dims[1:], estimates.data[row, ...]
+    if stat == "count":
+        data = data.astype(np.int64)
+    attrs = {}
+    if keep_attrs:
+        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic)
+        names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
+        if methods := attributes.cell_methods(attrs.pop("cell_methods", None), statistic, names):
+            attrs["cell_methods"] = methods
+    return xr.Variable(dims, attributes.quantity(data, origin.unit, statistic), attrs)

@@ -1,0 +1,152 @@
+"""Dates in any calendar, and durations, as whole numbers of ticks."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._families.arithmetic import Integers
+from xmoments._numpy.checks import Array
+
+#: The tick of a missing time, as in NumPy.
+NO_TIME = np.iinfo(np.int64).min
+DAY = 86_400 * 10**9
+
+_DATES = (cftime.datetime, datetime.date)
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+
+
+def without_time_zone(times: xr.DataArray) -> xr.DataArray:
+    """Return times with a zone as plain UTC, and any others as they are."""
+    if not isinstance(times.dtype, pd.DatetimeTZDtype):
+        return times
+    utc = pd.DatetimeIndex(times.variable.data).tz_convert(None).to_numpy()
+    return xr.DataArray(utc, times.coords, times.dims, times.name)
+
+
+def date_part(dates: xr.DataArray, part: str) -> xr.DataArray:
+    """Return a part of each date, such as its month by the local clock; None if it is missing."""
+    if isinstance(dates.dtype, pd.DatetimeTZDtype):
+        values = pd.DatetimeIndex(np.ravel(dates.variable.data)).tz_localize(None).to_numpy()
+    else:
+        values = dates.values.ravel()
+    known = ~pd.isna(values)
+    # xarray fails on a missing date of cftime's, and gives one of NumPy's the season "nan".
+    given = xr.DataArray(values[known] if known.any() else np.zeros(1, "M8[s]"))
+    if not (is_time(values.dtype) and isinstance(found := getattr(given.dt, part), xr.DataArray)):
+        raise AttributeError(part)
+    parts = found.values
+    if not known.all() or not known.size:
+        parts = np.full(values.shape, None)
+        parts[known] = found.values[: known.sum()]
+    return xr.DataArray(parts.reshape(dates.shape), dates.coords, dates.dims, part)
+
+
+def calendar_of(values: Array) -> str | None:
+    """Return the calendar of an array that holds cftime's dates."""
+    if values.dtype.kind != "O":
+        return None
+    first = next((item for item in values.flat if pd.isna(item) is not True), None)
+    return first.calendar if isinstance(first, cftime.datetime) else None
+
+
+def in_one_form(arrays: Sequence[Array]) -> list[Array]:
+    """Turn NumPy's dates into cftime's, if other arrays hold those of a Gregorian calendar.
+
+    xarray decodes one calendar to either form, depending on how early the dates are.
+    """
+    calendars = set(map(calendar_of, arrays)) - {None}
+    if calendars not in ({"standard"}, {"proleptic_gregorian"}):
+        return list(arrays)
+    epoch = cftime.num2date(0, "days since 1970-01-01", calendars.pop())
+
+    def converted(dates: Array) -> Array:
+        known, out = ~np.isnat(dates), np.full(dates.shape, None)
+        out[known] = epoch + dates[known].astype("M8[us]").view("m8[us]").astype(object)
+        return out
+
+    return [converted(own) if own.dtype.kind == "M" else own for own in arrays]
+
+
+def is_time(dtype: Any) -> bool:
+    """Tell whether this dtype is one of dates or durations. cftime's dates are objects."""
+    return dtype.kind in "MmO"
+
+
+def is_duration(value: object) -> bool:
+    """Tell whether a value is meant as a duration."""
+    return isinstance(value, (str, pd.offsets.BaseOffset, *_DURATIONS))
+
+
+def nanoseconds(duration: Any, what: str) -> int:
+    """Return a fixed, positive duration in nanoseconds."""
+    try:
+        bare = isinstance(duration, str) and not re.search(r"[a-zA-Z:]", duration)
+        if bare or getattr(duration, "dtype", None) == np.dtype("m8"):
+            raise ValueError("it has no unit")
+        # pandas would read MS, the start of a month everywhere else, as milliseconds.
+        if isinstance(duration, str) and re.search(r"(?<![a-zA-Z])[MQY][SE]?\b", duration):
+            raise ValueError("months and years vary in length")
+        parsed = pd.Timedelta(duration.nanos if hasattr(duration, "nanos") else duration)
+    except ValueError as error:
+        raise ValueError(
+            f"{what} must be a fixed duration such as '30D' or '12h', not {duration!r}: {error}"
+        ) from None
+    if not parsed > pd.Timedelta(0):
+        raise ValueError(f"{what} must be positive, not {duration!r}")
+    exact = parsed.to_timedelta64()
+    return int(exact.astype(np.int64)) * tick_of(exact.dtype)
+
+
+def tick_of(dtype: Any) -> int:
+    """Return the nanoseconds in one of the ticks that `ticks` gives for this dtype."""
+    unit = "us" if dtype.kind == "O" else np.datetime_data(dtype)[0]
+    return int(np.array(1, f"m8[{unit}]") / np.timedelta64(1, "ns"))
+
+
+def ticks(times: Array) -> Integers:
+    """Return dates, counted from 1970 in their own calendar, or durations."""
+    if times.dtype.kind != "O":
+        return times.astype(np.int64)
+    known = ~pd.isna(times)
+    found = times[known]
+    if len(found) and isinstance(found[0], _DATES):
+        found = found - _epoch(found[0])
+    elif len(found) and not isinstance(found[0], _DURATIONS):
+        raise TypeError(f"times must be numbers, dates or durations, not {found[0]!r}")
+    out = np.full(times.shape, NO_TIME)
+    out[known] = found.astype("m8[us]").astype(np.int64)
+    return out
+
+
+def _epoch(date: Any) -> Any:
+    clock = dict.fromkeys(("hour", "minute", "second", "microsecond"), 0)
+    return date.replace(year=1970, month=1, day=1, **(clock if hasattr(date, "hour") else {}))
+
+
+def period_edges(labels: pd.Index, resampler: Any) -> Array | None:
+    """Return when each period of a `TimeResampler` begins and ends, if they are of dates."""
+    if not len(labels) or not isinstance(labels, pd.DatetimeIndex | xr.CFTimeIndex):
+        return None
+    freq = resampler.freq
+    # Such periods are labelled by their last day, and hold the whole of it.
+    to_end = re.match(r"-?\d*B?([MQY]E?|W)(-|$)", str(getattr(freq, "freqstr", freq))) is not None
+    closed, label = (
+        side or ("right" if to_end else "left") for side in (resampler.closed, resampler.label)
+    )
+    try:
+        if label == "left":
+            edges = labels.append(labels[-1:].shift(1, freq))
+        else:
+            edges = labels[:1].shift(-1, freq).append(labels)
+        if to_end and closed == "right":
+            edges = edges + datetime.timedelta(days=1)
+    except (ValueError, OverflowError):  # an edge lies beyond the range of the dates
+        return None
+    dates = np.asarray(edges.tz_convert(None) if getattr(edges, "tz", None) else edges)
+    return np.stack([dates[:-1], dates[1:]], axis=1)
