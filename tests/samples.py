@@ -30,7 +30,7 @@ def tiny_tasks(states=4):
     """Shrink the budgets, so that small arrays go through every kind of split and merge."""
     with (
         mock.patch("xmoments._dask.gather.MOST_CHUNKS", 1),
-        mock.patch("xmoments._dask.plan.STATES", states),
+        mock.patch("xmoments._dask.plan.TASK_BYTES", 88 * states),
         mock.patch("xmoments._dask.reduction_graph._BRANCHES", 3),
         mock.patch("xmoments._dask.window_graph._FEWEST_STEPS", 1),
         dask.config.set(scheduler="sync"),

@@ -6,14 +6,15 @@ import pytest
 import xarray as xr
 from llvmlite import binding
 
-from xmoments._kernels import across, along, compiler, estimate
+from xmoments._kernels import across, along, estimate
+from xmoments._kernels.codegen import compiler
 
 
 @pytest.mark.skipif(
     platform.machine() != "x86_64" or not binding.get_host_cpu_features().get("avx2"),
     reason="reads AVX2 assembly",
 )
-@pytest.mark.parametrize("dim, name", [("b", "states_along"), ("a", "states_across")])
+@pytest.mark.parametrize("dim, name", [("b", "along"), ("a", "across")])
 def test_inner_loops_are_vectorised(monkeypatch, dim, name):
     compile_for, assembly = compiler.compile_for, {}
 
@@ -23,8 +24,8 @@ def test_inner_loops_are_vectorised(monkeypatch, dim, name):
         return dispatcher
 
     monkeypatch.setattr(compiler, "compile_for", watched)
-    for module, factory in (along, "kernel_for"), (across, "kernel_for"), (estimate, "_kernel"):
-        monkeypatch.setattr(module, factory, getattr(module, factory).__wrapped__)
+    for module in along, across, estimate:
+        monkeypatch.setattr(module, "_kernel_for", module._kernel_for.__wrapped__)
     values = xr.DataArray(np.ones((50, 50)), dims=["a", "b"])
     values.wmoments.kurtosis(dim, weights=values)
 

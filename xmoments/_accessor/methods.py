@@ -1,24 +1,23 @@
 """The statistics as methods, written once for whole arrays, groups and windows."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from types import EllipsisType
 from typing import Any, Generic, TypeAlias, Unpack
 
 import xarray as xr
 
-from xmoments._families.statistics import DEFAULT, KeepStates
-from xmoments._state.contents import Contents
+from xmoments._families.moments import SHAPE
+from xmoments._families.part import Part
+from xmoments._families.statistics import DEFAULT, parts_for
 from xmoments._state.moment_state import MomentState
 from xmoments._xarray.arrays import Labelled
 from xmoments._xarray.display import Displayed, sizes_text
-from xmoments._xarray.groupings.groups import Grouping
+from xmoments._xarray.groupings.groups import Grouping, Groups
 from xmoments._xarray.options import (
     Keywords,
-    Options,
     StateKeywords,
-    checked,
     of_order,
+    options_from,
     statistics_named,
 )
 from xmoments._xarray.results import present
@@ -30,9 +29,11 @@ Dims: TypeAlias = Hashable | Iterable[Hashable] | EllipsisType | None
 class Statistics(Displayed, Generic[Labelled]):
     """Every statistic, for one way of grouping an object's points."""
 
-    def __init__(self, obj: Labelled, grouping: Grouping) -> None:
+    def __init__(self, obj: Labelled, grouping: Grouping | None = None) -> None:
+        if not isinstance(obj, xr.DataArray | xr.Dataset):
+            raise TypeError(f"expected a DataArray or a Dataset, not {type(obj).__name__}")
         self._obj: Labelled = obj
-        self._grouping = grouping
+        self._grouping = grouping or Groups()
 
     def mean(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
         """Return the weighted mean.
@@ -171,19 +172,17 @@ class Statistics(Displayed, Generic[Labelled]):
         >>> int(both["count"]), float(both["mean"])
         (5, 4.5)
         """
-        result: xr.Dataset = self._estimate(statistics_named(stats), dim, options, describe=True)
-        return result
+        return self._estimate(statistics_named(stats), dim, options, describe=True)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords) -> Labelled:
-        result: Labelled = self._estimate((name,), dim, keywords, describe=False)
-        return result
+        return self._estimate((name,), dim, keywords, describe=False)
 
     def _estimate(
         self, stats: tuple[str, ...], dim: Dims, keywords: Keywords, describe: bool
     ) -> Any:
-        options = Options(**checked(keywords, Keywords))
-        summary = summarize(self._obj, self._grouping, dim, options, options.estimates(stats))
-        return present(summary, stats, options.keeps_attrs, describe)
+        options = options_from(keywords, Keywords)
+        summary = summarize(self._obj, self._grouping, dim, options, parts_for(stats), stats)
+        return present(summary, stats, describe)
 
     def _facts(self) -> dict[str, str]:
         obj = self._obj
@@ -208,10 +207,11 @@ class Reductions(Statistics[Labelled]):
         >>> print(both.var().values.round(9))
         36.5
         """
-        chosen = Options(**checked(options, StateKeywords))
-        summary = summarize(self._obj, self._grouping, dim, chosen, KeepStates())
-        weighted = chosen.weights is not None
-        return MomentState._of(Contents(summary, replace(chosen, weights=None), weighted))
+        return self._state(dim, {SHAPE}, options)
+
+    def _state(self, dim: Dims, parts: set[Part], keywords: StateKeywords) -> MomentState[Labelled]:
+        options = options_from(keywords, StateKeywords)
+        return MomentState._of(summarize(self._obj, self._grouping, dim, options, parts, None))
 
 
 class Grouped(Reductions[Labelled]):

@@ -10,7 +10,6 @@ from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler
 from xmoments._accessor.methods import Grouped, Reductions, Windowed
 from xmoments._xarray.arrays import Labelled, listed
 from xmoments._xarray.groupings import consecutive, groupers, windows
-from xmoments._xarray.groupings.groups import Groups
 
 Labels = Hashable | xr.DataArray
 Side = Literal["left", "right"]
@@ -46,11 +45,6 @@ class WeightedMoments(Reductions[Labelled]):
     >>> float(xmoments.WeightedMoments(x).mean("time", weights=w))
     4.5
     """
-
-    def __init__(self, obj: Labelled) -> None:
-        super().__init__(obj, Groups())  # type: ignore[arg-type]
-        if not isinstance(obj, xr.DataArray | xr.Dataset):
-            raise TypeError(f"expected a DataArray or a Dataset, not {type(obj).__name__}")
 
     def groupby(
         self,

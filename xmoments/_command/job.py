@@ -11,9 +11,10 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.names import require_known
+from xmoments._families.part import Part
 from xmoments._files import climatology
 from xmoments._files.combining import combine, with_steps
-from xmoments._files.data_file import Needs, Source, holds_dates, open_stored, read_source
+from xmoments._files.data_file import DataFile, Needs, holds_dates, open_stored, read_file
 from xmoments._weights.cells import axis_of
 from xmoments._xarray.arrays import is_numeric, listed, variable_named
 from xmoments._xarray.attributes import referenced, without_dangling
@@ -57,16 +58,16 @@ class Job:
             except ValueError:
                 raise ValueError(f"--missing takes a number, not {text!r}") from None
 
-    def state(self) -> xmoments.MomentState[xr.Dataset]:
-        """Return the lazy state of the files."""
+    def state(self, parts: set[Part]) -> xmoments.MomentState[xr.Dataset]:
+        """Return the lazy state of the files, with these parts."""
         stored = open_stored(self.files[0])
         needs = self._needs(stored)
         self._require_reducible(stored, needs)
-        sources = [read_source(self.files[0], stored, needs)]
+        sources = [read_file(self.files[0], stored, needs)]
         for path in self.files[1:]:
             stored = open_stored(path)
             own = replace(needs, numbers=[*self._targets(stored, needs), *self._weight_names])
-            sources.append(read_source(path, stored, own))
+            sources.append(read_file(path, stored, own))
         for source in sources:
             self._require_dates(source, needs)
         bounds = [
@@ -88,7 +89,9 @@ class Job:
         for name in self.variables:
             if lacking := [dim for dim in dims + shared if dim not in values[name].dims]:
                 raise ValueError(f"can't reduce {name!r}: it lacks {listed(lacking)}")
-        state = statistics.state(dims, weights=weights, weight_kind=self.weight_kind)
+        state = statistics._state(
+            dims, parts, {"weights": weights, "weight_kind": self.weight_kind}
+        )
         return self._with_spans(state, data) if self.climatology else state
 
     @property
@@ -138,7 +141,7 @@ class Job:
             if not is_numeric(stored[name]) or holds_dates(stored[name].variable):
                 raise ValueError(f"can't reduce {name!r}: it is not numeric")
 
-    def _require_dates(self, source: Source, needs: Needs) -> None:
+    def _require_dates(self, source: DataFile, needs: Needs) -> None:
         pairs = zip(self.groupby, needs.labels, strict=False)
         parts = {given: name for given, name in pairs if given != name}
         for name in [*self.cell_weights, *(needs.labels if self.resample else parts.values())]:
@@ -160,11 +163,11 @@ class Job:
             for given in self.groupby
             if (split := given.rpartition("."))[0] and split[2] in climatology.MONTHS
         )
-        summary, dates = state._contents.summary, data[name].variable.copy(deep=False)
+        summary, dates = state._summary, data[name].variable.copy(deep=False)
         forget_storage(dates)
         edges = climatology.spans(data[name], part, summary.data[part].values)
         summary = summary.with_bounds(part, "climatology", edges, dates.encoding)
-        return state._of(replace(state._contents, summary=summary))
+        return state._of(summary)
 
     def _weights(self, data: xr.Dataset) -> xr.DataArray | None:
         factors = [data[name] for name in self.weights]

@@ -102,7 +102,7 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     outputs = Outputs(**options)
     outputs.check(job.files)
     _close_at_exit(job.files)
-    state = job.state()
+    state = job.state(outputs.parts)
     with outputs.drafted() as drafts, scheduled(workers, scheduler):
         drafts.deliver(state)
 

@@ -15,7 +15,9 @@ import xarray as xr
 import xmoments
 from xmoments._command.names import require_known
 from xmoments._command.printing import table
-from xmoments._families.statistics import NAMED
+from xmoments._families.moments import SHAPE
+from xmoments._families.part import Part
+from xmoments._families.statistics import NAMED, parts_for
 from xmoments._files.cf_output import cf_dataset
 from xmoments._state.saving import write_state
 from xmoments._storage.writing import previous, replacing, require_replaceable, write
@@ -36,6 +38,11 @@ class Outputs:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name.strip() for name in self.stats.split(",")))
+
+    @property
+    def parts(self) -> set[Part]:
+        """What must be summed. A saved state serves every moment."""
+        return parts_for(self.names) | ({SHAPE} if self.save_state else set())
 
     def check(self, reading: Sequence[Path]) -> None:
         """Refuse, before any work, what can't be written. `reading` are the data files."""
@@ -70,15 +77,13 @@ class Outputs:
     def deliver(self, state: xmoments.MomentState[Any]) -> None:
         """Compute the state once, and write or print what was asked for."""
         if self.save_state:
-            write_state(state._contents, self.save_state)
+            write_state(state._summary, self.save_state)
             state = xmoments.open_state(self.save_state, chunks="auto") if self.output else state
         if self.output:
-            result = cf_dataset(self._result(state), state._contents.summary)
+            result = cf_dataset(self._result(state), state._summary)
             write(_with_history(result), self.output)
         elif not self.save_state:
-            result = self._result(state).drop_vars(
-                state._contents.summary.remembered, errors="ignore"
-            )
+            result = self._result(state).drop_vars(state._summary.remembered, errors="ignore")
             click.echo(table(result, self.names))
 
     def _result(self, state: xmoments.MomentState[Any]) -> xr.Dataset:

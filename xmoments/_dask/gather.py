@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -11,8 +11,10 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.layers import ArrayChunkShapeDep
+from dask.task_spec import Task, TaskRef
 
-from xmoments._numpy.checks import Array, as_declared, readable, without_rounding
+from xmoments._families.arithmetic import Array
+from xmoments._numpy.checks import as_declared, readable, without_rounding
 from xmoments._numpy.tiles import even_slices
 
 #: A NumPy or a Dask array.
@@ -78,11 +80,25 @@ def declared(array: AnyArray) -> AnyArray:
     """
     if not is_lazy(array):
         return array
-    axes, check = tuple(range(array.ndim)), partial(as_declared, dtype=array.dtype)
-    meta, shapes = np.empty((0,) * array.ndim, array.dtype), ArrayChunkShapeDep(array.chunks)
-    return da.blockwise(
-        check, axes, array, axes, shapes, axes, align_arrays=False, meta=meta, token="as-declared"
+    return blockwise(partial(as_declared, dtype=array.dtype), [array], array.chunks, array.dtype)
+
+
+def blockwise(
+    task: Callable[..., Any], arrays: list[da.Array], chunks: Chunks, dtype: Any
+) -> da.Array:
+    """Return the layer that calls `task(shape, *blocks)`, with the shape that the chunks promise."""
+    axes, given = tuple(range(len(chunks))), list(arrays)
+    if all(
+        min(lengths) == max(lengths) for lengths in chunks
+    ):  # which halves the cost of the graph
+        task = partial(task, tuple(lengths[0] for lengths in chunks))
+    else:
+        given.insert(0, ArrayChunkShapeDep(tuple(map(tuple, chunks))))
+    pairs, meta = (
+        (item for array in given for item in (array, axes)),
+        np.empty((0,) * len(axes), dtype),
     )
+    return da.blockwise(task, axes, *pairs, align_arrays=False, meta=meta, token="wmoments-block")
 
 
 def chunked(array: AnyArray, chunks: Chunks) -> da.Array:
@@ -95,17 +111,22 @@ def chunked(array: AnyArray, chunks: Chunks) -> da.Array:
     return array if own == array.chunks else declared(array).rechunk(own)
 
 
-def judged(weights: AnyArray, chunks: Chunks) -> da.Array:
-    """Zero the rounding errors of lazy weights by their own chunks, if these will be cut apart."""
-    if is_lazy(weights):
-        edges = (set(itertools.accumulate(lengths)) for lengths in weights.chunks)
-        cuts = zip(weights.shape, edges, chunks, strict=True)
-        if any(n > 1 and not old.issuperset(itertools.accumulate(new)) for n, old, new in cuts):
-            dtype = readable(np.empty(0, weights.dtype)).dtype
-            weights = declared(weights).map_blocks(
-                without_rounding, meta=np.empty((0,) * weights.ndim, dtype)
-            )
-    return weights
+def aligned(inputs: Mapping[str, AnyArray], *cuts: Chunks) -> dict[str, AnyArray]:
+    """Return the inputs with the lazy ones in the first of these chunks, ready for any of them.
+
+    Rounding errors of lazy weights are judged by their own chunks, before those are cut apart.
+    """
+    weights = inputs.get("weights")
+    if weights is not None and is_lazy(weights):
+        edges = [set(itertools.accumulate(lengths)) for lengths in weights.chunks]
+        axes = (axis for chunks in cuts for axis in zip(weights.shape, edges, chunks, strict=True))
+        if any(n > 1 and not old.issuperset(itertools.accumulate(new)) for n, old, new in axes):
+            meta = readable(np.empty((0,) * weights.ndim, weights.dtype))
+            inputs = {
+                **inputs,
+                "weights": declared(weights).map_blocks(without_rounding, meta=meta),
+            }
+    return {name: chunked(a, cuts[0]) if is_lazy(a) else a for name, a in inputs.items()}
 
 
 def regular(array: AnyArray) -> AnyArray:
@@ -122,10 +143,12 @@ def regular(array: AnyArray) -> AnyArray:
 
 
 def new_array(
-    name: str, tasks: dict[Key, Any], chunks: Chunks, *sources: da.Array, dtype: Any = float
+    name: str, tasks: Iterable[Any], chunks: Chunks, *sources: da.Array, dtype: Any = float
 ) -> da.Array:
     """Return the array whose blocks these tasks make."""
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    graph = HighLevelGraph.from_collections(
+        name, {task.key: task for task in tasks}, dependencies=sources
+    )
     meta = np.empty((0,) * len(chunks), dtype)
     return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
 
@@ -137,11 +160,11 @@ def gather(array: da.Array, spans: Spans) -> da.Array:
     if chunks == array.chunks:
         return array
     name, block = "gather-" + tokenize(array, chunks), gatherer(array, spans)
-    tasks = {(name, *index): block(index) for index in np.ndindex(*map(len, spans))}
+    tasks = [block(index, (name, *index)) for index in np.ndindex(*map(len, spans))]
     return new_array(name, tasks, chunks, array, dtype=array.dtype)
 
 
-def gatherer(array: da.Array, spans: Spans) -> Callable[[tuple[int, ...]], Any]:
+def gatherer(array: da.Array, spans: Spans) -> Callable[..., Task]:
     """Return a function from the index of a block to the task that assembles it.
 
     The spans may overlap. Axes of length one stay broadcast.
@@ -151,12 +174,12 @@ def gatherer(array: da.Array, spans: Spans) -> Callable[[tuple[int, ...]], Any]:
         for own, lengths in zip(spans, array.chunks, strict=True)
     ]
 
-    def task(index: tuple[int, ...]) -> Any:
+    def task(index: tuple[int, ...], key: Key | None = None) -> Task:
         touched, cuts, lengths = zip(
             *(sources[axis][i] for axis, i in enumerate(index)), strict=True
         )
-        keys = [(name, *chunk) for chunk in itertools.product(*touched)]
-        return partial(_assemble, cuts, lengths, dtype), keys
+        chunks = (TaskRef((name, *chunk)) for chunk in itertools.product(*touched))
+        return Task(key, _assemble, cuts, lengths, dtype, *chunks)
 
     name, dtype = array.name, array.dtype
     return task
@@ -177,9 +200,9 @@ def _sources(spans: Sequence[slice], lengths: Sequence[int]) -> list[Any]:
     return sources
 
 
-def _assemble(cuts: Spans, sizes: Chunks, dtype: Any, chunks: list[Array]) -> Array:
-    shapes = zip(chunks, itertools.product(*sizes), strict=True)
-    chunks = [as_declared(chunk, shape, dtype) for chunk, shape in shapes]
+def _assemble(cuts: Spans, sizes: Chunks, dtype: Any, *given: Array) -> Array:
+    shapes = zip(given, itertools.product(*sizes), strict=True)
+    chunks = [as_declared(shape, chunk, dtype) for chunk, shape in shapes]
     parts = [chunk[cut] for chunk, cut in zip(chunks, itertools.product(*cuts), strict=True)]
     if len(parts) == 1:
         return parts[0]

@@ -12,12 +12,12 @@ import numpy as np
 
 from xmoments._dask import gather
 from xmoments._dask.gather import Chunks, joined, spans_of, split
-from xmoments._families.arithmetic import FIELDS
-from xmoments._numpy.runs import Factor, Points, Runs
+from xmoments._families.family import Family
+from xmoments._numpy.factors import Factor, Runs
+from xmoments._numpy.reduction import Points
 
-STATE_BYTES = 8 * FIELDS
-#: The states that one task should make or merge.
-STATES = 16 * 2**20 // STATE_BYTES
+#: The bytes of states that one task should make or merge.
+TASK_BYTES = 16 * 2**20
 #: A task that reads less is mostly overhead.
 _SMALL_BYTES = 2**20
 #: Up to this span a block's codes are listed, which tells December and January from a whole year.
@@ -40,11 +40,13 @@ class Plan(NamedTuple):
     fan_in: tuple[int, int]
 
 
-def plan(points: Points, chunks: Chunks) -> Plan:
+def plan(family: Family, points: Points, chunks: Chunks) -> Plan:
     """Plan the reduction of points that come in these chunks."""
     groups, kept = math.prod(points.groups), points.kept
+    size = 8 * len(family.fields)
+    states = max(1, TASK_BYTES // size)
     held = [_held(factor, chunks) for factor in points.factors]
-    thicker = _thickened(points, chunks, _most_groups(points, chunks, held))
+    thicker = _thickened(points, chunks, _most_groups(points, chunks, held), size)
     if thicker != chunks:
         held = [_held(factor, thicker) for factor in points.factors]
     in_block = _most_groups(points, thicker, held)
@@ -52,14 +54,14 @@ def plan(points: Points, chunks: Chunks) -> Plan:
     # If a block holds a fair share of all groups, as with months, keep them together. Tasks for
     # the same chunk then advance in step, and none makes the others' states wait in memory.
     together = groups if groups <= 8 * in_block else in_block
-    chunks = split(thicker, kept, STATES // max(1, together))
+    chunks = split(thicker, kept, states // max(1, together))
     cells = _cells(chunks, kept)
-    box, room = [], STATES // cells
-    for size in reversed(points.groups):
-        box.append(max(1, min(size, room)))
-        room //= max(1, size)
+    box, room = [], states // cells
+    for length in reversed(points.groups):
+        box.append(max(1, min(length, room)))
+        room //= max(1, length)
     # Each merge copies its running total, so it takes in a fair share of as many.
-    total = max(math.prod(box) * cells, _SMALL_BYTES // STATE_BYTES)
+    total = max(math.prod(box) * cells, _SMALL_BYTES // size)
     fan_in = max(1, total // (2 * in_block * cells)), total // (math.prod(box) * cells)
     return Plan(chunks, tuple(reversed(box)), held, fan_in)
 
@@ -91,16 +93,16 @@ def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Held]:
     return held
 
 
-def _thickened(points: Points, chunks: Chunks, groups: int) -> Chunks:
+def _thickened(points: Points, chunks: Chunks, groups: int, size: int) -> Chunks:
     """Gather chunks along the reduced axes until the input outweighs the states made from it."""
     read = sum(
         array.dtype.itemsize * _cells(chunks, [i for i, n in enumerate(array.shape) if n > 1])
-        for array in (points.values, points.weights)
+        for array in points.inputs.values()
     )
-    made = STATE_BYTES * groups * _cells(chunks, points.kept)
+    made = size * groups * _cells(chunks, points.kept)
     times = min(max(4 * made, _SMALL_BYTES) // read, gather.INPUT_BYTES // read, gather.MOST_CHUNKS)
-    if math.prod(points.groups) > 8 * STATES:
-        times = min(times, 8 * STATES // groups)
+    if math.prod(points.groups) * size > 8 * TASK_BYTES:
+        times = min(times, 8 * TASK_BYTES // size // groups)
     thicker = list(chunks)
     for axis in sorted(points.axes, reverse=True):
         if times > 1:

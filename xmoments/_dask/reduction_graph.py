@@ -3,37 +3,27 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.layers import ArrayChunkShapeDep
+from dask.task_spec import Alias, Task, TaskRef
 
-from xmoments._dask.gather import (
-    AnyArray,
-    Chunks,
-    Key,
-    chunked,
-    common_chunks,
-    gather,
-    is_lazy,
-    judged,
-    lengths_of,
-    new_array,
-    regular,
-    spans_of,
-)
+from xmoments._dask import gather
+from xmoments._dask.gather import Chunks, Key, is_lazy, lengths_of, new_array, regular, spans_of
 from xmoments._dask.plan import Held, Plan, plan
-from xmoments._families.arithmetic import FIELDS, Floats
-from xmoments._families.statistics import Finish
-from xmoments._numpy import reduction as blocks
-from xmoments._numpy.checks import Array, as_declared
-from xmoments._numpy.runs import Factor, Points
-from xmoments._numpy.state_arrays import Partial, combined, finish_groups
-from xmoments._numpy.tiles import thread_count
+from xmoments._families.arithmetic import Array, Floats
+from xmoments._families.family import Family
+from xmoments._families.statistics import Request
+from xmoments._kernels.estimate import finish_groups
+from xmoments._kernels.merge import GroupStates, combined
+from xmoments._numpy import reduction
+from xmoments._numpy.checks import as_declared
+from xmoments._numpy.factors import Factor
+from xmoments._numpy.reduction import Points
 
 #: Merges form a tree with this many branches, and each node takes its branches one after
 #: another. Few states are then alive at once, and the path through the tree stays short.
@@ -47,73 +37,62 @@ class _Box(NamedTuple):
     sizes: tuple[int, ...]
 
 
-def reduce(points: Points, finish: Finish) -> AnyArray:
-    """Return the finished states, as (result, *groups, *cells); lazy if the points are."""
-    if not is_lazy(points.values, points.weights):
-        return blocks.reduce(points, finish, thread_count(math.prod(points.shape)))
-    chunks = common_chunks(points.shape, points.values, points.weights)
+def reduce(request: Request, points: Points) -> da.Array:
+    """Return what was requested, as (result, *groups, *cells)."""
+    chunks = gather.common_chunks(points.shape, *points.inputs.values())
     if not points.factors and all(len(chunks[axis]) == 1 for axis in points.axes):
-        return regular(_without_merges(points, chunks, finish))
-    return regular(_with_merges(points, chunks, finish))
+        return regular(_without_merges(points, chunks, request))
+    return regular(_with_merges(points, chunks, request))
 
 
 def _on_block(
-    work: Callable[[Points], Any],
-    sizes: tuple[int, ...],
-    promised: list[tuple[tuple[int, ...], Any]],
-    shape: tuple[int, ...],
-    *arrays: Array,
-    **rest: Any,
+    work: Callable[[Points], Any], like: Any, shape: tuple[int, ...], *blocks: Array
 ) -> Any:
-    values, weights, *codes = (
+    names, sizes, axes, promised = like
+    arrays = [
         as_declared(
-            array, tuple(1 if n == 1 else m for n, m in zip(whole, shape, strict=True)), dtype
+            tuple(1 if n == 1 else m for n, m in zip(whole, shape, strict=True)), block, dtype
         )
-        for array, (whole, dtype) in zip(arrays, promised, strict=True)
-    )
-    return work(Points(values, weights, tuple(map(Factor, codes, sizes)), **rest))
+        for block, (whole, dtype) in zip(blocks, promised, strict=True)
+    ]
+    factors = tuple(map(Factor, arrays[len(names) :], sizes))
+    return work(Points(dict(zip(names, arrays, strict=False)), factors, axes))
 
 
 def _for_each_block(
     work: Callable[[Points], Any], points: Points, chunks: Chunks, recut: Chunks
 ) -> da.Array:
     """Apply a function to each block, as a layer that Dask fuses with reading it."""
-    spans = [spans_of(lengths) for lengths in recut]
-    weights = judged(judged(points.weights, chunks), recut)
+    spans, inputs = (
+        [spans_of(lengths) for lengths in recut],
+        gather.aligned(points.inputs, chunks, recut),
+    )
     arrays = [
-        gather(chunked(array, chunks), spans) if is_lazy(array) else chunked(array, recut)
-        for array in (points.values, weights, *(factor.codes for factor in points.factors))
+        gather.gather(array, spans) if is_lazy(array) else gather.chunked(array, recut)
+        for array in (*inputs.values(), *(factor.codes for factor in points.factors))
     ]
     promised = [(array.shape, array.dtype) for array in arrays]
-    task = partial(_on_block, work, points.groups, promised, axes=points.axes, skipna=points.skipna)
-    index = tuple(range(len(chunks)))
-    return da.blockwise(
-        task,
-        index,
-        ArrayChunkShapeDep(tuple(map(tuple, recut))),
-        index,
-        *(item for array in arrays for item in (array, index)),
-        align_arrays=False,
-        meta=np.empty((0,) * len(index)),
-        token="wmoments-block",
-    )
+    task = partial(_on_block, work, (tuple(inputs), points.groups, points.axes, promised))
+    return gather.blockwise(task, arrays, recut, float)
 
 
-def _without_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
+def _without_merges(points: Points, chunks: Chunks, request: Request) -> da.Array:
     """Where each block holds whole series, states never leave the task that makes them."""
-    done = _for_each_block(partial(blocks.reduce, finish=finish), points, chunks, chunks)
+    done = _for_each_block(partial(reduction.reduce, request, threads=1), points, chunks, chunks)
     name, kept = "wmoments-" + tokenize(done), points.kept
-    tasks = {
-        (name, 0, *(index[axis] for axis in kept)): (done.name, *index)
+    tasks = (
+        Alias((name, 0, *(index[axis] for axis in kept)), (done.name, *index))
         for index in np.ndindex(*done.numblocks)
-    }
-    return new_array(name, tasks, [(len(finish),), *(chunks[axis] for axis in kept)], done)
+    )
+    return new_array(name, tasks, [(len(request),), *(chunks[axis] for axis in kept)], done)
 
 
-def _with_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
-    cut, kept = plan(points, chunks), points.kept
-    leaves = _for_each_block(blocks.partial_of, points, chunks, cut.chunks)
-    token = tokenize(leaves, finish, cut.box, cut.fan_in)
+def _with_merges(points: Points, chunks: Chunks, request: Request) -> da.Array:
+    cut, kept = plan(request.family, points, chunks), points.kept
+    leaves = _for_each_block(
+        partial(reduction.group_states, request.family), points, chunks, cut.chunks
+    )
+    token = tokenize(leaves, request, cut.box, cut.fan_in)
     name, merge_name = f"wmoments-{token}", f"wmoments-merge-{token}"
     boxes = [
         da.core.normalize_chunks(length, (size,))[0]
@@ -125,10 +104,10 @@ def _with_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
     tiles = math.prod(len(cut.chunks[axis]) // len(chunks[axis]) for axis in kept)
     branches = _BRANCHES * min(tiles, _BRANCHES)
 
-    tasks: dict[Key, Any] = {}
+    tasks: list[Task] = []
     for place in np.ndindex(*map(len, boxes)):
         box = _Box(tuple(own[i] for own, i in zip(spans, place, strict=True)), points.groups)
-        merge = partial(_merge, box)
+        merge = partial(_merge, request.family, box)
         for tile in np.ndindex(*(len(cut.chunks[axis]) for axis in kept)):
             keys = []
             for index in feeders[place]:
@@ -143,8 +122,9 @@ def _with_merges(points: Points, chunks: Chunks, finish: Finish) -> da.Array:
                 ]
                 fan_in = cut.fan_in[1]
             cells = tuple(cut.chunks[axis][i] for axis, i in zip(kept, tile, strict=True))
-            tasks[name, 0, *place, *tile] = (partial(_finish, box, cells, finish), keys)
-    return new_array(name, tasks, [(len(finish),), *boxes, *(cut.chunks[i] for i in kept)], leaves)
+            key = (name, 0, *place, *tile)
+            tasks.append(Task(key, partial(_finish, request, box, cells), *map(TaskRef, keys)))
+    return new_array(name, tasks, [(len(request),), *boxes, *(cut.chunks[i] for i in kept)], leaves)
 
 
 def _feeders(points: Points, cut: Plan) -> dict[tuple[int, ...], list[list[int]]]:
@@ -172,41 +152,41 @@ def _boxes(codes: Held, length: int) -> Iterable[int]:
 
 
 def _chain(
-    tasks: dict[Key, Any], name: str, merge: Callable[..., Partial], keys: list[Key], fan_in: int
+    tasks: list[Task], name: str, merge: Callable[..., Any], keys: list[Key], fan_in: int
 ) -> Key:
     """Add tasks that merge these keys a few at a time, and return the key of the last."""
     total = keys[0]
     for first in range(1, len(keys), fan_in):
-        key = (name, len(tasks))
-        tasks[key], total = (merge, [total, *keys[first : first + fan_in]]), key
+        given, total = [total, *keys[first : first + fan_in]], (name, len(tasks))
+        tasks.append(Task(total, merge, *map(TaskRef, given)))
     return total
 
 
-def _merge(box: _Box, partials: Sequence[Partial]) -> Partial:
-    return combined([_inside(box, partial) for partial in partials])
+def _merge(family: Family, box: _Box, *parts: GroupStates) -> GroupStates:
+    return combined(family, [_inside(box, part) for part in parts])
 
 
-def _inside(box: _Box, partial: Partial) -> Partial:
+def _inside(box: _Box, part: GroupStates) -> GroupStates:
     if lengths_of(box.ranges) == box.sizes:
-        return partial
+        return part
     # Groups are in order, so the first factor picks a stretch of them.
     first, inner = box.ranges[0], math.prod(box.sizes[1:])
-    rows = slice(*np.searchsorted(partial.groups, [first.start * inner, first.stop * inner]))
-    groups, states = partial.groups[rows], partial.states[:, rows]
+    rows = slice(*np.searchsorted(part.groups, [first.start * inner, first.stop * inner]))
+    groups, states = part.groups[rows], part.states[:, rows]
     if lengths_of(box.ranges)[1:] == box.sizes[1:]:
-        return Partial(groups, states)
+        return GroupStates(groups, states)
     codes = zip(box.ranges, np.unravel_index(groups, box.sizes), strict=True)
     inside = np.logical_and.reduce([(span.start <= c) & (c < span.stop) for span, c in codes])
-    return Partial(groups[inside], states[:, inside])
+    return GroupStates(groups[inside], states[:, inside])
 
 
-def _finish(box: _Box, cells: tuple[int, ...], finish: Finish, partials: list[Partial]) -> Floats:
-    nothing = Partial(np.empty(0, np.int64), np.empty((FIELDS, 0, *cells)))
-    total, lengths = _merge(box, partials) if partials else nothing, lengths_of(box.ranges)
+def _finish(request: Request, box: _Box, cells: tuple[int, ...], *parts: GroupStates) -> Floats:
+    nothing = np.empty(0, np.int64), np.empty((len(request.family.fields), 0, *cells))
+    groups, states = _merge(request.family, box, *parts) if parts else nothing
+    lengths = lengths_of(box.ranges)
     if lengths != box.sizes:
-        codes = zip(box.ranges, np.unravel_index(total.groups, box.sizes), strict=True)
-        local = np.ravel_multi_index([c - span.start for span, c in codes], lengths)
-        total = Partial(local, total.states)
-    out = np.empty((len(finish), math.prod(lengths), *cells))
-    finish_groups(total, finish, out)
-    return out.reshape(len(finish), *lengths, *cells)
+        codes = zip(box.ranges, np.unravel_index(groups, box.sizes), strict=True)
+        groups = np.ravel_multi_index([c - span.start for span, c in codes], lengths)
+    out = np.empty((len(request), math.prod(lengths), *cells))
+    finish_groups(request, groups, states, out)
+    return out.reshape(len(request), *lengths, *cells)

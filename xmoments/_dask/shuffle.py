@@ -6,16 +6,15 @@ travel far do so in stages, as in a butterfly network, and each task draws on a 
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.task_spec import Task, TaskRef
 
-from xmoments._dask.gather import Key, declared, new_array, spans_of
-from xmoments._families.arithmetic import Integers
-from xmoments._numpy.checks import Array
+from xmoments._dask.gather import declared, new_array, spans_of
+from xmoments._families.arithmetic import Array, Integers
 
 #: The most chunks that one task draws on.
 _SOURCES = 12
@@ -55,21 +54,24 @@ def _picked(array: da.Array, axis: int, places: Integers, lengths: Sequence[int]
     name = "wmoments-take-" + tokenize(array, axis, places, lengths)
     starts = np.cumsum([0, *array.chunks[axis]])
     others = list(np.ndindex(*array.numblocks[:axis], *array.numblocks[axis + 1 :]))
-    tasks: dict[Key, Any] = {}
+    tasks = []
     for i, span in enumerate(spans_of(lengths)):
         chunk = _chunk_of(places[span], array.chunks[axis])
         sources, which = np.unique(chunk, return_inverse=True)
         within = places[span] - starts[chunk]
-        small = np.min_scalar_type(within.max())
-        pick = partial(_pick, axis, which.astype(np.int16), within.astype(small))
+        picks = which.astype(np.int16), within.astype(np.min_scalar_type(within.max()))
         for other in others:
-            keys = [(array.name, *other[:axis], j, *other[axis:]) for j in sources.tolist()]
-            tasks[name, *other[:axis], i, *other[axis:]] = (pick, keys)
+            blocks = (
+                TaskRef((array.name, *other[:axis], j, *other[axis:])) for j in sources.tolist()
+            )
+            tasks.append(
+                Task((name, *other[:axis], i, *other[axis:]), _pick, axis, *picks, *blocks)
+            )
     chunks = [*array.chunks[:axis], lengths, *array.chunks[axis + 1 :]]
     return new_array(name, tasks, chunks, array, dtype=array.dtype)
 
 
-def _pick(axis: int, which: Array, within: Array, blocks: list[Array]) -> Array:
+def _pick(axis: int, which: Array, within: Array, *blocks: Array) -> Array:
     parts = [block.take(within[which == i], axis) for i, block in enumerate(blocks)]
     join: Any = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
     places = np.empty(len(which), np.int64)

@@ -1,48 +1,42 @@
 """The graph of moving windows. A task goes from points to estimates, so states stay out of it."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from dask.base import tokenize
+from dask.task_spec import Task, TaskRef
 
 from xmoments._dask import gather
-from xmoments._dask.gather import AnyArray, Chunks, Key, is_lazy, joined, spans_of, split
-from xmoments._families.arithmetic import Floats
-from xmoments._families.statistics import Finish
-from xmoments._numpy import moving as blocks
-from xmoments._numpy.checks import Array
+from xmoments._dask.gather import AnyArray, Chunks, is_lazy, joined, spans_of, split
+from xmoments._families.arithmetic import Array, Floats
+from xmoments._families.family import Family
+from xmoments._families.statistics import Request
+from xmoments._kernels.merge import merged
+from xmoments._numpy import moving
 from xmoments._numpy.extents import Extents, from_start
-from xmoments._numpy.state_arrays import merged
+from xmoments._numpy.moving import Steps
 from xmoments._numpy.tiles import thread_count
 
 #: Fewer steps than this in a task, and the state carried along outweighs them.
 _FEWEST_STEPS = 16
 
 
-def windows(
-    values: AnyArray, weights: AnyArray | None, extents: Extents, skipna: bool, finish: Finish
-) -> AnyArray:
-    """Return finished windows along the last axis, as (result, *series, window).
-
-    Without weights, the values are the states of the steps, as (field, *series, step).
-    """
-    steps = blocks.Steps(values, weights, skipna)
-    if not is_lazy(values, weights):
-        return blocks.windows(
-            steps, extents, finish, None, thread_count(8 * math.prod(steps.shape))
+def windows(steps: Steps, extents: Extents, request: Request) -> AnyArray:
+    """Return what was requested of windows along the last axis, as (result, *series, window)."""
+    if not is_lazy(*steps.inputs.values()):
+        return moving.windows(
+            steps, extents, request, None, thread_count(8 * math.prod(steps.shape))
         )
 
     # Windows from the start hand a state from block to block; others overlap their neighbours.
-    length = steps.shape[-1]
+    length, family = steps.shape[-1], steps.family
     carried = extents == from_start(length)
-    given, chunks = _chunks_for(steps, 0 if carried else extents.longest, len(finish))
-    if weights is None:
-        arrays, lead = [gather.chunked(values, [values.shape[:1], *given])], [0]
-    else:
-        weights = gather.judged(gather.judged(weights, given), chunks)
-        arrays, lead = [gather.chunked(array, given) for array in (values, weights)], []
+    given, chunks = _chunks_for(steps, 0 if carried else extents.longest, len(request))
+    lead = [] if steps.states is None else [steps.states.shape[:1]]
+    inputs = gather.aligned(steps.inputs, [*lead, *given], [*lead, *chunks])
+    arrays = [gather.chunked(array, [*lead, *given]) for array in inputs.values()]
     own = spans_of(chunks[-1])
     parts: list[tuple[slice, Extents]]
     if carried or not length:
@@ -51,30 +45,36 @@ def windows(
         parts = [extents.part(span) for span in own]
     spans = [*map(spans_of, chunks[:-1]), [span for span, _ in parts]]
     # Overlapping blocks are assembled inside the task, so that they never wait in memory.
-    readers = [gather.gatherer(a, [spans_of(a.shape[:1])] * len(lead) + spans) for a in arrays]
+    readers = [gather.gatherer(array, [*map(spans_of, lead), *spans]) for array in arrays]
 
-    token = tokenize(arrays, chunks, extents, skipna, finish)
+    token = tokenize(arrays, chunks, extents, request)
     name, total, carry = (f"wmoments-{part}-{token}" for part in ("window", "total", "carry"))
-    tasks: dict[Key, Any] = {}
+    make, tasks = partial(_steps, family, tuple(inputs)), []
     for index in np.ndindex(*map(len, chunks)):
-        keys = [reader((*lead, *index)) for reader in readers]
+        blocks = [reader((0,) * len(lead) + index) for reader in readers]
         *tile, step = index
-        before = (carry, *tile, step - 1) if carried and step else None
-        tasks[name, 0, *index] = (partial(_slide, parts[step][1], skipna, finish), keys, before)
+        before = (
+            TaskRef((carry if step > 1 else total, *tile, step - 1)) if carried and step else None
+        )
+        tasks.append(
+            Task((name, 0, *index), _slide, make, parts[step][1], request, before, *blocks)
+        )
         if carried and step + 1 < len(own):
-            tasks[total, *index] = (partial(_total, skipna), keys)
-            tasks[carry, *index] = (merged, before, (total, *index)) if step else (total, *index)
-    return gather.regular(gather.new_array(name, tasks, [(len(finish),), *chunks], *arrays))
+            tasks.append(Task((total, *index), _total, make, *blocks))
+            if step:
+                tasks.append(
+                    Task((carry, *index), merged, family, before, TaskRef((total, *index)))
+                )
+    return gather.regular(gather.new_array(name, tasks, [(len(request),), *chunks], *arrays))
 
 
-def _chunks_for(steps: blocks.Steps, window: int, results: int) -> tuple[Chunks, Chunks]:
+def _chunks_for(steps: Steps, window: int, results: int) -> tuple[Chunks, Chunks]:
     """Return the chunks to read, and those of the result: not much shorter than a window."""
-    if steps.weights is None:
-        given = gather.common_chunks(steps.values.shape, steps.values)[1:]
-        point = 8 * len(steps.values)
-    else:
-        given = gather.common_chunks(steps.shape, steps.values, steps.weights)
-        point = 16 if steps.weights.size >= steps.values.size else 8
+    arrays = list(steps.inputs.values())
+    given = gather.common_chunks(np.broadcast_shapes(*(a.shape for a in arrays)), *arrays)[
+        -len(steps.shape) :
+    ]
+    point = 8 * max(1, sum(array.size // max(1, math.prod(steps.shape)) for array in arrays))
     chunks, least, thickest = list(given), max(window // 2, _FEWEST_STEPS), max(given[-1])
     if thickest < least:
         chunks[-1] = joined(given[-1], least + thickest - 1)
@@ -86,15 +86,19 @@ def _chunks_for(steps: blocks.Steps, window: int, results: int) -> tuple[Chunks,
     return [*chunks[:-1], given[-1]], chunks
 
 
-def _steps(arrays: list[Array], skipna: bool) -> blocks.Steps:
-    return blocks.Steps(arrays[0], arrays[1] if len(arrays) > 1 else None, skipna)
+def _steps(family: Family, names: tuple[str, ...], *blocks: Array) -> Steps:
+    return Steps(family, dict(zip(names, blocks, strict=True)))
 
 
 def _slide(
-    extents: Extents, skipna: bool, finish: Finish, arrays: list[Array], before: Floats | None
+    make: Callable[..., Steps],
+    extents: Extents,
+    request: Request,
+    before: Floats | None,
+    *blocks: Array,
 ) -> Floats:
-    return blocks.windows(_steps(arrays, skipna), extents, finish, before)
+    return moving.windows(make(*blocks), extents, request, before)
 
 
-def _total(skipna: bool, arrays: list[Array]) -> Floats:
-    return _steps(arrays, skipna).total()
+def _total(make: Callable[..., Steps], *blocks: Array) -> Floats:
+    return make(*blocks).total()

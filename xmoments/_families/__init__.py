@@ -1,1 +1,1 @@
-"""The fields of a state, and the formulas that turn them into estimates. Plain Python."""
+"""Arithmetic only: what is summed, how it merges, and the formulas of the statistics."""

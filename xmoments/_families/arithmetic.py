@@ -1,42 +1,104 @@
-"""The summary of a set of weighted points from which every statistic follows."""
+"""What parts and formulas may use besides + - * / **, comparisons, & and |.
 
-from typing import Any, NamedTuple, TypeAlias
+They are written for floats, and run on floats. The compiler runs them on stand-ins that record
+each operation, so they choose with `where`, never with an `if` on a number.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import singledispatch
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 
 #: Below this, products have lost digits to underflow and are not to be trusted.
 TINY = 1e-290
+#: From here on floats are 1 apart, so counting from here needs no constant in a register.
+ZERO_TALLY = 2.0**52
 
 
-class State(NamedTuple):
-    """One cell's summary; each field is a number, or an array of them for many cells.
+class Record:
+    """Numbers by name, as `record.m2` or `record["m2"]`."""
 
-    An array of states has these fields along its first axis. An empty state is all zeros.
-    A spoilt one has NaN for its mean and moments, and still counts its points and weights.
-    """
+    def __init__(self, numbers: Mapping[str, float]) -> None:
+        vars(self).update(numbers)
 
-    #: Points used.
-    points: Any
-    #: V1, the sum of the weights.
-    weight: Any
-    #: V2 / V1². It equals 1 - 2 e2, which cancels for many points.
-    p2: Any
-    #: Elementary symmetric polynomials of the weights over V1. The paper's denominators are
-    #: multiples of these, and as sums of positive terms they cannot cancel.
-    e2: Any
-    e3: Any
-    e4: Any
-    #: The mean is pivot + offset: two floats, so that a large mean costs no digits.
-    pivot: Any
-    offset: Any
-    #: Central moments. m2 is zero only if all values are equal, however small the spread.
-    m2: Any
-    m3: Any
-    m4: Any
+    def __getattr__(self, name: str) -> float:
+        raise AttributeError(f"no {name!r} among {', '.join(vars(self))}")
+
+    def __getitem__(self, name: str) -> float:
+        return getattr(self, name)
+
+    def replace(self, **changes: float) -> Self:
+        return type(self)(vars(self) | changes)
+
+    def under(self, prefix: str) -> Self:
+        """Return the record in which the names with this prefix go without it."""
+        own = {k.removeprefix(prefix): v for k, v in vars(self).items() if k.startswith(prefix)}
+        return self.replace(**own)
 
 
-FIELDS = len(State._fields)
+class Inputs(Record):
+    """One point as it was given: its entry of `values`, of `weights`, and so on."""
+
+
+class Sums(Record):
+    """Running sums over points, about pivots. They are cheap to add a point to."""
+
+
+class Pivots(Record):
+    """What sums take from each centred input, and the power of two, `scale`, on their weights."""
+
+
+class State(Record):
+    """The summary of a cell's points. Its fields are all zero if there are none."""
+
+
+@singledispatch
+def where(condition: bool, yes: float, no: float) -> float:
+    return yes if condition else no
+
+
+@singledispatch
+def sqrt(x: float) -> float:
+    return math.sqrt(x) if x >= 0 else math.nan
+
+
+@singledispatch
+def counted(condition: bool, tally: float) -> float:
+    """Add one to a tally that began as `ZERO_TALLY`, if the condition holds."""
+    return tally + condition
+
+
+@singledispatch
+def nan_if(condition: bool, x: float) -> float:
+    """Return NaN if the condition holds, more cheaply than `where` does."""
+    return math.nan if condition else x
+
+
+@singledispatch
+def either(a: float, b: float) -> float:
+    """Return something that is zero only if both are, however small they may be."""
+    return a or b
+
+
+@singledispatch
+def rough_inverse(x: float) -> float:
+    """Return the power of two that brings a positive number between 1 and 2."""
+    return 2.0 ** (1 - math.frexp(x)[1])
+
+
+def is_finite(x: float) -> bool:
+    return x * 0 == 0
+
+
+def two_sum(a: float, b: float) -> tuple[float, float]:
+    """Return the rounded sum, and exactly what the rounding left out."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)

@@ -1,201 +1,186 @@
-"""Running sums about a pivot: the cheap way from points to a state, and the test of it.
+"""The parts behind the moments: the weights, the mean and variance, and the shape.
 
-Power sums are as good as central ones if the pivot lies near the mean and the weights are
-scaled to about 1. A kernel guesses both from its first points, sums, and sums again with
-`better_frame` in the rare case that the guess proves bad.
+Merges are the pairwise updates of Chan, Golub and LeVeque (1983), which Pébay (2008) carried to
+higher orders, here with shares of the weight in the place of counts.
 """
 
-from typing import NamedTuple
+import math
 
-import numpy as np
-
-from xmoments._families.arithmetic import State
-from xmoments._kernels.codegen.compiler import inline
-from xmoments._kernels.codegen.lanes import (
-    WIDTH,
-    Lanes,
-    Mask,
-    nan_where,
-    next_float,
-    rough_inverse,
-    spread,
+from xmoments._families.arithmetic import (
+    TINY,
+    ZERO_TALLY,
+    State,
+    Sums,
+    counted,
+    either,
+    nan_if,
+    two_sum,
     where,
 )
-from xmoments._kernels.codegen.memory import load_record
-from xmoments._kernels.merge import above_zero, two_sum
-
-#: Each attempt gains 16 digits of the mean. Weights within float64's range can't need more.
-ATTEMPTS = 12
-
-#: From here on floats are 1 apart, so counting needs no constant in a register.
-NONE = 2.0**52
-
-#: Bytes between the fields of a record in a kernel's scratch space.
-PITCH = 8 * WIDTH
+from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 
 
-class Frame(NamedTuple):
-    """What is taken from each value, and the power of two that multiplies each weight."""
+class Weights(Part):
+    """The count, V1, p2 = V2 / V1², and e2.
 
-    pivot: Lanes
-    scale: Lanes
+    e_k is the k-th elementary symmetric polynomial of the weights over V1. The paper's denominators
+    are multiples of these, and as sums of positive terms they cannot cancel. p2 equals 1 - 2 e2,
+    which does cancel for many points, and so is merged on its own.
+    """
 
+    name = "weights"
+    fields = ("count", "weight", "p2", "e2")
+    sums = {"tally": ZERO_TALLY, "e1": 0.0, "e2": 0.0}
 
-class Sums(NamedTuple):
-    """Sums over points, of scaled weights w and of d = value - pivot."""
+    def add(self, s: Sums, point: Point) -> Numbers:
+        return {
+            "tally": counted(point.used, s.tally),
+            "e1": s.e1 + nan_if(point.refused, point.w),
+            "e2": s.e2 + point.w * s.e1,
+        }
 
-    #: `NONE` plus the number of points.
-    tally: Lanes
-    #: Elementary symmetric polynomials of w. e1 is NaN after a negative weight.
-    e1: Lanes
-    e2: Lanes
-    e3: Lanes
-    e4: Lanes
-    #: The sums of w d^k.
-    d1: Lanes
-    d2: Lanes
-    d3: Lanes
-    d4: Lanes
-    #: Not zero if any d wasn't, even where its square underflows.
-    varies: Lanes
+    def combine(self, a: Sums, b: Sums) -> Numbers:
+        tally = a.tally - ZERO_TALLY + b.tally
+        return {"tally": tally, "e1": a.e1 + b.e1, "e2": a.e2 + a.e1 * b.e1 + b.e2}
 
+    def to_state(self, s: Sums, c: Centring) -> Numbers:
+        squares = getattr(s, "squares", s.e1 * s.e1 - 2 * s.e2)
+        return {
+            "count": s.tally - ZERO_TALLY,
+            "weight": s.e1 / c.scale,
+            "p2": squares * c.per_total**2,
+            "e2": s.e2 * c.per_total**2,
+        }
 
-SUMS_BYTES = len(Sums._fields) * PITCH
-FRAME_BYTES = len(Frame._fields) * PITCH
+    def to_sums(self, s: State, c: Centring) -> Numbers:
+        return {"tally": ZERO_TALLY + s.count, "e1": c.total, "e2": s.e2 * c.total**2}
 
-
-@inline
-def no_sums() -> Sums:
-    """Return the sums over no points."""
-    o = spread(0.0)
-    return Sums(spread(NONE), o, o, o, o, o, o, o, o, o)
-
-
-@inline
-def frame_at(address: int) -> Frame:
-    """Load a frame. Inner loops do so at each step, to leave the registers to the sums."""
-    return load_record(Frame, address, PITCH)
-
-
-@inline
-def usable_weight(x: Lanes, w: Lanes) -> Lanes:
-    """Return the weight of a point that counts, and zero for any other."""
-    return where((x == x) & (w > 0), w, 0.0)
+    def merge(self, A: State, B: State, shares: Shares) -> Numbers:
+        a, b, _ = shares
+        return {
+            "count": A.count + B.count,
+            "weight": A.weight + B.weight,
+            "p2": a * a * A.p2 + b * b * B.p2,
+            "e2": a * a * A.e2 + a * b + b * b * B.e2,
+        }
 
 
-@inline
-def _scale_for(weight: Lanes) -> Lanes:
-    """Return a scale that brings a weight near 1, and can't overflow a much larger one."""
-    return rough_inverse(where(weight > 1e150, 1e150, where(weight > 1e-150, weight, 1e-150)))
+class Squares(Part):
+    """The sum of the squared weights, for sums over so many points that p2 needs it."""
+
+    name = "squares"
+    sums = {"squares": 0.0}
+
+    def add(self, s: Sums, point: Point) -> Numbers:
+        return {"squares": s.squares + point.w * point.w}
+
+    def to_sums(self, s: State, c: Centring) -> Numbers:
+        return {"squares": s.p2 * c.total**2}
 
 
-@inline
-def frame_for(value: Lanes, weight: Lanes) -> Frame:
-    """Return the frame that one point suggests."""
-    return Frame(where(value * 0 == 0, value, 0.0), _scale_for(weight))
+class Spread(Part):
+    """The mean and the variance of one input.
+
+    The mean is pivot + offset: two floats, so that a large mean costs no digits. m2 is zero only
+    if all values are equal, however small the spread. A cell that is spoilt has NaN for all three.
+    """
+
+    fields = ("pivot", "offset", "m2")
+    #: The sums of w d and w d², and something that isn't zero if any d wasn't.
+    sums = {"d1": 0.0, "d2": 0.0, "varies": 0.0}
+    centres: str
+
+    def __init__(self, name: str, centres: str, prefix: str = "") -> None:
+        self.name, self.centres, self.inputs, self.prefix = name, centres, (centres,), prefix
+
+    def add(self, s: Sums, point: Point) -> Numbers:
+        w, d = point.w, point.deviation[self.centres]
+        d1 = where(point.spoils, math.nan, s.d1 + w * d)
+        return {"d1": d1, "d2": s.d2 + w * (d * d), "varies": either(s.varies, d)}
+
+    def combine(self, a: Sums, b: Sums) -> Numbers:
+        return {"d1": a.d1 + b.d1, "d2": a.d2 + b.d2, "varies": either(a.varies, b.varies)}
+
+    def to_state(self, s: Sums, c: Centring) -> Numbers:
+        shift = c.shift[self.centres]
+        pivot, offset = two_sum(where(c.has_points, c.pivot[self.centres], 0.0), shift)
+        m2 = _above_zero(s.d2 * c.per_total - shift * shift, s.varies != 0)
+        return {"pivot": pivot + offset * 0.0, "offset": offset, "m2": m2}
+
+    def to_sums(self, s: State, c: Centring) -> Numbers:
+        return {"d1": c.total * s.offset, "d2": c.total * (s.m2 + s.offset**2), "varies": s.m2}
+
+    def merge(self, A: State, B: State, shares: Shares) -> Numbers:
+        a, b, d = shares.a, shares.b, shares.gap[self.centres]
+        # The heavier side's mean moves less, so its rounding costs less.
+        heavier = A.weight >= B.weight
+        pivot, offset = two_sum(
+            where(heavier, A.pivot, B.pivot), where(heavier, A.offset + b * d, B.offset - a * d)
+        )
+        m2 = a * A.m2 + b * B.m2 + a * b * d * d
+        varies = either(either(A.m2, B.m2), d) != 0
+        return {"pivot": pivot, "offset": offset, "m2": _above_zero(m2, varies)}
 
 
-@inline
-def add(s: Sums, x: Lanes, weight: Lanes, frame: Frame, skipna: bool) -> Sums:
-    """Add one point to each lane."""
-    # The pivot is finite, so d is NaN where x is. LLVM would test a float32 x in narrow lanes.
-    d = x - frame.pivot
-    used = (d == d) & (weight > 0)
-    w, d = where(used, weight * frame.scale, 0.0), where(used, d, 0.0)
-    d1 = s.d1 + w * d
-    if not skipna:
-        d1 = where(used | (weight == 0), d1, np.nan)
-    dd = d * d
-    wdd = w * dd
-    return Sums(
-        next_float(s.tally, used),
-        s.e1 + (w | nan_where(weight < 0)),
-        s.e2 + w * s.e1,
-        s.e3 + w * s.e2,
-        s.e4 + w * s.e3,
-        d1,
-        s.d2 + wdd,
-        s.d3 + wdd * d,
-        s.d4 + wdd * dd,
-        s.varies | d,
-    )
+def _above_zero(m2: float, varies: bool) -> float:
+    """Keep a variance that underflows apart from that of a constant."""
+    floor = where(varies, TINY * 1e-14, 0.0)
+    return where(floor > m2, floor, m2)
 
 
-@inline
-def combine(a: Sums, b: Sums) -> Sums:
-    """Return the sums over the points of both, which share a frame."""
-    return Sums(
-        a.tally - NONE + b.tally,
-        a.e1 + b.e1,
-        a.e2 + a.e1 * b.e1 + b.e2,
-        a.e3 + a.e2 * b.e1 + a.e1 * b.e2 + b.e3,
-        a.e4 + a.e3 * b.e1 + a.e2 * b.e2 + a.e1 * b.e3 + b.e4,
-        a.d1 + b.d1,
-        a.d2 + b.d2,
-        a.d3 + b.d3,
-        a.d4 + b.d4,
-        a.varies | b.varies,
-    )
+class Shape(Part):
+    """The third and fourth central moments of the values, and the e_k that correct them."""
+
+    name = "shape"
+    fields = ("e3", "e4", "m3", "m4")
+    sums = {"e3": 0.0, "e4": 0.0, "d3": 0.0, "d4": 0.0}
+
+    def add(self, s: Sums, point: Point) -> Numbers:
+        w, d = point.w, point.deviation.values
+        return {
+            "e3": s.e3 + w * s.e2,
+            "e4": s.e4 + w * s.e3,
+            "d3": s.d3 + w * (d * d) * d,
+            "d4": s.d4 + w * (d * d) * (d * d),
+        }
+
+    def combine(self, a: Sums, b: Sums) -> Numbers:
+        return {
+            "e3": a.e3 + a.e2 * b.e1 + a.e1 * b.e2 + b.e3,
+            "e4": a.e4 + a.e3 * b.e1 + a.e2 * b.e2 + a.e1 * b.e3 + b.e4,
+            "d3": a.d3 + b.d3,
+            "d4": a.d4 + b.d4,
+        }
+
+    def to_state(self, s: Sums, c: Centring) -> Numbers:
+        r, shift = c.per_total, c.shift.values
+        r2, r3, r4 = s.d2 * r, s.d3 * r, s.d4 * r
+        return {
+            "e3": s.e3 * r**2 * r,
+            "e4": s.e4 * r**2 * r**2,
+            "m3": r3 - shift * (3 * r2 - 2 * shift**2),
+            "m4": r4 - shift * (4 * r3 - shift * (6 * r2 - 3 * shift**2)),
+        }
+
+    def to_sums(self, s: State, c: Centring) -> Numbers:
+        w, o = c.total, s.offset
+        return {
+            "e3": s.e3 * w**2 * w,
+            "e4": s.e4 * w**2 * w**2,
+            "d3": w * (s.m3 + o * (3 * s.m2 + o * o)),
+            "d4": w * (s.m4 + o * (4 * s.m3 + o * (6 * s.m2 + o * o))),
+        }
+
+    def merge(self, A: State, B: State, shares: Shares) -> Numbers:
+        a, b, d = shares.a, shares.b, shares.gap.values
+        A2, B2, A3, B3 = a * a * A.e2, b * b * B.e2, a * a * a * A.e3, b * b * b * B.e3
+        cross = d * ((a * a - a * b + b * b) * d**2 + 6 * (b * A.m2 + a * B.m2)) + 4 * (B.m3 - A.m3)
+        return {
+            "e3": A3 + A2 * b + a * B2 + B3,
+            "e4": a**4 * A.e4 + A3 * b + A2 * B2 + a * B3 + b**4 * B.e4,
+            "m3": a * A.m3 + b * B.m3 + a * b * d * ((a - b) * d**2 + 3 * (B.m2 - A.m2)),
+            "m4": a * A.m4 + b * B.m4 + a * b * d * cross,
+        }
 
 
-@inline
-def to_state(s: Sums, frame: Frame) -> tuple[State, Mask]:
-    """Return the state, and the lanes where a bad frame may have cost it digits."""
-    some = s.tally > NONE
-    r = where(some, 1 / s.e1, 0.0)
-    rr = r * r
-    shift, r2, r3, r4 = s.d1 * r, s.d2 * r, s.d3 * r, s.d4 * r
-    pivot, offset = two_sum(where(some, frame.pivot, 0.0), shift)
-    square = shift * shift
-    m2 = r2 - square
-    m3 = r3 - shift * (3 * r2 - 2 * square)
-    m4 = r4 - shift * (4 * r3 - shift * (6 * r2 - 3 * square))
-    e4 = s.e4 * rr * rr
-
-    # The pivot may lie 4 standard deviations off if weights are even (24 e4 near 1), and 2 if a
-    # few dominate, because the corrections then magnify errors. The float nearest to the
-    # mean is never further than 1, so the attempts end.
-    far = square > (4 + 12 * 24 * e4) * m2
-    doubt = some & (far | (s.e1 > 1e30) | (s.e1 < 0.25))
-
-    state = State(
-        s.tally - NONE,
-        s.e1 / frame.scale,
-        (s.e1 * s.e1 - 2 * s.e2) * rr,
-        s.e2 * rr,
-        s.e3 * rr * r,
-        e4,
-        pivot + offset * 0.0,
-        offset,
-        above_zero(m2, s.varies != 0),
-        m3,
-        m4,
-    )
-    return state, doubt
-
-
-@inline
-def of_state(s: State, frame: Frame) -> Sums:
-    """Return the sums of a state's points, in a frame that has the state's own pivot."""
-    w, o = s.weight * frame.scale, s.offset
-    ww, oo = w * w, o * o
-    return Sums(
-        NONE + s.points,
-        w,
-        s.e2 * ww,
-        s.e3 * ww * w,
-        s.e4 * ww * ww,
-        w * o,
-        w * (s.m2 + oo),
-        w * (s.m3 + o * (3 * s.m2 + oo)),
-        w * (s.m4 + o * (4 * s.m3 + o * (6 * s.m2 + oo))),
-        s.m2,
-    )
-
-
-@inline
-def better_frame(frame: Frame, s: Sums, state: State) -> Frame:
-    """Return the frame that the last attempt's mean and weight suggest."""
-    scale = frame.scale * where(s.tally > NONE, _scale_for(s.e1), 1.0)
-    pivot = where(state.pivot == state.pivot, state.pivot, frame.pivot)
-    return Frame(pivot, where(scale > 2.0**1000, 2.0**1000, scale))
+WEIGHTS, SQUARES, SPREAD, SHAPE = Weights(), Squares(), Spread("spread", "values"), Shape()

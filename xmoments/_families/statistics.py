@@ -1,11 +1,16 @@
 """The table of statistics, which the methods, `describe`, states and the command all read."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xmoments._families import formulas as f
-from xmoments._families.arithmetic import FIELDS, State
+from xmoments._families.arithmetic import State, is_finite, sqrt, where
+from xmoments._families.family import Family
+from xmoments._families.moments import SHAPE
+from xmoments._families.part import Part
 
 Formula = Callable[[State], float]
 
@@ -22,62 +27,104 @@ class Statistic(NamedTuple):
     unbiased: Formula | None = None
     #: Its name in CF's cell_methods, if it has one.
     cell_method: str | None = None
+    #: The parts that it reads, besides the weights and the spread, which every family has.
+    needs: tuple[Part, ...] = ()
 
 
-_MEAN = Statistic(1, 1, "mean", f.mean, cell_method="mean")
-_VARIANCE = Statistic(2, 2, "variance", f.m2, f.M2, "variance")
-_SKEWNESS = Statistic(3, 0, "skewness", f.g1, f.G1)
+_shape = functools.partial(Statistic, needs=(SHAPE,))
+_ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
+_MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean")
+_VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance")
+_SKEWNESS = _shape(3, 0, "skewness", f.g1, f.G1)
 
 #: What `describe` and the command offer by name.
 NAMED = {
-    "count": Statistic(0, None, "count", f.count),
-    "sum_of_weights": Statistic(0, None, "sum of weights", f.V1),
+    "count": Statistic(0, None, "count", lambda s: s.count),
+    "sum_of_weights": Statistic(0, None, "sum of weights", lambda s: s.weight),
     "effective_size": Statistic(0, None, "effective sample size", f.effective_size),
     "mean": _MEAN,
     "var": _VARIANCE,
-    "std": Statistic(2, 1, "standard deviation", f.root_m2, f.root_M2, "standard_deviation"),
+    "std": Statistic(
+        2,
+        1,
+        "standard deviation",
+        lambda s: sqrt(s.m2),
+        lambda s: sqrt(f.M2(s)),
+        "standard_deviation",
+    ),
     "skew": _SKEWNESS,
     "skewness": _SKEWNESS,
-    "kurtosis": Statistic(4, 0, "excess kurtosis", f.g2, f.G2),
+    "kurtosis": _shape(4, 0, "excess kurtosis", lambda s: f.b2(s) - 3, f.G2),
     "moment2": _VARIANCE,
-    "moment3": Statistic(3, 3, "third central moment", f.m3, f.M3),
-    "moment4": Statistic(4, 4, "fourth central moment", f.m4, f.M4),
+    "moment3": _shape(3, 3, "third central moment", lambda s: s.m3, f.M3),
+    "moment4": _shape(4, 4, "fourth central moment", lambda s: s.m4, f.M4),
     "cumulant1": _MEAN,
     "cumulant2": _VARIANCE,
-    "cumulant3": Statistic(3, 3, "third cumulant", f.m3, f.M3),
-    "cumulant4": Statistic(4, 4, "fourth cumulant", f.k4, f.K4),
+    "cumulant3": _shape(3, 3, "third cumulant", lambda s: s.m3, f.M3),
+    "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4),
 }
 
 #: With those that only a method's options lead to.
 STATISTICS = NAMED | {
-    "pearson": Statistic(4, 0, "kurtosis", f.b2, f.G2_plus_3),
-    "standardized2": Statistic(2, 0, "standardized second moment", f.one, f.one),
+    "pearson": _shape(4, 0, "kurtosis", f.b2, lambda s: f.G2(s) + 3),
+    "standardized2": Statistic(2, 0, "standardized second moment", _ONE, _ONE),
     "standardized3": _SKEWNESS,
-    "standardized4": Statistic(4, 0, "standardized fourth moment", f.b2, f.B2),
+    "standardized4": _shape(4, 0, "standardized fourth moment", f.b2, f.B2),
 }
 
 DEFAULT = ("count", "effective_size", "mean", "var", "std", "skew", "kurtosis")
 
 
-@dataclass(frozen=True)
-class Estimates:
-    """Asks for states to be finished into these statistics, along the first axis."""
+def parts_for(names: Iterable[str]) -> set[Part]:
+    """Return the parts that these statistics need."""
+    return {part for name in names for part in STATISTICS[name].needs}
 
-    names: tuple[str, ...]
+
+@dataclass(frozen=True)
+class Estimator:
+    """One statistic, as the kernel for it sees it."""
+
+    family: Family
+    name: str
+    corrected: bool
+    frequency: bool
+
+    @property
+    def layout(self) -> Any:
+        return self.family.layout
+
+    def no_state(self) -> State:
+        return self.family.no_state()
+
+    def value(self, state: State, min_count: float) -> float:
+        """Return the statistic, or NaN where it doesn't exist."""
+        row = STATISTICS[self.name]
+        formula = row.unbiased if self.corrected and row.unbiased else row.biased
+        s = f.as_frequencies(state) if self.frequency else state
+        value = formula(s)
+        if not row.order:
+            return value
+        valid = f.exists(s, row.order, self.corrected) & (s.count >= min_count)
+        return where(valid & is_finite(value), value, math.nan)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to make of points: a family's states, or these statistics of them."""
+
+    family: Family
+    statistics: tuple[str, ...] | None = None
     unbiased: bool = True
     frequency: bool = False
     min_count: int = 0
 
     def __len__(self) -> int:
-        return len(self.names)
+        """Return the length of the result's first axis."""
+        return len(self.statistics or self.family.fields)
 
-
-@dataclass(frozen=True)
-class KeepStates:
-    """Stands in for `Estimates` where the states themselves are wanted."""
-
-    def __len__(self) -> int:
-        return FIELDS
-
-
-Finish = Estimates | KeepStates
+    def estimator(self, name: str) -> Estimator:
+        """Return the estimator of a statistic. Names that mean the same share a kernel."""
+        row = STATISTICS["sum_of_weights" if self.frequency and name == "effective_size" else name]
+        first = next(other for other in STATISTICS if STATISTICS[other] is row)
+        corrected = self.unbiased and row.unbiased is not None
+        return Estimator(self.family.of_states, first, corrected, corrected and self.frequency)

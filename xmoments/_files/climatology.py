@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._numpy.checks import Array
+from xmoments._families.arithmetic import Array
 from xmoments._xarray import times
 
 #: For each part of a date that has a climatology, the months in one of its periods.

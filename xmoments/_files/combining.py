@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._files.data_file import Source
+from xmoments._files.data_file import DataFile
 from xmoments._files.harmonising import harmonised
 from xmoments._state.joining import agreed
+from xmoments._xarray.arrays import taken
 from xmoments._xarray.attributes import standard_name_of
 from xmoments._xarray.comparison import (
     ROUNDING,
@@ -23,11 +24,10 @@ from xmoments._xarray.comparison import (
     index_of,
 )
 from xmoments._xarray.encoding import bounds_of
-from xmoments._xarray.matching import taken
 from xmoments._xarray.selection import auxiliaries
 
 
-def with_steps(source: Source, dims: Sequence[str]) -> Source:
+def with_steps(source: DataFile, dims: Sequence[str]) -> DataFile:
     """Make one step of each scalar coordinate that is named as a dimension."""
     data = source.data
     for dim in dims:
@@ -42,7 +42,7 @@ def with_steps(source: Source, dims: Sequence[str]) -> Source:
 
 
 def combine(
-    sources: Sequence[Source], needed: Sequence[Hashable], reduced: Collection[Hashable]
+    sources: Sequence[DataFile], needed: Sequence[Hashable], reduced: Collection[Hashable]
 ) -> xr.Dataset:
     """Return the files as one Dataset. The variables `needed` must agree where they are static."""
     if len(sources) == 1:
@@ -62,7 +62,7 @@ def combine(
     return data
 
 
-def _alike(first: Source, second: Source, dim: Hashable) -> bool:
+def _alike(first: DataFile, second: DataFile, dim: Hashable) -> bool:
     a, b = index_of(first.data, dim), index_of(second.data, dim)
     if a is None or b is None:
         return first.data.sizes[dim] == second.data.sizes.get(dim)
@@ -70,8 +70,11 @@ def _alike(first: Source, second: Source, dim: Hashable) -> bool:
 
 
 def _joined(
-    sources: Sequence[Source], dims: list[Hashable], needed: Sequence[Hashable], used: set[Hashable]
-) -> Source:
+    sources: Sequence[DataFile],
+    dims: list[Hashable],
+    needed: Sequence[Hashable],
+    used: set[Hashable],
+) -> DataFile:
     """Join along the first of these dimensions, after the others; the files form a grid."""
     if not dims:
         if len(sources) > 1:
@@ -83,7 +86,7 @@ def _joined(
             )
         return sources[0]
     dim, *rest = dims
-    slabs: dict[Any, list[Source]] = {}
+    slabs: dict[Any, list[DataFile]] = {}
     for source in sources:
         if (index := index_of(source.data, dim)) is None:
             other = next((s for s in sources if not _alike(source, s, dim)), sources[-1])
@@ -98,7 +101,7 @@ def _joined(
     return _concatenated(parts, dim, needed)
 
 
-def _require_distinct(parts: list[Source], dim: Hashable) -> None:
+def _require_distinct(parts: list[DataFile], dim: Hashable) -> None:
     indexes = [part.data.indexes[dim] for part in parts]
     owners = np.repeat(np.arange(len(parts)), [len(index) for index in indexes])
     labels = indexes[0].append(indexes[1:])
@@ -124,7 +127,7 @@ def _require_distinct(parts: list[Source], dim: Hashable) -> None:
         )
 
 
-def _concatenated(parts: list[Source], dim: Hashable, needed: Sequence[Hashable]) -> Source:
+def _concatenated(parts: list[DataFile], dim: Hashable, needed: Sequence[Hashable]) -> DataFile:
     first, variables = parts[0], {}
     bounds = {name for coord in first.data.variables.values() for name in bounds_of(coord)}
     in_order = _in_order(parts, dim)
@@ -152,7 +155,7 @@ def _concatenated(parts: list[Source], dim: Hashable, needed: Sequence[Hashable]
     return replace(first, data=xr.Dataset(variables, attrs=attrs).set_coords(coords))
 
 
-def _differing(parts: list[Source], name: Hashable) -> Source | None:
+def _differing(parts: list[DataFile], name: Hashable) -> DataFile | None:
     """Return a file that disagrees with the first on a static variable."""
     own = parts[0].data.variables[name].compute()
     for part in parts[1:]:
@@ -173,7 +176,7 @@ def _places_cells(data: xr.Dataset, name: Hashable) -> bool:
     return bool(variable.ndim) and (is_position or (is_id and unlabelled))
 
 
-def _in_order(parts: list[Source], dim: Hashable) -> list[Source]:
+def _in_order(parts: list[DataFile], dim: Hashable) -> list[DataFile]:
     indexes = [part.data.indexes[dim].dropna() for part in parts]
     falling = all(i.is_monotonic_decreasing for i in indexes) and any(len(i) > 1 for i in indexes)
     order = sorted(range(len(parts)), key=lambda i: tuple(indexes[i][:1]), reverse=falling)

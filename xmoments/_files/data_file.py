@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmoments._families.arithmetic import Array
 from xmoments._files import decoding
-from xmoments._numpy.checks import Array
 from xmoments._storage.reading import open_raw
 from xmoments._xarray.arrays import listed
 from xmoments._xarray.attributes import referenced
@@ -20,7 +20,7 @@ _CHUNK_POINTS = 2**22
 
 
 @dataclass(frozen=True)
-class Source:
+class DataFile:
     """A file's contents, and why some of its times were left as numbers."""
 
     path: Path
@@ -60,7 +60,7 @@ def holds_dates(variable: xr.Variable) -> bool:
     )
 
 
-def read_source(path: Path, stored: xr.Dataset, needs: Needs) -> Source:
+def read_file(path: Path, stored: xr.Dataset, needs: Needs) -> DataFile:
     """Read what is needed, with its coordinates and its grid. Nothing else can stop the job."""
     used = [n for n in (*needs.numbers, *needs.labels, *needs.measured) if n in stored.variables]
     dims = {dim for name in used for dim in stored.variables[name].dims}
@@ -97,7 +97,7 @@ def read_source(path: Path, stored: xr.Dataset, needs: Needs) -> Source:
             calendar = attrs.get("calendar", "standard")
             undecoded[name] = f"{listed([attrs['units']])} in the {calendar} calendar"
     data = xr.Dataset(variables, attrs=stored.attrs).set_coords(list(stored.coords))
-    return Source(path, data, undecoded)
+    return DataFile(path, data, undecoded)
 
 
 def _read(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._numpy.checks import Array
+from xmoments._families.arithmetic import Array
 
 LIMITS = ("valid_range", "valid_min", "valid_max")
 _SENTINELS = ("_FillValue", "missing_value")

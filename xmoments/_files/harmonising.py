@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._files.data_file import Source
+from xmoments._files.data_file import DataFile
 from xmoments._xarray import times
 from xmoments._xarray.arrays import listed
 from xmoments._xarray.comparison import (
@@ -26,7 +26,7 @@ from xmoments._xarray.selection import auxiliaries
 _REFORM = np.datetime64("1582-10-15", "us")
 
 
-def harmonised(sources: Sequence[Source], needed: Sequence[Hashable]) -> Sequence[Source]:
+def harmonised(sources: Sequence[DataFile], needed: Sequence[Hashable]) -> Sequence[DataFile]:
     """Return the files with equal labels wherever theirs are the same."""
     first = sources[0]
     gregorian = _after_the_reform(sources)
@@ -48,7 +48,7 @@ def harmonised(sources: Sequence[Source], needed: Sequence[Hashable]) -> Sequenc
     return sources
 
 
-def _after_the_reform(sources: Sequence[Source]) -> bool:
+def _after_the_reform(sources: Sequence[DataFile]) -> bool:
     """Tell whether all dates are so late that the two Gregorian calendars agree on them."""
     dated = [v for s in sources for v in s.data.coords.variables.values() if "units" in v.encoding]
     return all(v.dtype.kind == "M" and not (v.values < _REFORM).any() for v in dated)
@@ -76,7 +76,7 @@ def _traits(data: xr.Dataset, needed: Sequence[Hashable], gregorian: bool) -> di
     return traits
 
 
-def _with_values(source: Source, name: Hashable, values: Any) -> Source:
+def _with_values(source: DataFile, name: Hashable, values: Any) -> DataFile:
     old = source.data.variables[name]
     new = {name: xr.Variable(old.dims, values, old.attrs, old.encoding)}
     data = source.data
@@ -85,7 +85,7 @@ def _with_values(source: Source, name: Hashable, values: Any) -> Source:
     )
 
 
-def _with_dates_alike(sources: Sequence[Source], name: Hashable) -> Sequence[Source]:
+def _with_dates_alike(sources: Sequence[DataFile], name: Hashable) -> Sequence[DataFile]:
     if not all(name in source.data.variables for source in sources):
         return sources
     given = [source.data.variables[name].values for source in sources]
@@ -93,10 +93,10 @@ def _with_dates_alike(sources: Sequence[Source], name: Hashable) -> Sequence[Sou
     return [s if new is old else _with_values(s, name, new) for s, old, new in pairs]
 
 
-def _with_labels_snapped(sources: Sequence[Source], dim: Hashable) -> Sequence[Source]:
+def _with_labels_snapped(sources: Sequence[DataFile], dim: Hashable) -> Sequence[DataFile]:
     """Give files whose labels differ only by rounding the very same ones."""
     grids: list[pd.Index] = []
-    owners: list[Source] = []
+    owners: list[DataFile] = []
     places: list[int | None] = []
     starts = np.empty(len(sources))
     for source in sources:

@@ -1,124 +1,172 @@
 """The kernel for series whose points lie side by side: the lanes hold successive points."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from xmoments._families.arithmetic import Integers
-from xmoments._families.moments import (
-    ATTEMPTS,
-    FRAME_BYTES,
-    PITCH,
-    SUMS_BYTES,
-    Frame,
-    Sums,
-    add,
-    better_frame,
-    combine,
-    frame_at,
-    frame_for,
-    no_sums,
-    to_state,
-    usable_weight,
-)
+import numpy as np
+
+from xmoments._families.arithmetic import Array, Floats, Integers, Pivots, Sums
+from xmoments._families.family import ATTEMPTS, Family
 from xmoments._kernels.codegen.compiler import inline, kernel
-from xmoments._kernels.codegen.lanes import WIDTH, any_lane, lane_numbers, largest, spread, where
+from xmoments._kernels.codegen.lanes import (
+    PITCH,
+    WIDTH,
+    any_lane,
+    lane_numbers,
+    largest,
+    largest_where,
+    spread,
+)
 from xmoments._kernels.codegen.memory import (
-    Source,
     gather_record,
     load_record,
     prefetch,
-    read,
+    read_points,
+    shifted,
+    stepped,
     store_record,
+    with_layout,
+    word,
 )
-from xmoments._kernels.forms import Form, with_form
+from xmoments._kernels.layout import (
+    Axis,
+    Layout,
+    by_group,
+    fixed_layout,
+    offsets,
+    pieces_of,
+    scratch_space,
+    strided,
+)
 
-SCRATCH_BYTES = WIDTH * SUMS_BYTES + 2 * FRAME_BYTES
+#: A series is summed in pieces, which are then merged: rounding errors can't pile up, and a piece
+#: that must be summed again is still in cache.
+PIECE = 2048
 _AHEAD = 256
 
 
+def states_along(
+    family: Family,
+    arrays: Sequence[Array],
+    cells: list[Axis],
+    steps: list[Axis],
+    codes: Array,
+    changes: Array,
+) -> tuple[Array, Floats]:
+    """Return the group of each piece, in order, and the states as (field, piece, cell).
+
+    `codes` has a row for each line of points, and `changes` tells where in it the group changes.
+    """
+    line, inputs = steps[-1], len(arrays)
+    starts = np.arange(len(codes)) * line.length
+    if changes.any():
+        starts = np.flatnonzero(np.insert(changes, 0, True, axis=1))
+    row, position = np.divmod(starts, line.length)
+    # A run is a stretch of adjacent points of one group: an offset in each input, and a length.
+    runs = np.empty((len(starts), inputs + 1), np.int64)
+    runs[:, :-1] = offsets(steps[:-1], inputs)[row] + position[:, None] * line.strides[:inputs]
+    runs[:, -1] = np.diff(starts, append=codes.size)
+    order = by_group(owners := codes[row, position])
+    runs, owners = runs[order], owners[order]
+    if runs[:, -1].max(initial=0) > PIECE:
+        parts = -(-runs[:, -1] // PIECE)
+        done = (np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)) * PIECE
+        runs, owners = np.repeat(runs, parts, axis=0), np.repeat(owners, parts)
+        runs[:, :-1] += done[:, None] * line.strides[:inputs]
+        runs[:, -1] = np.minimum(runs[:, -1] - done, PIECE)
+
+    pieces, firsts = (
+        pieces_of(owners, np.cumsum(runs[:, -1]) - runs[:, -1], PIECE),
+        offsets(cells, inputs),
+    )
+    states = np.empty((len(family.fields), len(firsts), len(pieces) - 1))
+    scratch = scratch_space(
+        PITCH * (WIDTH * len(family.layout[Sums]) + 2 * len(family.layout[Pivots]))
+    )
+    given = strided(arrays, line.strides)
+    tables = firsts, runs.ctypes.data, pieces, scratch.ctypes.data, states.ctypes.data
+    _kernel_for(family, fixed_layout(given))(given, *tables)
+    return owners[pieces[:-1]], states.transpose(0, 2, 1)
+
+
 @inline
-def _first_frame(x: Source, w: Source, x0: int, w0: int, runs: Integers) -> Frame:
-    """Take the frame from the heaviest of the first few points that count."""
-    for run in range(len(runs)):
-        for i in range(0, runs[run, 2], WIDTH):
-            left = runs[run, 2] - i
-            values = read(x, x0 + runs[run, 0] + i * x.step, left)
-            weights = usable_weight(values, read(w, w0 + runs[run, 1] + i * w.step, left))
+def _first_pivots(family: Any, arrays: Any, first: int, last: int) -> Any:
+    """Take the pivots from the heaviest of the first few points that count."""
+    run = first
+    while run < last:
+        length = word(run + 8 * len(arrays))
+        for i in range(0, length, WIDTH):
+            points = read_points(stepped(shifted(arrays, run), i), length - i)
+            weights = family.usable_weight(points)
             if any_lane(weights > 0):
-                top = largest(weights)
-                return frame_for(largest(where(weights == top, values, -1e308)), top)
-    return Frame(spread(0.0), spread(1.0))
+                return family.pivots_at(largest_where(weights == largest(weights), points))
+        run += 8 * len(arrays) + 8
+    return family.no_pivots()
 
 
 @inline
-def _sum_runs(
-    x: Source, w: Source, x0: int, w0: int, runs: Integers, frame: int, skipna: bool
-) -> Sums:
-    sums = no_sums()
-    for run in range(len(runs)):
-        at_x, at_w, left = x0 + runs[run, 0], w0 + runs[run, 1], runs[run, 2]
+def _sum_runs(family: Any, arrays: Any, first: int, last: int, pivots: int) -> Any:
+    """Sum the runs between two addresses. Reloading the pivots leaves the registers to the sums."""
+    sums, like, run = family.no_sums(), family.no_pivots(), first
+    while run < last:
+        at, left = shifted(arrays, run), word(run + 8 * len(arrays))
         while left >= WIDTH:
-            prefetch(x.address + at_x + _AHEAD * x.step)
-            prefetch(w.address + at_w + _AHEAD * w.step)
-            sums = add(sums, read(x, at_x, WIDTH), read(w, at_w, WIDTH), frame_at(frame), skipna)
-            at_x += WIDTH * x.step
-            at_w += WIDTH * w.step
-            left -= WIDTH
+            prefetch(stepped(at, _AHEAD))
+            sums = family.add(sums, read_points(at, WIDTH), load_record(like, pivots, PITCH))
+            at, left = stepped(at, WIDTH), left - WIDTH
         if left:
-            weights = where(lane_numbers() < left, read(w, at_w, left), 0.0)
-            sums = add(sums, read(x, at_x, left), weights, frame_at(frame), skipna)
+            points = family.only_if(lane_numbers() < left, read_points(at, left))
+            sums = family.add(sums, points, load_record(like, pivots, PITCH))
+        run += 8 * len(arrays) + 8
     return sums
 
 
 @functools.cache
-def kernel_for(form: Form) -> Callable[..., None]:
-    """Return the kernel for one form of input."""
-
-    def states_along(
-        x: Source,
-        w: Source,
-        cells: Integers,
-        runs: Integers,
-        pieces: Integers,
-        scratch: int,
-        out: int,
+def _kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
+    def along(
+        given: Any, cells: Integers, runs: int, pieces: Integers, scratch: int, out: int
     ) -> None:
         """Write states, laid out as (field, cell, piece), to `out`.
 
-        A row of `cells` holds the byte offsets of a cell in x and w. A row of `runs` holds two
-        further offsets and a number of points. Piece i is the runs `pieces[i]` to `pieces[i + 1]`.
+        A row of `cells` holds a cell's offset in each input. Piece i is the rows `pieces[i]` to
+        `pieces[i + 1]` of the table at `runs`.
         """
-        x, w = with_form(form, x, w)
-        per_cell = len(pieces) - 1
-        jobs = len(cells) * per_cell
-        frames = scratch + WIDTH * SUMS_BYTES
-        current = frames + FRAME_BYTES
-        for first in range(0, jobs, WIDTH):
-            count = min(WIDTH, jobs - first)
+        arrays, sums, pivots = with_layout(given, layout), family.no_sums(), family.no_pivots()
+        per_cell, row, size = len(pieces) - 1, 8 * len(arrays), PITCH * len(sums)
+        jobs, chosen = len(cells) * per_cell, scratch + WIDTH * size
+        current = chosen + PITCH * len(pivots)
+        for job in range(0, jobs, WIDTH):
+            count = min(WIDTH, jobs - job)
             for attempt in range(ATTEMPTS):
                 for lane in range(count):
-                    cell, piece = divmod(first + lane, per_cell)
-                    x0, w0 = cells[cell, 0], cells[cell, 1]
-                    own = runs[pieces[piece] : pieces[piece + 1]]
+                    cell, piece = divmod(job + lane, per_cell)
+                    own = shifted(arrays, cells.ctypes.data + cell * row)
+                    first, last = (
+                        runs + pieces[piece] * (row + 8),
+                        runs + pieces[piece + 1] * (row + 8),
+                    )
                     if attempt == 0:
-                        frame = _first_frame(x, w, x0, w0, own)
-                        store_record(frame, frames + 8 * lane, PITCH, 1)
+                        pivots = _first_pivots(family, own, first, last)
+                        store_record(pivots, chosen + 8 * lane, PITCH, 1)
                     else:
-                        frame = gather_record(Frame, frames + 8 * lane, PITCH, spread(0.0))
-                    store_record(frame, current, PITCH, WIDTH)
-                    sums = _sum_runs(x, w, x0, w0, own, current, form.skipna)
-                    store_record(sums, scratch + lane * SUMS_BYTES, PITCH, WIDTH)
+                        pivots = gather_record(pivots, chosen + 8 * lane, PITCH, spread(0.0))
+                    store_record(pivots, current, PITCH, WIDTH)
+                    sums = _sum_runs(family, own, first, last, current)
+                    store_record(sums, scratch + lane * size, PITCH, WIDTH)
 
                 # Turn the sums on their side, so that each lane now finishes one job.
-                offsets = lane_numbers() * SUMS_BYTES
-                sums = gather_record(Sums, scratch, PITCH, offsets)
+                places = lane_numbers() * size
+                sums = gather_record(sums, scratch, PITCH, places)
                 for lane in range(1, WIDTH):
-                    sums = combine(sums, gather_record(Sums, scratch + 8 * lane, PITCH, offsets))
-                frame = load_record(Frame, frames, PITCH)
-                state, doubt = to_state(sums, frame)
-                store_record(state, out + 8 * first, 8 * jobs, count)
+                    sums = family.combine(
+                        sums, gather_record(sums, scratch + 8 * lane, PITCH, places)
+                    )
+                pivots = load_record(pivots, chosen, PITCH)
+                state, doubt = family.to_state(sums, pivots)
+                store_record(state, out + 8 * job, 8 * jobs, count)
                 if not any_lane(doubt & (lane_numbers() < count)):
                     break
-                store_record(better_frame(frame, sums, state), frames, PITCH, WIDTH)
+                store_record(family.better_pivots(pivots, sums, state), chosen, PITCH, WIDTH)
 
-    return kernel(states_along, form)
+    return kernel(along, (family, layout))

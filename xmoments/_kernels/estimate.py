@@ -1,50 +1,58 @@
-"""Compiles the formula of a statistic into a loop over states, which LLVM vectorises."""
+"""Turns arrays of states, as (field, *cells), into what was requested of them."""
 
 import functools
-import inspect
-import math
 from collections.abc import Callable
+from typing import Any
 
-from numba.extending import register_jitable
+import numpy as np
 
-from xmoments._families import formulas
-from xmoments._families.arithmetic import Floats, State
-from xmoments._families.statistics import STATISTICS
-from xmoments._kernels.codegen.compiler import OPTIONS, kernel
+from xmoments._families.arithmetic import Floats
+from xmoments._families.statistics import Request
+from xmoments._kernels.codegen.compiler import kernel
+from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
+from xmoments._kernels.codegen.memory import gather_record, load_record, store_record
+from xmoments._kernels.layout import frozen, outermost_first
 
-for _, _function in inspect.getmembers(formulas, inspect.isfunction):
-    register_jitable(forceinline=True, **OPTIONS)(_function)
+
+def finished(request: Request, states: Floats, out: Floats | None = None) -> Floats:
+    """Return the statistics, or the states themselves, as (result, *cells)."""
+    found = out = np.empty((len(request), *states.shape[1:])) if out is None else out
+    if request.statistics is None:
+        out[...] = states
+        return out
+    if not states.flags.c_contiguous:
+        order = [0, *outermost_first(states, range(1, states.ndim))]
+        states, out = states.transpose(order), out.transpose(order)
+    fields = frozen(states, np.float64).reshape(len(request.family.fields), out[0].size)
+    for row, name in enumerate(request.statistics):
+        into = out[row, ...]
+        values = into if into.flags.c_contiguous else np.empty(into.shape)
+        run = _kernel_for(request.estimator(name))
+        run(fields.ctypes.data, into.size, float(request.min_count), values.ctypes.data)
+        if values is not into:
+            into[...] = values
+    return found
 
 
-def kernel_for(
-    name: str, unbiased: bool, frequency: bool
-) -> Callable[[Floats, float, Floats], None]:
-    """Return the kernel that writes one statistic of states, given as (field, cell), to `out`."""
-    statistic = STATISTICS["sum_of_weights" if frequency and name == "effective_size" else name]
-    correction = statistic.unbiased if unbiased else None
-    return _kernel(
-        correction or statistic.biased,
-        statistic.order,
-        bool(correction),
-        bool(correction) and frequency,
-    )
+def finish_groups(request: Request, groups: Any, states: Floats, out: Floats) -> None:
+    """Fill `out`, as (result, group, *cells). Groups that have no state count as empty."""
+    if len(groups) == out.shape[1]:
+        finished(request, states, out)
+    else:
+        out[...] = finished(request, np.zeros((len(states), *[1] * (out.ndim - 1))))
+        out[:, groups] = finished(request, states)
 
 
 @functools.cache
-def _kernel(
-    formula: Callable[[State], float], order: int, corrected: bool, frequency: bool
-) -> Callable[[Floats, float, Floats], None]:
-    def estimate(f: Floats, min_count: float, out: Floats) -> None:
-        for i in range(len(out)):
-            weights = f[0, i], f[1, i], f[2, i], f[3, i], f[4, i], f[5, i]
-            s = State(*(weights + (f[6, i], f[7, i], f[8, i], f[9, i], f[10, i])))  # noqa: RUF005
-            if frequency:
-                s = formulas.as_frequencies(s)
-            value = formula(s)
-            if order:
-                valid = formulas.exists(s, order, corrected) & (s.points >= min_count)
-                value = value if valid & (abs(value) < math.inf) else math.nan
-            out[i] = value
+def _kernel_for(estimator: Any) -> Callable[..., None]:
+    def estimate(states: int, cells: int, min_count: float, out: int) -> None:
+        like, whole = estimator.no_state(), cells - cells % WIDTH
+        for i in range(0, whole, WIDTH):
+            state = load_record(like, states + 8 * i, 8 * cells)
+            store_record((estimator.value(state, min_count),), out + 8 * i, 0, WIDTH)
+        if whole < cells:
+            lanes = where(lane_numbers() < cells - whole, lane_numbers() * 8, 0.0)
+            state = gather_record(like, states + 8 * whole, 8 * cells, lanes)
+            store_record((estimator.value(state, min_count),), out + 8 * whole, 0, cells - whole)
 
-    # Names that differ only in case would share a file on some systems.
-    return kernel(estimate, (formula.__name__.encode().hex(), corrected, frequency))
+    return kernel(estimate, (estimator,))

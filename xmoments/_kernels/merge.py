@@ -1,117 +1,116 @@
-"""The one merge of two states."""
+"""Merges arrays of states, whose first axis is that of the fields."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import TINY, Floats, State
-from xmoments._kernels.codegen.compiler import inline, kernel
-from xmoments._kernels.codegen.lanes import WIDTH, Lanes, Mask, any_lane, lane_numbers, where
+from xmoments._families.arithmetic import Array, Floats, Integers
+from xmoments._families.family import Family
+from xmoments._kernels.codegen.compiler import kernel
+from xmoments._kernels.codegen.lanes import WIDTH, any_lane, lane_numbers, where
 from xmoments._kernels.codegen.memory import (
-    Source,
     gather_record,
     load_record,
     read,
     scatter_record,
     store_record,
 )
+from xmoments._kernels.layout import frozen
+from xmoments._kernels.numbering import number
+
+#: The most states merged one after another, which bounds the drift of rounding errors.
+CHAIN = 1024
 
 
-@inline
-def two_sum(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the rounded sum, and exactly what the rounding left out."""
-    total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)
+class GroupStates(NamedTuple):
+    """The states, as (field, group, *cells), of only those groups that some points fall in."""
+
+    groups: Integers
+    states: Floats
 
 
-@inline
-def above_zero(m2: Lanes, varies: Mask) -> Lanes:
-    """Keep a variance that underflows apart from that of a constant."""
-    floor = where(varies, TINY * 1e-14, 0.0)
-    return where(floor > m2, floor, m2)
+def _absorb(family: Family, target: Floats, rows: Array, states: Floats) -> Floats:
+    """Merge `states[:, i]` into `target[:, rows[i]]`. The target must be C-contiguous."""
+    cells = math.prod(target.shape[2:])
+    into = target.reshape(len(family.fields), target.shape[1], cells)
+    states = np.asarray(states, np.float64).reshape(len(into), len(rows), cells)
+    given = frozen(rows, np.float64), states.ctypes.data, states.strides, cells
+    _kernel_for(family.of_states)(into.ctypes.data, into.strides[:2], *given)
+    return target
 
 
-@inline
-def merge(A: State, B: State) -> State:
-    """Return the state of the points of both."""
-    weight = A.weight + B.weight
-    divisor = where(weight == 0, 1.0, weight) + weight * 0.0  # NaN if the sum overflows
-    a, b = A.weight / divisor, B.weight / divisor
-    aa, ab, bb = a * a, a * b, b * b
-
-    # An empty side has no mean to differ from, but a spoilt one spoils even then.
-    gap = (B.pivot - A.pivot) + (B.offset - A.offset)
-    d = where((A.weight == 0) | (B.weight == 0), gap * 0.0, gap)
-    # The heavier side's mean moves less, so its rounding costs less.
-    heavier = A.weight >= B.weight
-    pivot, offset = two_sum(
-        where(heavier, A.pivot, B.pivot), where(heavier, A.offset + b * d, B.offset - a * d)
-    )
-
-    abd, dd = ab * d, d * d
-    within = a * A.m2 + b * B.m2
-    m2 = above_zero(within + abd * d, (A.m2 | B.m2 | d) != 0)
-    m3 = a * A.m3 + b * B.m3 + abd * ((a - b) * dd + 3 * (B.m2 - A.m2))
-    cross = d * ((aa - ab + bb) * dd + 6 * (b * A.m2 + a * B.m2)) + 4 * (B.m3 - A.m3)
-    m4 = a * A.m4 + b * B.m4 + abd * cross
-
-    A2, B2 = aa * A.e2, bb * B.e2
-    A3, B3 = aa * a * A.e3, bb * b * B.e3
-    e2 = A2 + ab + B2
-    e3 = A3 + A2 * b + a * B2 + B3
-    e4 = aa * aa * A.e4 + A3 * b + A2 * B2 + a * B3 + bb * bb * B.e4
-    p2 = aa * A.p2 + bb * B.p2
-    return State(A.points + B.points, weight, p2, e2, e3, e4, pivot, offset, m2, m3, m4)
+def merged(family: Family, first: Floats, second: Floats) -> Floats:
+    """Merge two arrays of states of one shape, cell by cell."""
+    total = np.array(first, np.float64, order="C")
+    return _absorb(family, total[:, None], np.zeros(1), second[:, None])[:, 0]
 
 
-@inline
-def of_point(x: Lanes, w: Lanes, skipna: bool) -> State:
-    """Return the state of one point, whose weight is neither negative nor infinite."""
-    used = (x == x) & (w > 0)
-    one, zero = where(used, 1.0, 0.0), where(used, 0.0, 0.0)
-    value = where(used, x, 0.0)
-    spoilt = value - value
-    if not skipna:
-        spoilt = where(used | (w == 0), spoilt, np.nan)
-    weight = where(used, w, 0.0)
-    return State(one, weight, one, zero, zero, zero, value + spoilt, zero, spoilt, zero, zero)
+def pooled_rows(family: Family, states: Floats, rows: Array, count: int) -> Floats:
+    """Return `count` rows of states, each the merge of those that `rows` assigns to it."""
+    return _absorb(family, np.zeros((len(states), count, *states.shape[2:])), rows, states)
 
 
-@inline
-def _rising(rows: Floats, row: int) -> bool:
-    numbers = Source(rows.ctypes.data, 8, 8)
-    return not any_lane(read(numbers, 8 * row, WIDTH) >= read(numbers, 8 * row + 8, WIDTH))
+def pooled(family: Family, states: Floats, axis: Sequence[int], keepdims: bool = False) -> Floats:
+    """Merge the states along some axes."""
+    shape = [1 if i in axis else n for i, n in enumerate(states.shape) if keepdims or i not in axis]
+    count = math.prod(states.shape[i] for i in axis)
+    states = np.moveaxis(states, axis, range(1, len(axis) + 1))
+    states = states.reshape(len(states), count, math.prod(shape[1:]))
+    while count != 1:
+        rows, count = np.arange(count) // CHAIN, max(1, -(-count // CHAIN))
+        states = pooled_rows(family, states, rows, count)
+    return states.reshape(shape)
 
 
-@kernel
-def merge_into(
-    target: int,
-    target_strides: tuple[int, int],
-    rows: Floats,
-    states: int,
-    strides: tuple[int, int, int],
-    cells: int,
-) -> None:
-    """Merge row i of `states` into row `rows[i]` of `target`; both are (field, row, cell)."""
-    row = 0
-    while row < len(rows):
-        # The lanes hold four cells of a row, or four rows of one cell that go to different ones.
-        if cells == 1 and row + WIDTH < len(rows) and _rising(rows, row):
-            to = read(Source(rows.ctypes.data, 8, 8), 8 * row, WIDTH) * target_strides[1]
-            A = gather_record(State, target, target_strides[0], to)
-            B = gather_record(State, states, strides[0], (row + lane_numbers()) * strides[1])
-            scatter_record(merge(A, B), target, target_strides[0], to)
-            row += WIDTH
-            continue
-        for cell in range(0, cells, WIDTH):
-            count = cells - cell
-            into = target + int(rows[row]) * target_strides[1] + cell * 8
-            start = states + row * strides[1] + cell * strides[2]
-            if count >= WIDTH and strides[2] == 8:
-                A = load_record(State, into, target_strides[0])
-                B = load_record(State, start, strides[0])
-            else:
-                lanes = where(lane_numbers() < count, lane_numbers(), 0.0)
-                A = gather_record(State, into, target_strides[0], lanes * 8)
-                B = gather_record(State, start, strides[0], lanes * strides[2])
-            store_record(merge(A, B), into, target_strides[0], count)
-        row += 1
+def combined(family: Family, parts: Sequence[GroupStates]) -> GroupStates:
+    """Merge the states of several sets of points, group by group."""
+    first, *others = parts
+    if not others:
+        return first
+    if all(np.array_equal(other.groups, first.groups) for other in others):
+        total = np.array(first.states, order="C")
+        for other in others:
+            _absorb(family, total, np.arange(len(first.groups)), other.states)
+        return GroupStates(first.groups, total)
+    groups, rows = number(np.concatenate([part.groups for part in parts]))
+    total = np.zeros((len(first.states), len(groups), *first.states.shape[2:]))
+    for part in parts:
+        own, rows = np.split(rows, [len(part.groups)])
+        _absorb(family, total, own, part.states)
+    return GroupStates(groups, total)
+
+
+@functools.cache
+def _kernel_for(family: Any) -> Callable[..., None]:
+    def merge_into(
+        target: int, pitches: Any, rows: Floats, states: int, strides: Any, cells: int
+    ) -> None:
+        """Merge row i of `states` into row `rows[i]` of `target`; both are (field, row, cell)."""
+        row, like = 0, family.no_state()
+        while row < len(rows):
+            # The lanes hold four cells of a row, or four rows of one cell that go to four others.
+            if cells == 1 and row + WIDTH < len(rows):
+                to = read((rows.ctypes.data + 8 * row, 8, 8), WIDTH)
+                if not any_lane(to >= read((rows.ctypes.data + 8 * row + 8, 8, 8), WIDTH)):
+                    A = gather_record(like, target, pitches[0], to * pitches[1])
+                    B = gather_record(like, states, strides[0], (row + lane_numbers()) * strides[1])
+                    scatter_record(family.merge(A, B), target, pitches[0], to * pitches[1])
+                    row += WIDTH
+                    continue
+            for cell in range(0, cells, WIDTH):
+                count = cells - cell
+                into = target + int(rows[row]) * pitches[1] + cell * 8
+                start = states + row * strides[1] + cell * strides[2]
+                if count >= WIDTH and strides[2] == 8:
+                    A, B = load_record(like, into, pitches[0]), load_record(like, start, strides[0])
+                else:
+                    lanes = where(lane_numbers() < count, lane_numbers(), 0.0)
+                    A = gather_record(like, into, pitches[0], lanes * 8)
+                    B = gather_record(like, start, strides[0], lanes * strides[2])
+                store_record(family.merge(A, B), into, pitches[0], count)
+            row += 1
+
+    return kernel(merge_into, (family,))

@@ -1,13 +1,12 @@
-"""Brings values and weights to the dtypes that kernels read, and refuses bad weights."""
+"""Checks inputs on their way to the kernels, and brings them to the dtypes that those read."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from xmoments._families.arithmetic import Array
 
 #: A negative weight this small, beside the largest, is rounding error: cos(90°) in float32.
 _ROUNDING = 1e-6
@@ -28,7 +27,7 @@ def as_numpy(array: Any) -> Array:
     return np.ma.masked_array(plain, np.asarray(array.mask)) if is_masked else plain
 
 
-def as_declared(block: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+def as_declared(shape: tuple[int, ...], block: Any, dtype: np.dtype[Any]) -> Array:
     """Return a Dask block, unless it isn't what its array says. Kernels check no bounds."""
     block = as_numpy(block)
     kinds = {"real" if own.kind in "biuf" else own.kind for own in (block.dtype, dtype)}
@@ -89,18 +88,19 @@ def without_rounding(weights: Array, tolerance: Callable[[], float] | None = Non
     return np.where((weights < 0) & (weights > -limit), 0, weights)
 
 
-def screened(
-    values: Array, weights: Array, tolerance: Callable[[], float], wanted: Array | bool = True
-) -> Array:
-    """Return weights with none negative or infinite; raise if a wanted value has such a one."""
-    weights = readable(weights)
+def without_bad_points(
+    inputs: Mapping[str, Array], tolerance: Callable[[], float], wanted: Array | bool = True
+) -> dict[str, Array]:
+    """Return readable inputs that no kernel refuses; raise if a wanted point has a bad one."""
+    inputs = {name: readable(array) for name, array in inputs.items()}
+    weights = inputs["weights"]
     if not _has_negative(weights) and np.fmax.reduce(weights, axis=None, initial=0) < np.inf:
-        return weights
+        return inputs
     weights = without_rounding(weights, tolerance)
     bad = (weights < 0) | np.isinf(weights)
-    fatal = bad & ~np.isnan(values) & wanted
+    fatal = bad & ~np.isnan(inputs["values"]) & wanted
     if not fatal.any():
-        return np.where(bad, np.nan, weights)
+        return inputs | {"weights": np.where(bad, np.nan, weights)}
     worst = np.broadcast_to(weights, fatal.shape)[fatal].min()
     if worst > 0:
         raise ValueError(

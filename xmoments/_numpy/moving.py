@@ -2,22 +2,24 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from xmoments._families.arithmetic import FIELDS, Floats, Integers
-from xmoments._families.statistics import Finish, KeepStates
-from xmoments._kernels import scans as kernels
+from xmoments._families.arithmetic import Array, Floats, Integers
+from xmoments._families.family import Family, family_of
+from xmoments._families.moments import SQUARES
+from xmoments._families.statistics import Request
+from xmoments._kernels import scans
 from xmoments._kernels.codegen.lanes import WIDTH
-from xmoments._kernels.codegen.memory import source
-from xmoments._kernels.layout import Workspace, frozen, fused_axes, offsets
-from xmoments._numpy.checks import Array, readable, screened, tolerance_of
+from xmoments._kernels.estimate import finished
+from xmoments._kernels.layout import Workspace, frozen, fused_axes, offsets, strided
+from xmoments._kernels.merge import CHAIN, merged, pooled, pooled_rows
+from xmoments._numpy.checks import tolerance_of, without_bad_points
 from xmoments._numpy.extents import Extents, Listed
-from xmoments._numpy.reduction import partial_of, reduce
-from xmoments._numpy.runs import Factor, Points
-from xmoments._numpy.state_arrays import CHAIN, finish_into, merged, pooled, pooled_rows
+from xmoments._numpy.factors import Factor
+from xmoments._numpy.reduction import Points, group_states, reduce
 from xmoments._numpy.tiles import Tile, even_slices, part, run_all, tiles
 
 #: Windows of one series that a thread takes at a time.
@@ -30,58 +32,57 @@ _SERIES = 16
 
 @dataclass(frozen=True)
 class Steps:
-    """Series along the last axis: points, or without weights, states as (field, *series, step)."""
+    """Series along the last axis: points, or the one input `states`, as (field, *series, step)."""
 
-    values: Array
-    weights: Array | None
-    skipna: bool
+    family: Family
+    inputs: Mapping[str, Array]
+
+    @property
+    def states(self) -> Floats | None:
+        return self.inputs.get("states")
 
     @property
     def shape(self) -> tuple[int, ...]:
-        if self.weights is None:
-            return self.values.shape[1:]
-        return np.broadcast_shapes(self.values.shape, self.weights.shape)
+        shape = np.broadcast_shapes(*(array.shape for array in self.inputs.values()))
+        return shape[self.states is not None :]
 
     def checked(self, tile: Tile, tolerance: Callable[[], float]) -> "Steps":
         """Return a tile that is ready for the kernel."""
-        if self.weights is None:
-            return Steps(self.values[(slice(None), *tile)], None, self.skipna)
-        x = readable(part(self.values, tile))
-        return Steps(x, screened(x, part(self.weights, tile), tolerance), self.skipna)
+        if self.states is not None:
+            return Steps(self.family, {"states": self.states[(slice(None), *tile)]})
+        own = {name: part(array, tile) for name, array in self.inputs.items()}
+        return Steps(self.family, without_bad_points(own, tolerance))
 
     def total(self) -> Floats:
         """Return the state of each whole series, as (field, *series)."""
-        if self.weights is None:
-            return pooled(self.values, [self.values.ndim - 1])[..., 0]
-        points = Points(self.values, self.weights, (), (self.values.ndim - 1,), self.skipna)
-        return reduce(points, KeepStates())
+        if self.states is not None:
+            return pooled(self.family, self.states, [len(self.shape)])
+        return reduce(Request(self.family), Points(self.inputs, (), (len(self.shape) - 1,)), 1)
 
     def totals(self, edges: Integers) -> Floats:
         """Return the states between edges that span the series, as (field, interval, series)."""
-        count = len(edges) - 1
+        count, last = len(edges) - 1, len(self.shape) - 1
         codes = np.repeat(np.arange(count, dtype=np.int32), np.diff(edges))
-        if self.weights is None:
-            states = pooled_rows(np.moveaxis(self.values, -1, 1), codes, count)
+        if self.states is not None:
+            states = pooled_rows(self.family, np.moveaxis(self.states, -1, 1), codes, count)
         else:
-            last = self.values.ndim - 1
             factor = Factor(codes.reshape(*[1] * last, -1), count)
-            points = Points(self.values, self.weights, (factor,), (last,), self.skipna)
-            states = partial_of(points).states
-        return states.reshape(FIELDS, count, -1)
+            states = group_states(self.family, Points(self.inputs, (factor,), (last,))).states
+        return states.reshape(len(states), count, -1)
 
 
 def windows(
-    steps: Steps, extents: Extents, finish: Finish, before: Floats | None = None, threads: int = 1
+    steps: Steps, extents: Extents, request: Request, before: Floats | None = None, threads: int = 1
 ) -> Floats:
     """Return the finished states, as (result, *series, window).
 
     `before`, as (field, *series), is merged into every window.
     """
     shape = (*steps.shape[:-1], len(extents))
-    out = np.empty((len(finish), *shape))
+    out = np.empty((len(request), *shape))
     if not out.size:
         return out
-    tolerance = tolerance_of(np.empty(0) if steps.weights is None else steps.weights)
+    tolerance = tolerance_of(steps.inputs.get("weights", np.empty(0)))
     series = tiles(shape, range(len(shape) - 1), max(_SERIES, _STRETCH // 4 // shape[-1]))
     # Each stretch reads a whole window first, so it must not be much shorter than one.
     stretches = even_slices(shape[-1], max(_STRETCH, extents.longest // 4))
@@ -95,7 +96,7 @@ def windows(
         earlier = None if before is None else before[(slice(None), *cells)]
         into = out[(slice(None), *cells, stretch)]
         ready = steps.checked((*cells, held), tolerance)
-        _slide(ready, *batches_of(own), earlier, finish, space, into)
+        _slide(ready, *batches_of(own), earlier, request, space, into)
 
     parts: dict[int, tuple[slice, Extents]] = {own.start: extents.part(own) for own in stretches}
     run_all(work, list(itertools.product(stretches, series)), threads)
@@ -106,7 +107,7 @@ def _batches(extents: Extents) -> tuple[Floats, Floats, Integers]:
     """Return the bounds of the windows, and where each batch of them starts."""
     lo, hi = (frozen(bound, np.float64) for bound in extents.bounds())
     starts = np.empty(len(lo) + 1, np.int64)
-    return lo, hi, starts[: kernels.cut_batches(lo, hi, starts) + 1]
+    return lo, hi, starts[: scans.cut_batches(lo, hi, starts) + 1]
 
 
 def _slide(
@@ -115,19 +116,22 @@ def _slide(
     hi: Floats,
     starts: Integers,
     before: Floats | None,
-    finish: Finish,
+    request: Request,
     space: Workspace,
     out: Floats,
 ) -> None:
     cores = _cores(steps, lo[starts[1:] - 1].astype(int), hi[starts[:-1]].astype(int), before)
 
-    if steps.weights is None:
-        x, w, pitch = steps.values[0], steps.values[0], steps.values.strides[0]
+    family, pitch = steps.family, 0
+    if steps.states is not None:
+        family, arrays, pitch = family.of_states, [steps.states[0]], steps.states.strides[0]
     else:
-        (x, w), pitch = np.broadcast_arrays(steps.values, steps.weights), 0
-    series = offsets(fused_axes((x, w), range(x.ndim - 1)))
-    jobs, scratch = np.empty(kernels.JOB_SHAPE), space("scans", (kernels.SCRATCH_BYTES // 8,))
-    sources, lengths = (source(x, x.strides[-1]), source(w, w.strides[-1]), pitch), np.diff(starts)
+        arrays = list(np.broadcast_arrays(*(steps.inputs[name] for name in family.inputs)))
+        # With a core there may be so many points that p2 would cancel if it came from e2.
+        family = family if cores is None else family_of([*family.parts, SQUARES], family.skipna)
+    series = offsets(fused_axes(arrays, range(arrays[0].ndim - 1)), len(arrays))
+    given, lengths = strided(arrays, [array.strides[-1] for array in arrays]), np.diff(starts)
+    scratch = space("scans", (scans.room_for(family).size // 8,))
     at_once = max(1, _WINDOWS // len(series) // int(lengths.max()))
     for first in range(0, len(lengths), at_once):
         batches = starts[first : first + at_once + 1]
@@ -135,19 +139,17 @@ def _slide(
         # Each four batches take the room of their longest.
         own = np.repeat(lengths[first : first + at_once], len(series))
         room = WIDTH * int(np.maximum.reduceat(own, np.arange(0, len(own), WIDTH)).sum())
-        states, values = space("states", (FIELDS, room)), space("values", (len(finish), room))
-        places = space("places", (len(series), into.shape[-1])).view(np.int64)
-        work = kernels.Work(
-            *sources,
-            0 if cores is None else cores[:, first:].ctypes.data,
-            0 if cores is None else cores.strides[0],
-            scratch.ctypes.data,
-            states.ctypes.data,
-            states.strides[0],
-            steps.skipna,
+        states, values = (
+            space("states", (len(family.fields), room)),
+            space("values", (len(request), room)),
         )
-        kernels.window_states(work, series, lo, hi, batches, jobs, places)
-        finish_into(states, finish, values)
+        places = space("places", (len(series), into.shape[-1])).view(np.int64)
+        at_cores = (0, 0) if cores is None else (cores[:, first:].ctypes.data, cores.strides[0])
+        work = scans.Work(
+            given, pitch, *at_cores, scratch.ctypes.data, states.ctypes.data, states.strides[0]
+        )
+        scans.kernel_for(family, steps.states is None)(work, series, lo, hi, batches, places)
+        finished(request, states, values)
         for row, own in zip(into, values, strict=True):
             ordered = row if row.flags.c_contiguous else space("row", row.shape)
             row[...] = own.take(places.reshape(row.shape), out=ordered, mode="wrap")
@@ -155,17 +157,21 @@ def _slide(
 
 def _cores(steps: Steps, lo: Integers, hi: Integers, before: Floats | None) -> Floats | None:
     """Return the states of the stretches `lo[i]:hi[i]`, unless the kernel can scan them itself."""
-    if before is None and (hi - lo).max() <= kernels.BATCH:
+    if before is None and (hi - lo).max() <= scans.BATCH:
         return None
     length = steps.shape[-1]
     edges = np.sort(np.concatenate([lo, hi, np.arange(0, length, CHAIN), [length]]), kind="stable")
     edges = edges[np.diff(edges, prepend=-1) > 0]
     # They are windows too, over the far fewer states between their bounds.
-    coarse = Steps(np.moveaxis(steps.totals(edges), 1, -1), None, steps.skipna)
+    coarse = Steps(steps.family, {"states": np.moveaxis(steps.totals(edges), 1, -1)})
     cores = windows(
-        coarse, Listed(np.searchsorted(edges, lo), np.searchsorted(edges, hi)), KeepStates()
+        coarse,
+        Listed(np.searchsorted(edges, lo), np.searchsorted(edges, hi)),
+        Request(steps.family),
     )
     cores = np.ascontiguousarray(np.moveaxis(cores, -1, 1))
     if before is None:
         return cores
-    return merged(cores, np.broadcast_to(before.reshape(FIELDS, 1, -1), cores.shape))
+    return merged(
+        steps.family, cores, np.broadcast_to(before.reshape(len(before), 1, -1), cores.shape)
+    )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
-from xmoments._numpy.checks import Array
+from xmoments._families.arithmetic import Array
 
 Tile: TypeAlias = tuple[slice, ...]
 T = TypeVar("T")
@@ -47,14 +47,6 @@ def even_slices(length: int, most: int) -> list[slice]:
     count = max(1, -(-length // max(1, most)))
     size = max(1, -(-length // count))
     return [slice(start, min(start + size, length)) for start in range(0, max(1, length), size)]
-
-
-def outermost_first(array: Array, axes: Sequence[int]) -> list[int]:
-    """Order axes as they lie in memory. Broadcast ones come first."""
-    strides = [
-        abs(step) * (size > 1) for step, size in zip(array.strides, array.shape, strict=True)
-    ]
-    return sorted(axes, key=lambda axis: (strides[axis] != 0, -strides[axis]))
 
 
 def tiles(shape: Sequence[int], axes: Sequence[int], most: int) -> list[Tile]:

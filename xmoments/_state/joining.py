@@ -10,7 +10,7 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Integers
 from xmoments._xarray import times
-from xmoments._xarray.arrays import listed
+from xmoments._xarray.arrays import listed, taken
 from xmoments._xarray.comparison import (
     agree,
     identical,
@@ -21,7 +21,6 @@ from xmoments._xarray.comparison import (
     snapped,
 )
 from xmoments._xarray.encoding import bounds_of
-from xmoments._xarray.matching import taken
 
 #: For each dimension that must move, where a side holds each joint label, or -1.
 Places = dict[Hashable, Integers]

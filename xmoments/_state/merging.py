@@ -1,35 +1,40 @@
 """Merges two labelled states, if they belong together."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from xmoments._state.contents import Contents
+from xmoments._families.family import Family, family_of
 from xmoments._state.joining import agreed, join, joint_coords, moved
+from xmoments._xarray.arrays import FIELD
 from xmoments._xarray.comparison import mapping_difference
 from xmoments._xarray.summary import Summary, in_slots
 
 
-def merge_pair(first: Contents, second: Contents) -> Contents:
+def merge_pair(left: Summary, right: Summary) -> Summary:
     """Return the state of the points of both."""
-    from xmoments import _dask
+    from xmoments._dask.state_graph import by_cell
+    from xmoments._kernels.merge import merged
 
-    _require_alike(first, second)
-    left, right = first.summary, second.summary
+    _require_alike(left, right)
+    family = family_of(set(left.family.parts) & set(right.family.parts), left.family.skipna)
+    left, right = _narrowed(left, family), _narrowed(right, family)
     labels, places = join(left.cells, right.cells)
     theirs = {o.name: (o, v) for o, v in zip(right.origins, right.variables(), strict=True)}
     variables, origins = [], []
     for origin, own in zip(left.origins, left.variables(), strict=True):
         other_origin, other = theirs[origin.name]
         pair = moved(own, places[0], 0), moved(other.transpose(*own.dims), places[1], 0)
-        variables.append(xr.Variable(own.dims, _dask.merged(pair[0].data, pair[1].data)))
+        total = by_cell(partial(merged, family), len(family.fields), pair[0].data, pair[1].data)
+        variables.append(xr.Variable(own.dims, total))
         attrs = agreed(origin.attrs, other_origin.attrs)
         origins.append(replace(origin, attrs=attrs, over=origin.over | other_origin.over))
 
     coords = joint_coords(left.data, right.data, labels, places)
     data = in_slots(variables, coords, agreed(left.data.attrs, right.data.attrs))
-    a, b = first.options, second.options
+    a, b = left.options, right.options
     options = replace(
         a,
         min_count=max(a.min_count or 0, b.min_count or 0) or None,
@@ -37,17 +42,25 @@ def merge_pair(first: Contents, second: Contents) -> Contents:
     )
     shown = {*left.cells.coords, *right.cells.coords}
     remembered = (left.remembered | right.remembered) - shown
-    summary = Summary(data, tuple(origins), left.is_dataset or right.is_dataset, {}, remembered)
-    return Contents(summary, options, first.weighted)
+    is_dataset = left.is_dataset or right.is_dataset
+    return Summary(data, tuple(origins), is_dataset, family, options, {}, remembered)
 
 
-def _traits(contents: Contents) -> dict[str, Any]:
-    summary = contents.summary
+def _narrowed(summary: Summary, family: Family) -> Summary:
+    """Drop the fields of the parts that a family lacks."""
+    if summary.family.fields == family.fields:
+        return summary
+    rows = [summary.family.fields.index(field) for field in family.fields]
+    return replace(summary, data=summary.data.isel({FIELD: rows}), family=family)
+
+
+def _traits(summary: Summary) -> dict[str, Any]:
     traits: dict[str, Any] = {
         "variables": sorted((origin.name for origin in summary.origins), key=repr),
-        "weight_kind": contents.options.weight_kind,
-        "skipna": contents.options.skipna,
-        "weights": "given" if contents.weighted else "none",
+        "weight_kind": summary.options.weight_kind,
+        "skipna": summary.options.skipna,
+        "weights": "given" if "weights" in summary.options.inputs else "none",
+        "what they hold": [p.name for p in summary.family.parts if not p.optional],
     }
     for origin, variable in zip(summary.origins, summary.variables(), strict=True):
         units = origin.attrs.get("units") if origin.unit is None else origin.unit
@@ -56,12 +69,12 @@ def _traits(contents: Contents) -> dict[str, Any]:
     return traits
 
 
-def _require_alike(first: Contents, second: Contents) -> None:
+def _require_alike(first: Summary, second: Summary) -> None:
     theirs = _traits(second)
     for what, own in _traits(first).items():
         if own != theirs[what]:
             raise ValueError(
                 f"can't merge states that differ in {what}: {own!r} and {theirs[what]!r}"
             )
-    if difference := mapping_difference(first.summary.data, second.summary.data):
+    if difference := mapping_difference(first.data, second.data):
         raise ValueError(f"can't merge states that differ in {difference}")

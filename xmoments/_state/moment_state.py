@@ -3,20 +3,20 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, NoReturn, Self, Unpack
 
 import xarray as xr
 
-from xmoments._families.statistics import DEFAULT
+from xmoments._families.statistics import DEFAULT, parts_for
 from xmoments._state import saving, stored
-from xmoments._state.contents import Contents
 from xmoments._state.merging import merge_pair
 from xmoments._xarray.arrays import Labelled, dims_named, listed, require_dims
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.options import EstimateKeywords, checked, of_order, statistics_named
 from xmoments._xarray.results import present
-from xmoments._xarray.summary import coords_without, in_slots, standard_names
+from xmoments._xarray.summary import Summary, coords_without, in_slots, standard_names
 
 
 class MomentState(Displayed, Generic[Labelled]):
@@ -34,15 +34,15 @@ class MomentState(Displayed, Generic[Labelled]):
     11.3957
     """
 
-    _contents: Contents
+    _summary: Summary
 
     def __init__(self) -> None:
         raise TypeError("make a MomentState with obj.wmoments.state(...) or xmoments.open_state")
 
     @classmethod
-    def _of(cls, contents: Contents) -> Self:
+    def _of(cls, summary: Summary) -> Self:
         state = object.__new__(cls)
-        state.__dict__["_contents"] = contents
+        state.__dict__["_summary"] = summary
         return state
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -51,7 +51,7 @@ class MomentState(Displayed, Generic[Labelled]):
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, MomentState):
             return NotImplemented
-        return self._of(merge_pair(self._contents, other._contents))
+        return self._of(merge_pair(self._summary, other._summary))
 
     def __radd__(self, other: int) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -104,8 +104,7 @@ class MomentState(Displayed, Generic[Labelled]):
         self, *, stats: Iterable[str] = DEFAULT, **options: Unpack[EstimateKeywords]
     ) -> xr.Dataset:
         """Return several statistics, as :meth:`WeightedMoments.describe` does."""
-        result: xr.Dataset = self._estimate(statistics_named(stats), options, describe=True)
-        return result
+        return self._estimate(statistics_named(stats), options, describe=True)
 
     def reduce(self, dim: Hashable | Iterable[Hashable] | None = None) -> Self:
         """Pool the cells along some dimensions, by default all.
@@ -116,16 +115,16 @@ class MomentState(Displayed, Generic[Labelled]):
         >>> float(halves.reduce("time").mean())
         4.5
         """
-        from xmoments import _dask
+        from xmoments._dask.state_graph import pooled
 
-        summary = self._contents.summary
+        summary = self._summary
         cells = summary.cells
         dims = dims_named(cells, ... if dim is None else dim)
         variables, origins = [], []
         for origin, states in zip(summary.origins, summary.variables(), strict=True):
             own = [name for name in states.dims if name in dims]
-            pooled = _dask.pooled(states.data, states.get_axis_num(own))
-            variables.append(xr.Variable([name for name in states.dims if name not in own], pooled))
+            data = pooled(summary.family, states.data, states.get_axis_num(own))
+            variables.append(xr.Variable([name for name in states.dims if name not in own], data))
             origins.append(replace(origin, over=origin.over | standard_names(cells, own)))
         data = in_slots(variables, coords_without(summary.data, dims).coords, cells.attrs)
         return self._with(data, origins=tuple(origins))
@@ -145,7 +144,7 @@ class MomentState(Displayed, Generic[Labelled]):
         self, indexers: Mapping[Any, Any] | None = None, drop: bool = False, **positions: Any
     ) -> Self:
         """Select cells by position, as :meth:`xarray.Dataset.isel` does."""
-        require_dims(self._contents.summary.cells, indexers or positions)
+        require_dims(self._summary.cells, indexers or positions)
         return self._with(self._data.isel(indexers, drop, **positions))
 
     def compute(self, **kwargs: Any) -> Self:
@@ -165,7 +164,7 @@ class MomentState(Displayed, Generic[Labelled]):
         >>> float(stored.flux_count), int(xmoments.MomentState.from_dataset(stored).count())
         (5.0, 5)
         """
-        return stored.to_dataset(self._contents)
+        return stored.to_dataset(self._summary)
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset) -> "MomentState[Any]":
@@ -178,43 +177,46 @@ class MomentState(Displayed, Generic[Labelled]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole."""
-        saving.save(self._contents, path)
+        saving.save(self._summary, path)
 
     @property
     def _data(self) -> xr.Dataset:
-        return self._contents.summary.data
+        return self._summary.data
 
     def _with(self, data: xr.Dataset, **changes: Any) -> Self:
-        summary = replace(self._contents.summary, data=data, **changes)
-        return self._of(replace(self._contents, summary=summary))
+        return self._of(replace(self._summary, data=data, **changes))
 
     def _one(self, name: str, keywords: EstimateKeywords) -> Labelled:
-        result: Labelled = self._estimate((name,), keywords, describe=False)
-        return result
+        return self._estimate((name,), keywords, describe=False)
 
     def _estimate(self, stats: tuple[str, ...], keywords: EstimateKeywords, describe: bool) -> Any:
-        from xmoments import _dask
+        from xmoments._dask.state_graph import by_cell
+        from xmoments._kernels.estimate import finished
 
         given = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
-        options, summary = replace(self._contents.options, **given), self._contents.summary
-        finish = options.estimates(stats)
+        summary, options = self._summary, replace(self._summary.options, **given)
+        if lacking := [name for name in stats if parts_for([name]) - set(summary.family.parts)]:
+            raise ValueError(
+                f"this state lacks {listed(lacking)}; make one with state(..., stats={lacking})"
+            )
+        finish = partial(finished, options.request(summary.family, stats))
         estimates = [
-            xr.Variable(v.dims, _dask.finished(v.data, finish)) for v in summary.variables()
+            xr.Variable(v.dims, by_cell(finish, len(stats), v.data)) for v in summary.variables()
         ]
         data = in_slots(estimates, self._data.coords, self._data.attrs)
-        return present(replace(summary, data=data), stats, options.keeps_attrs, describe)
+        return present(replace(summary, data=data, options=options), stats, describe)
 
     def _facts(self) -> dict[str, str]:
-        summary, options = self._contents.summary, self._contents.options
+        summary, options = self._summary, self._summary.options
         names = ", ".join(str(origin.name) for origin in summary.origins if origin.name is not None)
         over = dict.fromkeys(str(dim) for origin in summary.origins for dim in origin.over)
         return {
             "Data": f"{'Dataset' if summary.is_dataset else 'DataArray'} {names}".strip(),
             "Dimensions": sizes_text(summary.cells.sizes),
             "Over": ", ".join(over) or "nothing",
-            "Weights": options.weight_kind if self._contents.weighted else "none",
+            "Weights": options.weight_kind if options.inputs else "none",
             "skipna": str(options.skipna),
-            "Held": "lazily" if self._contents.is_lazy else "in memory",
+            "Held": "lazily" if self._summary.is_lazy else "in memory",
         }
 
 

@@ -8,38 +8,38 @@ from typing import Any
 import xarray as xr
 
 from xmoments._state import stored
-from xmoments._state.contents import Contents
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import turn_at
 from xmoments._storage.reading import absent_chunks, open_raw
 from xmoments._storage.writing import previous, replacing, write
 from xmoments._xarray.arrays import listed
+from xmoments._xarray.summary import Summary
 
 #: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
 _EVERY_CHUNK = "xmoments_every_chunk"
 _ATTEMPTS = 100
 
 
-def save(contents: Contents, path: str | os.PathLike[str]) -> None:
+def save(summary: Summary, path: str | os.PathLike[str]) -> None:
     """Write a state, replacing an old one only once it is whole."""
     target = Path(path).expanduser()
-    if any(stored.still_reads(contents, p) for p in (target, previous(target.resolve()))):
+    if any(stored.still_reads(summary, p) for p in (target, previous(target.resolve()))):
         raise ValueError(
             f"this lazy state still reads {str(path)!r}, and would count its new data twice "
             "afterwards; save it elsewhere, or compute() it first"
         )
-    if contents.is_lazy and _holds_other_data(target):
+    if summary.is_lazy and _holds_other_data(target):
         raise ValueError(
             f"{str(path)!r} holds data and not a state, and this lazy state may still read it; "
             "save it elsewhere"
         )
     with replacing(target) as draft:
-        write_state(contents, draft)
+        write_state(summary, draft)
 
 
-def write_state(contents: Contents, path: Path) -> None:
+def write_state(summary: Summary, path: Path) -> None:
     """Write a state to a new file."""
-    write(stored.to_dataset(contents).assign_attrs({_EVERY_CHUNK: 1}), path)
+    write(stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1}), path)
 
 
 def _holds_other_data(path: Path) -> bool:
@@ -50,7 +50,7 @@ def _holds_other_data(path: Path) -> bool:
         return False
 
 
-def load(path: str | os.PathLike[str], chunks: Any) -> Contents:
+def load(path: str | os.PathLike[str], chunks: Any) -> Summary:
     """Read one whole state, although another process may be replacing it."""
     given = Path(path).expanduser()
     name, target = repr(str(given)), given.resolve()
@@ -59,7 +59,7 @@ def load(path: str | os.PathLike[str], chunks: Any) -> Contents:
         with turn_at(target, patience=2) if attempt else contextlib.nullcontext():
             before = _whereabouts(target)
             try:
-                contents = uninterrupted(
+                summary = uninterrupted(
                     _read, before.path if before else given, name, chunks, before
                 )
             except Exception:
@@ -67,7 +67,7 @@ def load(path: str | os.PathLike[str], chunks: Any) -> Contents:
                     raise
                 continue
             if _whereabouts(target) == before:
-                return contents
+                return summary
     raise ValueError(f"{name} was replaced again and again while it was being read")
 
 
@@ -78,7 +78,7 @@ def _whereabouts(target: Path) -> stored.Stamp | None:
     return next(filter(None, map(stored.stamp_of, places)), None)
 
 
-def _read(source: Path, name: str, chunks: Any, stamp: stored.Stamp | None) -> Contents:
+def _read(source: Path, name: str, chunks: Any, stamp: stored.Stamp | None) -> Summary:
     dataset = open_raw(source)
     try:
         if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):

@@ -11,19 +11,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Floats, State
+from xmoments._families.arithmetic import Floats
+from xmoments._families.family import PARTS, Family, family_of
 from xmoments._state import columns
-from xmoments._state.contents import Contents
 from xmoments._state.tagged import from_json, to_json
 from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
 from xmoments._xarray.options import Options
 from xmoments._xarray.summary import Origin, Summary, in_slots
 
 FORMAT = 1
-#: Each field's suffix in a file, in the order of `State`.
-_SUFFIXES = State(
-    "_count", "_weight", "_p2", "_e2", "_e3", "_e4", "_pivot", "_offset", "_m2", "_m3", "_m4"
-)
+#: The parts of a state whose manifest lists none.
+_MOMENTS = ("weights", "spread", "shape")
 _SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
 
 
@@ -44,12 +42,13 @@ def stamp_of(path: Path) -> Stamp | None:
     return Stamp(path.resolve(), status.st_ino, status.st_mtime_ns)
 
 
-def to_dataset(contents: Contents) -> xr.Dataset:
+def to_dataset(summary: Summary) -> xr.Dataset:
     """Return the stored form."""
-    from xmoments import _dask
+    from xmoments._dask.gather import regular
+    from xmoments._dask.state_graph import by_cell
 
-    summary, table = contents.summary, columns.Columns()
-    data = summary.data
+    data, family, table = summary.data, summary.family, columns.Columns()
+    suffixes = tuple(f"_{field}" for field in family.fields)
     names = {n: table.new_name(n) for n in dict.fromkeys([*data.dims, *data.coords]) if n != FIELD}
 
     coords = {}
@@ -67,16 +66,15 @@ def to_dataset(contents: Contents) -> xr.Dataset:
             elif hasattr(values, "magnitude"):
                 values, unit = split_units(variable)
             dims = tuple(names[dim] for dim in variable.dims)
-            entry["values"] = table.add(names[name], dims, _dask.regular(values))
+            entry["values"] = table.add(names[name], dims, regular(values))
             entry["unit"] = None if unit is None else str(unit)
         coords[name] = entry
 
     fields, variables = {}, []
     for origin, states in zip(summary.origins, summary.variables(), strict=True):
-        prefix = table.new_name("data" if origin.name is None else origin.name, _SUFFIXES)
-        # In a file NaN means damage, since that is what a missing chunk reads as.
-        marked = _dask.regular(np.where(np.isnan(states.data), np.inf, states.data))
-        for row, suffix in enumerate(_SUFFIXES):
+        prefix = table.new_name("data" if origin.name is None else origin.name, suffixes)
+        marked = by_cell(partial(_recoded, family, "to_stored"), len(suffixes), states.data)
+        for row, suffix in enumerate(suffixes):
             fields[prefix + suffix] = ([names[dim] for dim in states.dims[1:]], marked[row, ...])
         variables.append(
             {
@@ -89,8 +87,9 @@ def to_dataset(contents: Contents) -> xr.Dataset:
         )
     manifest = {
         "type": "Dataset" if summary.is_dataset else "DataArray",
-        "weighted": contents.weighted,
-        **{name: np.asarray(getattr(contents.options, name)).item() for name in _SETTINGS},
+        "weighted": "weights" in summary.options.inputs,
+        "parts": [part.name for part in family.parts],
+        **{name: np.asarray(getattr(summary.options, name)).item() for name in _SETTINGS},
         "attrs": to_json(dict(data.attrs)),
         "dims": {names[dim]: to_json(dim, strict=True) for dim in data.dims if dim != FIELD},
         "coords": [entry for name, entry in coords.items() if name not in summary.remembered],
@@ -101,7 +100,7 @@ def to_dataset(contents: Contents) -> xr.Dataset:
     return xr.Dataset(fields, table.variables, attrs)
 
 
-def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Contents:
+def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
     """Read the stored form. `name` is for messages; `stamp` is of the file it lazily reads."""
     version = stored.attrs.get("xmoments_format")
     if not is_whole(version) or version < 1:  # type: ignore[operator]
@@ -118,19 +117,21 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Contents
         coords = _read_coords(manifest["coords"] + grid, stored, dims)
         remembered = frozenset(from_json(entry["name"]) for entry in grid)
         origins = tuple(_read_origin(entry) for entry in manifest["variables"])
+        inputs = {"weights": None} if manifest["weighted"] else {}
+        options = Options(inputs, **{key: manifest[key] for key in _SETTINGS})
+        parts = [PARTS[part] for part in manifest.get("parts", _MOMENTS) if part in PARTS]
+        family, attrs = family_of(parts, options.skipna), from_json(manifest["attrs"])
         fields = [
-            [stored.variables[entry["prefix"] + suffix] for suffix in _SUFFIXES]
+            [stored.variables[f"{entry['prefix']}_{field}"] for field in family.fields]
             for entry in manifest["variables"]
         ]
-        options = Options(**{key: manifest[key] for key in _SETTINGS})
-        attrs, weighted = from_json(manifest["attrs"]), manifest["weighted"]
         is_dataset = manifest["type"] == "Dataset"
     except KeyError as error:
         raise ValueError(f"{name} is a state with parts missing: it lacks {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{name} is a damaged state: {error}") from error
-    data = in_slots([_read_states(own, dims, name, stamp) for own in fields], coords, attrs)
-    return Contents(Summary(data, origins, is_dataset, {}, remembered), options, weighted)
+    data = in_slots([_read_states(family, own, dims, name, stamp) for own in fields], coords, attrs)
+    return Summary(data, origins, is_dataset, family, options, {}, remembered)
 
 
 def _unit(text: str | None) -> Any:
@@ -167,7 +168,11 @@ def _read_coords(
 
 
 def _read_states(
-    fields: list[xr.Variable], dims: dict[Any, Hashable], name: str, stamp: Stamp | None
+    family: Family,
+    fields: list[xr.Variable],
+    dims: dict[Any, Hashable],
+    name: str,
+    stamp: Stamp | None,
 ) -> xr.Variable:
     own = fields[0].dims
     if odd := [f for f in fields if set(f.dims) != set(own) or f.dtype.str[1:] != "f8"]:
@@ -177,28 +182,31 @@ def _read_states(
         )
     arrays = [field.transpose(*own).data for field in fields]
     states: Any = np.stack([elementwise(np.asarray, np.float64, array) for array in arrays])
+    check = partial(_verified, family, name, stamp if is_lazy(states) else None)
     if is_lazy(states):
-        from dask.array import blockwise
-
-        check = partial(_verified, name=name, stamp=stamp)
-        axes, meta = range(states.ndim), np.empty((0,) * states.ndim)
-        states = blockwise(
-            check, axes, states, axes, meta=meta, token=_reader(stamp and stamp.path)
+        meta = np.empty((0,) * states.ndim)
+        states = states.rechunk({0: -1}).map_blocks(
+            check, meta=meta, token=_reader(stamp and stamp.path)
         )
-        states = states.rechunk({0: -1})
     else:
-        states = _verified(states, name, None)
+        states = check(states)
     return xr.Variable((FIELD, *(dims.get(dim, dim) for dim in own)), states)
 
 
-def _verified(states: Floats, name: str, stamp: Stamp | None) -> Floats:
+def _recoded(family: Family, way: str, states: Floats) -> Floats:
+    """Pass each part's fields through its `to_stored` or `from_stored`."""
+    own = np.split(states, np.cumsum([len(part.fields) for part in family.parts])[:-1])
+    return np.concatenate([getattr(p, way)(x) for p, x in zip(family.parts, own, strict=True)])
+
+
+def _verified(family: Family, name: str, stamp: Stamp | None, states: Floats) -> Floats:
     if stamp and stamp_of(stamp.path) != stamp:
         raise ValueError(
             f"{name} has been replaced since this lazy state was opened; open it again"
         )
     if np.isnan(states).any():
         raise ValueError(f"{name} is a state with parts missing: a field holds the fill value NaN")
-    return np.where(np.isinf(states), np.nan, states)
+    return _recoded(family, "from_stored", states)
 
 
 def _reader(path: Path | None) -> str:
@@ -208,8 +216,8 @@ def _reader(path: Path | None) -> str:
     )
 
 
-def still_reads(contents: Contents, path: Path) -> bool:
+def still_reads(summary: Summary, path: Path) -> bool:
     """Tell whether computing this state would read a state file."""
-    graph: Any = contents.summary.data.__dask_graph__()
+    graph: Any = summary.data.__dask_graph__()
     reader = _reader(path)
     return graph is not None and any(str(layer).startswith(reader) for layer in graph.layers)

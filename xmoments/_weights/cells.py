@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Floats
-from xmoments._numpy.checks import Array, readable
+from xmoments._families.arithmetic import Array, Floats
+from xmoments._numpy.checks import readable
 from xmoments._xarray import times
 from xmoments._xarray.arrays import elementwise, in_memory, listed, split_units, variable_named
 from xmoments._xarray.attributes import referenced, standard_name_of

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xmoments._families.arithmetic import Floats
-from xmoments._numpy.checks import Array, readable
+from xmoments._families.arithmetic import Array, Floats
+from xmoments._numpy.checks import readable
 from xmoments._xarray.arrays import elementwise, is_numeric, magnitude_in, split_units
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._numpy.checks import Array, readable
+from xmoments._families.arithmetic import Array
+from xmoments._numpy.checks import readable
 from xmoments._xarray import times as clock
 from xmoments._xarray.arrays import (
     elementwise,
@@ -24,8 +25,7 @@ from xmoments._xarray.arrays import (
     variable_named,
 )
 from xmoments._xarray.groupings.groupers import distinct, labels_for
-from xmoments._xarray.inputs import Weights, resolved
-from xmoments._xarray.matching import matched
+from xmoments._xarray.inputs import Input, matched, resolved
 
 Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None
@@ -38,7 +38,7 @@ def phase_weights(
     period: Named | float | datetime.timedelta | np.timedelta64,
     times: Named | None = None,
     mix: Mix = (25, 6),
-    mix_with: Weights | None = None,
+    mix_with: Input | None = None,
     by: Named | Sequence[Named] | None = None,
 ) -> xr.DataArray:
     """Return the paper's phase weights: each point counts for the gap in phase around it.
@@ -81,7 +81,7 @@ def gap_weights(
     *,
     times: Named | None = None,
     mix: Mix = None,
-    mix_with: Weights | None = None,
+    mix_with: Input | None = None,
     by: Named | Sequence[Named] | None = None,
 ) -> xr.DataArray:
     """Return the weights of the trapezoid rule: each point counts for the gap in time around it.
@@ -100,8 +100,7 @@ def gap_weights(
 def _weights(
     data: xr.DataArray, dim: Hashable, period: Any, times: Any, mix: Any, mix_with: Any, by: Any
 ) -> xr.DataArray:
-    from xmoments._weights.gap_graph import gap_weights as weigh
-    from xmoments._weights.gap_series import Scheme
+    from xmoments._weights.gap_series import Scheme, weigh_series
 
     if not isinstance(data, xr.DataArray) or not is_numeric(data):
         found = data.dtype if isinstance(data, xr.DataArray) else type(data).__name__
@@ -114,7 +113,7 @@ def _weights(
 
     stamps = _times(data, dim, times)
     periods = xr.DataArray(1.0) if period is None else _periods(data, period, stamps)
-    others = xr.DataArray(1.0) if mix_with is None else resolved(mix_with, data, (dim,))
+    others = xr.DataArray(1.0) if mix_with is None else resolved("weights", mix_with, data, (dim,))
     order = [name for name in data.dims if name != dim] + [dim]
     arrays = []
     for role, array in {
@@ -131,7 +130,7 @@ def _weights(
     is_float = arrays[1].dtype.kind == "f"
     arrays[1] = elementwise(_numbers, np.float64 if is_float else np.int64, arrays[1])
 
-    weights = weigh(arrays, None if by is None else _series_codes(data, dim, by), scheme)
+    weights = weigh_series(arrays, None if by is None else _series_codes(data, dim, by), scheme)
     return xr.DataArray(laid_out(weights, order, data.dims), data.coords, data.dims, "weights")
 
 

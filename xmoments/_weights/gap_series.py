@@ -1,15 +1,20 @@
-"""Gap and phase weights along the last axis of arrays in memory."""
+"""Gap and phase weights along the last axis of arrays, which each task needs whole."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 
-from xmoments._families.arithmetic import Floats, Integers
-from xmoments._kernels.layout import frozen
-from xmoments._numpy.checks import Array, readable, screened, tolerance_of
-from xmoments._numpy.tiles import Tile, part, run_all, tiles
+from xmoments._dask import gather
+from xmoments._dask.gather import AnyArray, chunked, common_chunks, is_lazy, joined, split
+from xmoments._dask.shuffle import take
+from xmoments._families.arithmetic import Array, Floats, Integers
+from xmoments._kernels.layout import by_group, frozen
+from xmoments._numpy.checks import readable, tolerance_of, without_bad_points
+from xmoments._numpy.tiles import Tile, part, run_all, thread_count, tiles
 from xmoments._weights.gap_kernel import BUCKETS, TOO_SHORT, VARYING, weigh_gaps
 
 _POINTS = 2**16
@@ -35,14 +40,14 @@ class Scheme:
     mix: tuple[float, float] | None
 
 
-def gap_weights(samples: Samples, codes: Array | None, scheme: Scheme, threads: int = 1) -> Floats:
+def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: int = 1) -> Floats:
     """Weigh each series, or with codes for the last axis each group within it."""
     shape = samples.values.shape
     out = np.empty(shape) if codes is None else np.full(shape, np.nan)
     order: slice | Integers = slice(None)
     starts = np.zeros(1, np.int64)
     if codes is not None:
-        order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        order = by_group(codes)
         starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
     if not out.size or not len(starts):
         return out
@@ -79,7 +84,9 @@ def _weigh(
         periods = flat(given)
         used &= ~np.isnan(periods)
     if scheme.mixes_others:
-        others = flat(screened(values, samples.others, tolerance))
+        others = flat(
+            without_bad_points({"values": values, "weights": samples.others}, tolerance)["weights"]
+        )
         out[used & (others == 0)] = 0
         used &= others > 0
 
@@ -102,3 +109,51 @@ def _as_floats(times: Array, starts: Integers) -> Floats:
     known = times != limits.min
     first = np.minimum.reduceat(np.where(known, times, limits.max), starts[:-1])
     return np.where(known, (times - np.repeat(first, np.diff(starts))).view(np.uint64), np.nan)
+
+
+def weigh_series(arrays: list[AnyArray], codes: Array | None, scheme: Scheme) -> AnyArray:
+    """Weigh the series along the last axis. `arrays` are the fields of `Samples`.
+
+    Codes, if any, number the groups along that axis in order of appearance.
+    """
+    shape = arrays[0].shape
+    if not is_lazy(*arrays):
+        threads = thread_count(8 * arrays[0].size)
+        return _in_memory(Samples(*arrays), codes, scheme, threads)
+
+    given = common_chunks(shape, *arrays)
+    lengths: tuple[int, ...] = (shape[-1],)
+    order = None
+    if codes is not None and len(given[-1]) > 1:
+        if (codes[1:] < codes[:-1]).any():
+            order = np.argsort(codes, kind="stable")
+            codes = codes[order]
+        ends = np.flatnonzero((codes[1:] != codes[:-1]) | (codes[1:] < 0)) + 1
+        lengths = joined(np.diff(ends, prepend=0, append=len(codes)).tolist(), max(given[-1]))
+    if order is not None:
+        arrays = [_in_order(array, order, lengths) for array in arrays]
+    # A chunk may grow to the budget, or stay as large as it came.
+    points = max(gather.INPUT_BYTES // 16, int(np.prod([max(own) for own in given])))
+    chunks = split([*given[:-1], lengths], range(len(shape) - 1), points // max(1, *lengths))
+
+    arrays[-1] = gather.aligned({"weights": arrays[-1]}, chunks)["weights"]
+    if codes is not None:
+        arrays.append(codes.reshape(*[1] * (len(shape) - 1), -1))
+    weights = da.map_blocks(
+        partial(_gap_weights, scheme),
+        *(gather.declared(chunked(array, chunks)) for array in arrays),
+        chunks=tuple(chunks),
+        meta=np.empty((0,) * len(shape)),
+    )
+    return gather.regular(weights if order is None else _in_order(weights, np.argsort(order)))
+
+
+def _in_order(array: AnyArray, order: Array, lengths: tuple[int, ...] | None = None) -> AnyArray:
+    if array.shape[-1] == 1:
+        return array
+    return take(array, array.ndim - 1, order, lengths) if is_lazy(array) else array[..., order]
+
+
+def _gap_weights(scheme: Scheme, *arrays: Array) -> Floats:
+    codes = arrays[4].ravel() if len(arrays) > 4 else None
+    return _in_memory(Samples(*arrays[:4]), codes, scheme)

@@ -7,7 +7,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from xmoments._numpy.checks import Array, as_numpy
+from xmoments._families.arithmetic import Array
+from xmoments._numpy.checks import as_numpy
 from xmoments._xarray.times import date_part
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -133,11 +134,24 @@ def laid_out(data: Any, dims: Sequence[Hashable], order: Sequence[Hashable]) -> 
     return data[tuple(slice(None) if dim in dims else None for dim in order)]
 
 
+def taken(variable: xr.Variable, dim: Hashable, places: Array) -> xr.Variable:
+    """Return these steps of a variable, as `isel` does, but with a graph that stays small."""
+    if variable.chunks is None:
+        return variable.isel({dim: places})
+    from xmoments._dask.shuffle import take
+
+    data, unit = split_units(variable)
+    moved = take(data, variable.get_axis_num(dim), places)
+    return xr.Variable(
+        variable.dims, moved if unit is None else type(variable.data)(moved, unit), variable.attrs
+    )
+
+
 def elementwise(function: Callable[..., Any], dtype: Any, first: Any, *others: Any) -> Any:
     """Apply a function to arrays, or lazily to their chunks, which must be alike."""
     if not is_lazy(first):
         return function(first, *others)
-    from xmoments import _dask
+    from xmoments._dask.gather import declared
 
-    first, *rest = map(_dask.declared, (first, *others))
+    first, *rest = map(declared, (first, *others))
     return first.map_blocks(function, *rest, meta=np.empty((0,) * first.ndim, dtype))

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Floats, Integers
-from xmoments._numpy.checks import Array
+from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._xarray import times
 from xmoments._xarray.arrays import Either, listed
 

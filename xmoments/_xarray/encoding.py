@@ -108,9 +108,9 @@ def made_storable(kept: xr.Dataset) -> xr.Dataset:
             into[name] = (variable.dims, plain, variable.attrs)
     for name, variable in kept.variables.items():
         if name not in kept.xindexes and variable.chunks is not None and is_lazy(variable.data):
-            from xmoments import _dask
+            from xmoments._dask.gather import regular
 
-            variable.data = _dask.regular(variable.data)
+            variable.data = regular(variable.data)
     _settle_dates(kept.variables)
     return kept
 

@@ -1,4 +1,4 @@
-"""Turns whatever was passed as `weights` into an array that lines up with the data."""
+"""Turns what was passed beside the values into arrays that line up with them, dropping no data."""
 
 from collections.abc import Hashable
 from typing import Any, TypeAlias
@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xmoments._families.arithmetic import Integers
 from xmoments._numpy.checks import as_numpy, readable, unbroadcast, without_rounding
 from xmoments._xarray.arrays import (
     Either,
@@ -16,82 +17,77 @@ from xmoments._xarray.arrays import (
     listed,
     require_known_sizes,
     split_units,
+    taken,
     variable_named,
 )
-from xmoments._xarray.matching import matched, places_along
+from xmoments._xarray.comparison import identical, index_of, kind_of, positions, snapped
 
-Weights: TypeAlias = xr.DataArray | Hashable | ArrayLike
+Input: TypeAlias = xr.DataArray | Hashable | ArrayLike
 
 
-def name_of(weights: Weights, obj: Either) -> Hashable | None:
-    """Return the name that weights were given by, if they were."""
-    if isinstance(weights, str):
-        return weights
+def name_of(given: Input, obj: Either) -> Hashable | None:
+    """Return the name that an input was given by, if it was."""
     known = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
-    return weights if isinstance(weights, int | tuple) and weights in list(known) else None
+    is_name = isinstance(given, str) or (isinstance(given, int | tuple) and given in list(known))
+    return given if is_name else None  # type: ignore[return-value]
 
 
-def resolved(weights: Weights, obj: Either, reduced: Names) -> xr.DataArray:
-    """Return weights as plain numbers or durations, labelled like the data."""
-    given = _labelled(weights, obj, reduced)
-    require_known_sizes(given)
-    data = split_units(given)[0]
+def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArray:
+    """Return an input as plain numbers or durations, labelled like the data."""
+    array = _labelled(role, given, obj, reduced)
+    require_known_sizes(array)
+    data = split_units(array)[0]
     if data.dtype.kind not in "biufm":
-        raise TypeError(f"weights must be real numbers, booleans or timedeltas, not {data.dtype}")
-    if any(dim not in obj.dims for dim in given.dims) and not set(reduced) & set(given.dims):
+        raise TypeError(f"{role} must be real numbers, booleans or timedeltas, not {data.dtype}")
+    if any(dim not in obj.dims for dim in array.dims) and not set(reduced) & set(array.dims):
         raise ValueError(
-            f"the weights, on {listed(given.dims)}, have none of the reduced dimensions, "
+            f"the {role}, on {listed(array.dims)}, have none of the reduced dimensions, "
             f"{listed(reduced)}; the data is on {listed(obj.dims)}. Is a name misspelt?"
         )
+    repeated: list[Hashable] = []
+    if not is_lazy(data):  # nothing may copy what was broadcast
+        data = unbroadcast(data, [i for i, dim in enumerate(array.dims) if dim in obj.dims])
+        repeated = [d for d, n in zip(array.dims, data.shape, strict=True) if n != array.sizes[d]]
+    for dim in repeated:
+        _places_along(dim, array, obj, role)
+        array, data = array.isel({dim: 0}, drop=True), data.squeeze(array.get_axis_num(dim))
+    array = xr.DataArray(_unmasked(data), array.coords, array.dims)
+    lined_up = matched(array, obj, role)
+
     # Judge rounding errors against all the weights, before labels or chunks part them. Weights
     # as large as data in memory are left to the kernel, so that they are read only once.
     variables = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
-    as_large = all(v.chunks is None and v.size <= data.size for v in variables)
-    repeated: list[Hashable] = []
-    if not is_lazy(data):  # nothing may copy what was broadcast
-        single = unbroadcast(data, [i for i, dim in enumerate(given.dims) if dim in obj.dims])
-        repeated = [d for d, n in zip(given.dims, single.shape, strict=True) if n != given.sizes[d]]
-    if repeated:
-        for dim in repeated:
-            places_along(dim, given, obj, "weights")
-        given = given.isel(dict.fromkeys(repeated, 0), drop=True)
-        data, as_large = single.reshape(given.shape), False
-    array = xr.DataArray(_unmasked(data), given.coords, given.dims)
-    lined_up = matched(array, obj, "weights")
-    if not (is_lazy(data) or array.dtype.kind != "f" or (as_large and lined_up is array)):
-        cleaned = without_rounding(array.data)
-        if cleaned is not array.data:
-            lined_up = matched(array.copy(False, cleaned), obj, "weights")
+    whole = lined_up is array and all(v.chunks is None and v.size <= array.size for v in variables)
+    judged = role == "weights" and not (is_lazy(data) or array.dtype.kind != "f" or whole)
+    if judged and (cleaned := without_rounding(array.data)) is not array.data:
+        lined_up = matched(array.copy(False, cleaned), obj, role)
     return lined_up.expand_dims(repeated) if repeated else lined_up
 
 
 def _unmasked(data: Any) -> Any:
+    """xarray would turn masked booleans into objects."""
     return readable(data) if np.ma.isMaskedArray(data) and data.dtype.kind in "biufm" else data
 
 
-def _array(weights: Any) -> Any:
-    if isinstance(getattr(weights, "dtype", None), pd.api.extensions.ExtensionDtype):
-        is_number = weights.dtype.kind in "biuf"
-        return weights.to_numpy(float, na_value=np.nan) if is_number else np.asarray(weights)
-    return _unmasked(as_numpy(weights))
-
-
-def _labelled(weights: Any, obj: Either, reduced: Names) -> xr.DataArray:
-    if isinstance(weights, xr.DataArray):
+def _labelled(role: str, given: Any, obj: Either, reduced: Names) -> xr.DataArray:
+    if isinstance(given, xr.DataArray):
         # What `error_weights` makes of a plain array has only xarray's default names.
-        unnamed = weights.dims == tuple(f"dim_{i}" for i in range(weights.ndim))
-        if not (weights.dims and unnamed and set(weights.dims).isdisjoint(obj.dims)):
-            return weights
-        weights = weights.data
-    if (name := name_of(weights, obj)) is not None:
-        return variable_named(obj, name, "weights")
-    if isinstance(weights, xr.Dataset):
-        raise TypeError(f"weights must be one variable, not a Dataset of {listed(weights)}")
-    is_series = isinstance(weights, pd.Series) and weights.index.name in obj.dims
-    if is_series or isinstance(weights, xr.Variable):
-        return xr.DataArray(weights)
+        unnamed = given.dims == tuple(f"dim_{i}" for i in range(given.ndim))
+        if not (given.dims and unnamed and set(given.dims).isdisjoint(obj.dims)):
+            return given
+        given = given.data
+    if (name := name_of(given, obj)) is not None:
+        return variable_named(obj, name, role)
+    if isinstance(given, xr.Dataset):
+        raise TypeError(f"{role} must be one variable, not a Dataset of {listed(given)}")
+    is_series = isinstance(given, pd.Series) and given.index.name in obj.dims
+    if is_series or isinstance(given, xr.Variable):
+        return xr.DataArray(given)
 
-    array = weights if is_lazy(weights) else _array(getattr(weights, "magnitude", weights))
+    array = getattr(given, "magnitude", given)
+    if isinstance(dtype := getattr(array, "dtype", None), pd.api.extensions.ExtensionDtype):
+        array = array.to_numpy(float, na_value=np.nan) if dtype.kind in "biuf" else array
+    array = array if is_lazy(array) else _unmasked(as_numpy(array))
     if any(size != size for size in array.shape):
         require_known_sizes(xr.DataArray(array))
     if len(reduced) == 1 and array.shape == (obj.sizes[reduced[0]],):
@@ -100,8 +96,43 @@ def _labelled(weights: Any, obj: Either, reduced: Names) -> xr.DataArray:
     fitting = {variable.dims for variable in variables if variable.shape == array.shape}
     if len(fitting) != 1:
         raise ValueError(
-            f"weights of shape {array.shape} must have the shape of the data, "
+            f"{role} of shape {array.shape} must have the shape of the data, "
             f"{dict(obj.sizes)}, in one way only, or be 1-D along the single reduced dimension; "
             "pass a DataArray to name their dimensions"
         )
     return xr.DataArray(array, dims=fitting.pop())
+
+
+def matched(array: xr.DataArray, data: Either, role: str) -> xr.DataArray:
+    """Return the array with the data's labels, in their order, along the dimensions they share."""
+    require_known_sizes(array)
+    for dim in array.dims:
+        if dim in data.dims and (places := _places_along(dim, array, data, role)) is not None:
+            coords = array.coords.to_dataset()
+            unindexed = [n for n in coords.coords if n not in coords.xindexes and n != dim]
+            coords = coords.drop_vars([n for n in unindexed if dim in coords[n].dims])
+            variable = taken(array.variable, dim, places)
+            array = xr.DataArray(variable, coords.isel({dim: places}).coords, name=array.name)
+    return array
+
+
+def _places_along(dim: Hashable, array: xr.DataArray, data: Either, role: str) -> Integers | None:
+    """Return where the array holds each of the data's labels, or None if in the same places."""
+    wanted, offered = index_of(data, dim), index_of(array, dim)
+    try:
+        if wanted is None or offered is None:
+            if array.sizes[dim] != data.sizes[dim]:
+                raise ValueError(f"they have length {array.sizes[dim]}, not {data.sizes[dim]}")
+            return None
+        a, b = snapped(wanted, offered)
+        if identical(a, b):
+            return None
+        if not b.is_unique:
+            raise ValueError(f"they repeat {listed(offered[b.duplicated()][:4], 3)}")
+        places = positions(a, b) if kind_of(a) == kind_of(b) else np.full(len(a), -1)
+        if (places < 0).any():
+            lacking, have = listed(wanted[places < 0][:4], 3), listed(offered[:4], 3)
+            raise ValueError(f"they lack the data's labels {lacking}, and have {have}")
+    except ValueError as error:
+        raise ValueError(f"the {role} don't match the data along {dim!r}: {error}") from None
+    return places

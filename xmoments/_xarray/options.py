@@ -1,17 +1,19 @@
 """The keyword arguments that statistics share, and the names of statistics."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import NAMED, Estimates
+from xmoments._families.family import Family
+from xmoments._families.statistics import NAMED, Request
 from xmoments._xarray.arrays import is_whole, listed
-from xmoments._xarray.inputs import Weights
+from xmoments._xarray.inputs import Input
 
 WEIGHT_KINDS = ("reliability", "frequency")
+_INPUTS = ("weights",)
 
 
 class _ResultKeywords(TypedDict, total=False):
@@ -28,7 +30,7 @@ class EstimateKeywords(_ResultKeywords, total=False):
 class StateKeywords(_ResultKeywords, total=False):
     """What `state` takes."""
 
-    weights: Weights | None
+    weights: Input | None
     weight_kind: Literal["reliability", "frequency"]
     skipna: bool
 
@@ -43,7 +45,8 @@ class Keywords(StateKeywords, total=False):
 class Options:
     """Those keywords, checked and with their defaults."""
 
-    weights: Weights | None = None
+    #: The arrays that go with the values, as they were passed. A state keeps only their names.
+    inputs: Mapping[str, Any] = field(default_factory=dict)
     weight_kind: str = "reliability"
     unbiased: bool = True
     skipna: bool = True
@@ -69,10 +72,17 @@ class Options:
         keep = xr.get_options()["keep_attrs"] if self.keep_attrs is None else self.keep_attrs
         return bool(keep)
 
-    def estimates(self, names: tuple[str, ...]) -> Estimates:
-        """Return what finishes states into these statistics."""
+    def request(self, family: Family, statistics: tuple[str, ...] | None) -> Request:
+        """Return the request for these statistics, or for the states themselves."""
         frequency = self.weight_kind == "frequency"
-        return Estimates(names, self.unbiased, frequency, int(self.min_count or 0))
+        return Request(family, statistics, self.unbiased, frequency, int(self.min_count or 0))
+
+
+def options_from(keywords: Mapping[str, Any], allowed: type) -> Options:
+    """Return the options of a call on data."""
+    given = checked(keywords, allowed)
+    inputs = {name: own for name in _INPUTS if (own := given.pop(name, None)) is not None}
+    return Options(inputs, **given)
 
 
 def checked(keywords: Mapping[str, Any], allowed: type) -> dict[str, Any]:

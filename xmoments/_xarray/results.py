@@ -13,8 +13,9 @@ from xmoments._xarray.encoding import made_storable
 from xmoments._xarray.summary import Origin, Summary
 
 
-def present(summary: Summary, stats: tuple[str, ...], keep_attrs: bool, describe: bool) -> Any:
+def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
+    keep_attrs = summary.options.keeps_attrs
     kept = summary.data.coords.to_dataset().assign(summary.passed)
     remembered = [name for name in kept.coords if name in summary.remembered]
     kept = kept.reset_coords(remembered).drop_vars([name for name in remembered if kept[name].ndim])

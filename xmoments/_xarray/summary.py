@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import Finish, KeepStates
-from xmoments._xarray import inputs as weighting
+from xmoments._families.family import Family, family_of
+from xmoments._families.part import Part
 from xmoments._xarray.arrays import (
     FIELD,
     Either,
@@ -22,7 +22,8 @@ from xmoments._xarray.arrays import (
 )
 from xmoments._xarray.attributes import Attrs, standard_name_of
 from xmoments._xarray.encoding import forget_storage, grid_variables
-from xmoments._xarray.groupings.groups import Grouping, Groups, Plain
+from xmoments._xarray.groupings.groups import Grouping, Groups, Unlabelled
+from xmoments._xarray.inputs import name_of, resolved
 from xmoments._xarray.options import Options
 from xmoments._xarray.selection import select
 
@@ -48,10 +49,17 @@ class Summary:
     data: xr.Dataset
     origins: tuple[Origin, ...]
     is_dataset: bool
+    #: How the states were made.
+    family: Family
+    options: Options
     passed: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     #: Grid mappings and bounds that a state holds among its coordinates, so that they follow
     #: their labels. Its results have the mappings as data variables, and no bounds.
     remembered: frozenset[Hashable] = frozenset()
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(variable.chunks is not None for variable in self.variables())
 
     @property
     def cells(self) -> xr.Dataset:
@@ -97,20 +105,31 @@ def standard_names(obj: Either, dims: Iterable[Hashable]) -> dict[Hashable, str 
 
 
 def summarize(
-    obj: Either, grouping: Grouping, dim: Any, options: Options, finish: Finish
+    obj: Either,
+    grouping: Grouping,
+    dim: Any,
+    options: Options,
+    parts: Iterable[Part],
+    stats: tuple[str, ...] | None,
 ) -> Summary:
-    """Reduce every variable that should be."""
+    """Reduce every variable that should be: to statistics, or without any to the parts' states."""
     require_known_sizes(obj)
     reduced, required = _dims_to_reduce(obj, grouping, dim)
-    weights, used = xr.DataArray(np.float64(1)), [*grouping.used, *grouping.coords]
-    if options.weights is not None:
-        weights = weighting.resolved(options.weights, obj, reduced)
-        used.append(weighting.name_of(options.weights, obj))
-    added = [dim for dim in weights.dims if dim not in obj.dims]
+    request = options.request(family_of(parts, options.skipna), stats)
+    arrays = {role: resolved(role, own, obj, reduced) for role, own in options.inputs.items()}
+    inputs = {"weights": Unlabelled((), np.ones(()))}
+    inputs |= {role: Unlabelled(array.dims, array.data) for role, array in arrays.items()}
+    spanned = dict.fromkeys(dim for array in arrays.values() for dim in array.dims)
+    added = [dim for dim in spanned if dim not in obj.dims]
 
     passed = {}
     if isinstance(obj, xr.Dataset):
-        shared = tuple(dim for dim in weights.dims if dim in obj.dims and dim not in required)
+        used = [
+            *grouping.used,
+            *grouping.coords,
+            *(name_of(g, obj) for g in options.inputs.values()),
+        ]
+        shared = tuple(dim for dim in spanned if dim in obj.dims and dim not in required)
         names, others = select(obj, reduced, required + shared, used)
         chosen = {name: obj.variables[name] for name in names}
         passed = {name: obj.variables[name] for name in others}
@@ -126,33 +145,28 @@ def summarize(
     for name, variable in chosen.items():
         data, unit = split_units(variable)
         own = tuple(dim for dim in variable.dims if dim in reduced)
-        values = Plain(variable.dims, data)
         variables.append(
-            grouping.apply(values, Plain(weights.dims, weights.data), own, options.skipna, finish)
+            grouping.apply({"values": Unlabelled(variable.dims, data)} | inputs, own, request)
         )
         origins.append(Origin(name, _attrs_of(variable), unit, {d: cf_names[d] for d in own}))
 
     coords = coords_without(obj, [*reduced, *added])
     pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]
     coords = coords.assign_coords(coords_without(xr.Dataset(coords=grouping.coords), pooled).coords)
-    if added:
-        extra = coords_without(weights, [dim for dim in weights.dims if dim not in added])
+    for array in arrays.values() if added else ():
+        extra = coords_without(array, [dim for dim in array.dims if dim not in added])
         unwanted = [name for name, v in extra.variables.items() if not v.dims or name in coords]
         coords = coords.assign_coords(extra.drop_vars(unwanted).coords)
     attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
-    passed = {name: variable for name, variable in passed.items() if name not in coords}
-    grid = {}
-    if isinstance(finish, KeepStates):
-        passed, grid = {}, grid_variables(obj, chosen.values(), coords)
-    coords, passed = (
-        coords.assign_coords(grid).copy(),
-        {n: v.copy(False) for n, v in passed.items()},
-    )
+    grid = {} if stats else grid_variables(obj, chosen.values(), coords)
+    passed = {name: v.copy(False) for name, v in passed.items() if stats and name not in coords}
+    coords = coords.assign_coords(grid).copy()
     for variable in [*coords.variables.values(), *passed.values()]:
         forget_storage(variable)
-    data = in_slots(variables, coords.coords, attrs)
-    summary = Summary(data, tuple(origins), isinstance(obj, xr.Dataset), passed, frozenset(grid))
-    if isinstance(finish, KeepStates) and isinstance(grouping, Groups):
+    made = request.family, replace(options, inputs=dict.fromkeys(options.inputs))
+    data, is_dataset = in_slots(variables, coords.coords, attrs), isinstance(obj, xr.Dataset)
+    summary = Summary(data, tuple(origins), is_dataset, *made, passed, frozenset(grid))
+    if not stats and isinstance(grouping, Groups):
         for result in grouping.results:
             if result.edges is not None:
                 summary = summary.with_bounds(result.name, "bounds", result.edges, {})

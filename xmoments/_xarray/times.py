@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Integers
-from xmoments._numpy.checks import Array
+from xmoments._families.arithmetic import Array, Integers
 
 #: The tick of a missing time, as in NumPy.
 NO_TIME = np.iinfo(np.int64).min

@@ -2,12 +2,15 @@
 
 import functools
 import hashlib
+import pickle
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+
+from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -19,7 +22,9 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_n
 # numba notices a change only in a kernel's own file, not in the helpers that it inlines.
 _FOLDERS = [Path(__file__).parents[2] / name for name in ("_kernels", "_families", "_weights")]
 _FILES = sorted(path for folder in _FOLDERS for path in folder.rglob("*.py"))
-_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:12]
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).digest()
+#: What comes of no writable folder, a full disk, and a cache entry that is cut off or garbled.
+_CACHE_FAULTS = RuntimeError, OSError, EOFError, pickle.UnpicklingError, UnicodeDecodeError
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
@@ -34,7 +39,9 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
     With one signature each, workers that fill the same cache at once all write the same entry.
     A closure names the constants that it holds as `variant`, and so gets a file of its own.
     """
-    function.__qualname__ = "_".join([function.__name__, *map(str, variant), _SOURCES])
+    function.__qualname__ = (
+        f"{function.__name__}_{hashlib.sha256(_SOURCES + repr(variant).encode()).hexdigest()[:16]}"
+    )
     lock = threading.Lock()
     compiled: list[Any] = []
 
@@ -56,8 +63,7 @@ def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool
     signature = tuple(numba.typeof(arg) for arg in args)
     try:
         return numba.njit([signature], nogil=True, cache=cache, **OPTIONS)(function)
-    except Exception:
-        # No writable folder, a full disk and a damaged entry each raise something else.
+    except _CACHE_FAULTS:
         if not cache:
             raise
         return compile_for(function, args, cache=False)

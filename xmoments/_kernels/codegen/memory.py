@@ -2,216 +2,176 @@
 
 Kernels take addresses and byte strides in place of typed arrays. One compiled signature then
 reads float32 and float64, in any layout, broadcast or read-only, where it lies. The caller keeps
-the arrays alive, and passes only offsets inside them.
+the arrays alive, and passes only offsets inside them. `arrays` is a `Strided` for each input.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from xmoments._kernels.codegen.compiler import inline
-from xmoments._kernels.codegen.lanes import VECTOR, WIDTH, lanes_type, pack
+from xmoments._kernels.codegen.lanes import INT, INT32, LANES, VECTOR, WIDTH, emitted, pack
 
-_INT = ir.IntType(64)
-_INT32 = ir.IntType(32)
-_DOUBLE = ir.DoubleType()
+_DOUBLE = VECTOR.element
 
 
-class Source(NamedTuple):
-    """An array of float32 or float64, and the bytes from one lane's number to the next."""
-
-    address: int
-    itemsize: int
-    step: int
+def _load(b: Any, address: Any, kind: Any, wide: Any) -> Any:
+    value = b.load(b.inttoptr(address, kind.as_pointer()), align=1)
+    return value if kind == wide else b.fpext(value, wide)
 
 
-def source(array: NDArray[Any], step: int) -> Source:
-    """Describe an array to a kernel."""
-    return Source(array.ctypes.data, array.itemsize, int(step))
+def _store(b: Any, value: Any, address: Any) -> None:
+    b.store(value, b.inttoptr(address, value.type.as_pointer()), align=1)
 
 
-@inline
-def moved(array: Source, offset: int) -> Source:
-    """Return the source that starts so many bytes further on."""
-    return Source(array.address + offset, array.itemsize, array.step)
+def _at(b: Any, address: Any, steps: Any, step: Any) -> Any:
+    return b.add(address, b.mul(INT(steps) if isinstance(steps, int) else steps, step))
 
 
-def _pointer(builder: Any, address: Any, kind: Any) -> Any:
-    return builder.inttoptr(address, kind.as_pointer())
-
-
-def _load(builder: Any, address: Any, kind: Any, wide: Any) -> Any:
-    value = builder.load(_pointer(builder, address, kind), align=1)
-    return value if kind == wide else builder.fpext(value, wide)
-
-
-def _load_each(builder: Any, addresses: list[Any], kind: Any) -> Any:
-    return pack(builder, [_load(builder, address, kind, _DOUBLE) for address in addresses])
-
-
-def _either(builder: Any, condition: Any, yes: Any, no: Any) -> Any:
+def _branch(b: Any, condition: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
     """Emit a branch between two functions that each emit a vector."""
-    result = cgutils.alloca_once(builder, VECTOR)
-    with builder.if_else(condition) as branches:
+    result = cgutils.alloca_once(b, VECTOR)
+    with b.if_else(condition) as branches:
         for branch, emit in zip(branches, (yes, no), strict=True):
             with branch:
-                builder.store(emit(), result)
-    return builder.load(result)
+                b.store(emit(), result)
+    return b.load(result)
 
 
-def _by_itemsize(builder: Any, itemsize: Any, emit: Any) -> Any:
-    double = builder.icmp_signed("==", itemsize, _INT(8))
-    return _either(builder, double, lambda: emit(_DOUBLE), lambda: emit(ir.FloatType()))
+@emitted(LANES)
+def read(b: Any, array: Any, count: Any) -> Any:
+    """Load up to `count` numbers of one array. Lanes beyond that repeat the first."""
+    start, itemsize, step = array
+
+    def strided(kind: Any) -> Any:
+        inside = [b.icmp_signed("<", INT(lane), count) for lane in range(WIDTH)]
+        places = [b.select(inside[i], _at(b, start, i, step), start) for i in range(1, WIDTH)]
+        return pack(b, [_load(b, place, kind, _DOUBLE) for place in (start, *places)])
+
+    def load(kind: Any, size: int) -> Any:
+        whole = b.and_(b.icmp_signed(">=", count, INT(WIDTH)), b.icmp_signed("==", step, INT(size)))
+        return _branch(
+            b,
+            whole,
+            lambda: _load(b, start, ir.VectorType(kind, WIDTH), VECTOR),
+            lambda: _branch(
+                b,
+                b.icmp_signed("==", step, INT(0)),
+                lambda: _one(b, start, kind),
+                lambda: strided(kind),
+            ),
+        )
+
+    return _by_itemsize(b, itemsize, load)
 
 
-def _strided(builder: Any, start: Any, step: Any, count: Any) -> list[Any]:
-    """Emit the address of each lane. Those from `count` on repeat the first."""
-    inside = [builder.icmp_signed("<", _INT(lane), count) for lane in range(WIDTH)]
-    ahead = [builder.add(start, builder.mul(step, _INT(lane))) for lane in range(WIDTH)]
-    return [start] + [builder.select(inside[i], ahead[i], start) for i in range(1, WIDTH)]
+def _one(b: Any, address: Any, kind: Any) -> Any:
+    return pack(b, [_load(b, address, kind, _DOUBLE)] * WIDTH)
 
 
-def _scattered(builder: Any, start: Any, offsets: Any) -> list[Any]:
-    numbers = [builder.extract_element(offsets, _INT32(lane)) for lane in range(WIDTH)]
-    return [builder.add(start, builder.fptosi(number, _INT)) for number in numbers]
+def _by_itemsize(b: Any, itemsize: Any, emit: Callable[[Any, int], Any]) -> Any:
+    if isinstance(itemsize, ir.Constant):
+        return emit(_DOUBLE if itemsize.constant == 8 else ir.FloatType(), itemsize.constant)
+    is_double = b.icmp_signed("==", itemsize, INT(8))
+    return _branch(b, is_double, lambda: emit(_DOUBLE, 8), lambda: emit(ir.FloatType(), 4))
 
 
-@intrinsic
-def read(_: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Load up to `count` numbers of a `Source`, from a byte offset on."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, itemsize, step = cgutils.unpack_tuple(builder, args[0])
-        start, count = builder.add(address, args[1]), args[2]
-        whole = builder.icmp_signed(">=", count, _INT(WIDTH))
-
-        def load(kind: Any) -> Any:
-            adjacent = builder.icmp_signed("==", step, _INT(8 if kind == _DOUBLE else 4))
-            return _either(
-                builder,
-                builder.and_(whole, adjacent),
-                lambda: _load(builder, start, ir.VectorType(kind, WIDTH), VECTOR),
-                lambda: _either(
-                    builder,
-                    builder.icmp_signed("==", step, _INT(0)),
-                    lambda: pack(builder, [_load(builder, start, kind, _DOUBLE)] * WIDTH),
-                    lambda: _load_each(builder, _strided(builder, start, step, count), kind),
-                ),
-            )
-
-        return _by_itemsize(builder, itemsize, load)
-
-    return lanes_type(array, types.int64, types.int64), lower
+def _point_type(arrays: Any, _: Any) -> Any:
+    return types.UniTuple(LANES, len(arrays))
 
 
-@intrinsic
-def word(_: Any, address: Any) -> Any:
+@emitted(_point_type)
+def read_points(b: Any, arrays: Any, count: Any) -> Any:
+    """Load up to `count` points, one in each lane."""
+    return [read(b, array, count) for array in arrays]
+
+
+@emitted(_point_type)
+def read_point(b: Any, arrays: Any, index: Any) -> Any:
+    """Load one point into every lane."""
+    places = [(_at(b, start, index, step), itemsize) for start, itemsize, step in arrays]
+    return [_by_itemsize(b, size, lambda kind, _, at=at: _one(b, at, kind)) for at, size in places]  # type: ignore[misc]
+
+
+@emitted(0)
+def stepped(b: Any, arrays: Any, steps: Any) -> Any:
+    """Return the arrays that start so many steps further on."""
+    return [[_at(b, start, steps, step), itemsize, step] for start, itemsize, step in arrays]
+
+
+@emitted(0)
+def shifted(b: Any, arrays: Any, offsets: Any) -> Any:
+    """Return the arrays moved on by their entries in the row of byte offsets at this address."""
+    moves = (word(b, _at(b, offsets, i, INT(8))) for i in range(len(arrays)))
+    return [[b.add(array[0], move), *array[1:]] for array, move in zip(arrays, moves, strict=True)]
+
+
+@emitted(0)
+def with_layout(b: Any, arrays: Any, layout: Any) -> Any:
+    """Put the constants of a `fixed_layout`, if there is one, into the arrays, for LLVM to fold."""
+    return [[array[0], *own] for array, own in zip(arrays, layout, strict=False)] or arrays
+
+
+@emitted(types.int64)
+def word(b: Any, address: Any) -> Any:
     """Load one int64, without the index arithmetic of an array."""
-    return types.int64(types.int64), lambda _, builder, __, args: _load(
-        builder, args[0], _INT, _INT
-    )
+    return _load(b, address, INT, INT)
 
 
-@intrinsic
-def first_lane(_: Any, lanes: Any) -> Any:
-    """Return the whole number in the first lane."""
-    return types.int64(lanes), lambda _, b, __, args: _scattered(b, _INT(0), args[0])[0]
-
-
-@intrinsic
-def prefetch(_: Any, address: Any) -> Any:
-    """Ask for memory that will be read soon. Any address is harmless."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(builder, args[0], ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+@emitted(types.void)
+def prefetch(b: Any, wanted: Any) -> None:
+    """Ask for an address, or the starts of some arrays, that will be read soon. Any is harmless."""
+    for address in [array[0] for array in wanted] if isinstance(wanted, list) else [wanted]:
+        pointer = b.inttoptr(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
         # "convergent" keeps LLVM from unrolling the loop around it, which spills the sums.
-        builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)], attrs=["convergent"])
-        return context.get_dummy_value()
-
-    return types.void(types.int64), lower
+        b.call(function, [pointer, INT32(0), INT32(3), INT32(1)], attrs=["convergent"])
 
 
-# A record is a named tuple of lanes. In memory its float64 fields lie `pitch` bytes apart.
+# In memory, the float64 fields of a record lie `pitch` bytes apart. A load returns a record of the
+# same kind as `like`.
 
 
-def _record_type(cls: Any) -> Any:
-    return types.NamedUniTuple(lanes_type, len(cls.instance_class._fields), cls.instance_class)
+def _lane_starts(b: Any, address: Any, offsets: Any) -> list[Any]:
+    return [
+        b.add(address, b.fptosi(b.extract_element(offsets, INT32(i)), INT)) for i in range(WIDTH)
+    ]
 
 
-def _fields(builder: Any, record: Any, address: Any, pitch: Any) -> list[Any]:
-    return [builder.add(address, builder.mul(pitch, _INT(i))) for i in range(len(record))]
-
-
-@intrinsic
-def zeros(_: Any, cls: Any) -> Any:
-    """Return a record of zeros."""
-    record = _record_type(cls)
-    return record(cls), lambda context, *_: context.get_constant_null(record)
-
-
-@intrinsic
-def load_record(_: Any, cls: Any, address: Any, pitch: Any) -> Any:
+@emitted(0)
+def load_record(b: Any, like: Any, address: Any, pitch: Any) -> Any:
     """Load a record whose lanes are adjacent."""
-    record = _record_type(cls)
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        starts = _fields(builder, record, *args[1:])
-        fields = [_load(builder, start, VECTOR, VECTOR) for start in starts]
-        return context.make_tuple(builder, record, fields)
-
-    return record(cls, types.int64, types.int64), lower
+    return [_load(b, _at(b, address, i, pitch), VECTOR, VECTOR) for i in range(len(like))]
 
 
-@intrinsic
-def gather_record(_: Any, cls: Any, address: Any, pitch: Any, offsets: Any) -> Any:
+@emitted(0)
+def gather_record(b: Any, like: Any, address: Any, pitch: Any, offsets: Any) -> Any:
     """Load a record at a byte offset for each lane."""
-    record = _record_type(cls)
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = [_fields(builder, record, a, args[2]) for a in _scattered(builder, *args[1::2])]
-        fields = [_load_each(builder, list(field), _DOUBLE) for field in zip(*lanes, strict=True)]
-        return context.make_tuple(builder, record, fields)
-
-    return record(cls, types.int64, types.int64, offsets), lower
+    starts = _lane_starts(b, address, offsets)
+    fields = ([_at(b, start, i, pitch) for start in starts] for i in range(len(like)))
+    return [pack(b, [_load(b, at, _DOUBLE, _DOUBLE) for at in lanes]) for lanes in fields]
 
 
-@intrinsic
-def store_record(_: Any, record: Any, address: Any, pitch: Any, count: Any) -> Any:
+@emitted(types.void)
+def store_record(b: Any, record: Any, address: Any, pitch: Any, count: Any) -> None:
     """Store up to `count` lanes of a record, adjacent."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        starts = _fields(builder, record, args[1], args[2])
-        fields = list(zip(cgutils.unpack_tuple(builder, args[0]), starts, strict=True))
-        with builder.if_else(builder.icmp_signed(">=", args[3], _INT(WIDTH))) as (whole, part):
-            with whole:
-                for vector, start in fields:
-                    builder.store(vector, _pointer(builder, start, VECTOR), align=1)
-            with part, cgutils.for_range(builder, args[3]) as lane:
-                for vector, start in fields:
-                    address = builder.add(start, builder.mul(lane.index, _INT(8)))
-                    number = builder.extract_element(vector, lane.index)
-                    builder.store(number, _pointer(builder, address, _DOUBLE))
-        return context.get_dummy_value()
-
-    return types.void(record, types.int64, types.int64, types.int64), lower
+    fields = [(vector, _at(b, address, i, pitch)) for i, vector in enumerate(record)]
+    with b.if_else(b.icmp_signed(">=", count, INT(WIDTH))) as (whole, part):
+        with whole:
+            for vector, start in fields:
+                _store(b, vector, start)
+        with part, cgutils.for_range(b, count) as lane:
+            for vector, start in fields:
+                _store(b, b.extract_element(vector, lane.index), _at(b, start, lane.index, INT(8)))
 
 
-@intrinsic
-def scatter_record(_: Any, record: Any, address: Any, pitch: Any, offsets: Any) -> Any:
+@emitted(types.void)
+def scatter_record(b: Any, record: Any, address: Any, pitch: Any, offsets: Any) -> None:
     """Store a record at a byte offset for each lane."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = [_fields(builder, record, a, args[2]) for a in _scattered(builder, *args[1::2])]
-        for field, vector in enumerate(cgutils.unpack_tuple(builder, args[0])):
-            for lane, addresses in enumerate(lanes):
-                number = builder.extract_element(vector, _INT32(lane))
-                builder.store(number, _pointer(builder, addresses[field], _DOUBLE))
-        return context.get_dummy_value()
-
-    return types.void(record, types.int64, types.int64, offsets), lower
+    starts = _lane_starts(b, address, offsets)
+    for i, vector in enumerate(record):
+        for lane, start in enumerate(starts):
+            _store(b, b.extract_element(vector, INT32(lane)), _at(b, start, i, pitch))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._numpy.runs import Runs
+from xmoments._numpy.factors import Runs
 from xmoments._xarray.arrays import (
     Either,
     in_memory,
@@ -20,7 +20,7 @@ from xmoments._xarray.arrays import (
 )
 from xmoments._xarray.comparison import index_of, same
 from xmoments._xarray.encoding import BOUNDS
-from xmoments._xarray.groupings.groups import GroupDim, Groups, Plain
+from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
 from xmoments._xarray.selection import auxiliaries
 from xmoments._xarray.times import ticks, without_time_zone
 
@@ -48,7 +48,7 @@ def blocks(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> Group
         size += bool(rest) and boundary == "pad"
         step = int(min(window, max(1, length)))
         codes = Runs(range(0, size * step + 1, step), (length,))
-        results.append(GroupDim(dim, Plain((dim,), codes), int(size)))
+        results.append(GroupDim(dim, Unlabelled((dim,), codes), int(size)))
     if boundary == "pad":  # xarray would build all the padding
         windows = {dim: min(window, max(1, obj.sizes[dim])) for dim, window in windows.items()}
     return Groups(tuple(windows), tuple(results), _block_centres(obj, windows, boundary))
@@ -115,4 +115,4 @@ def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
             f"row_size adds up to {sizes.sum():.0f}, but {dim!r} has length {obj.sizes[dim]}"
         )
     codes = Runs(np.append(0, np.cumsum(sizes.astype(np.int64))), (obj.sizes[dim],))
-    return Groups((dim,), (GroupDim(row, Plain((dim,), codes), len(sizes)),), given.coords)
+    return Groups((dim,), (GroupDim(row, Unlabelled((dim,), codes), len(sizes)),), given.coords)

@@ -11,12 +11,13 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, UniqueGrouper
 
-from xmoments._numpy.checks import Array, unbroadcast
+from xmoments._families.arithmetic import Array
+from xmoments._numpy.checks import unbroadcast
 from xmoments._xarray.arrays import Either, in_memory, is_whole, listed, variable_named
 from xmoments._xarray.comparison import index_of
 from xmoments._xarray.encoding import BOUNDS
-from xmoments._xarray.groupings.groups import GroupDim, Groups, Plain
-from xmoments._xarray.matching import matched
+from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
+from xmoments._xarray.inputs import matched
 from xmoments._xarray.times import period_edges
 
 #: More groups than this, and than there are labels, can only be a mistake.
@@ -25,7 +26,7 @@ MOST_GROUPS = 10_000_000
 
 class _Numbered(NamedTuple):
     name: Hashable
-    codes: Plain
+    codes: Unlabelled
     labels: pd.Index
     edges: Array | None = None
 
@@ -124,11 +125,13 @@ def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
         codes, found = distinct(labels)
     else:
         encoded = copy.deepcopy(grouper).factorize(labels)
-        own = Plain(encoded.codes.dims, np.asarray(encoded.codes))
+        own = Unlabelled(encoded.codes.dims, np.asarray(encoded.codes))
         # The extra dimension of overlapping seasons must differ between groupers.
         dims = tuple(dim if dim in labels.dims else (dim, name) for dim in own.dims)
-        return _Numbered(encoded.unique_coord.dims[0], Plain(dims, own.data), encoded.full_index)
-    return _Numbered(name, Plain(labels.dims, codes.reshape(labels.shape)), found, edges)
+        return _Numbered(
+            encoded.unique_coord.dims[0], Unlabelled(dims, own.data), encoded.full_index
+        )
+    return _Numbered(name, Unlabelled(labels.dims, codes.reshape(labels.shape)), found, edges)
 
 
 def _is_special(labels: xr.DataArray) -> bool:
@@ -148,7 +151,7 @@ def distinct(labels: xr.DataArray) -> tuple[Array, pd.Index]:
 
     xarray's own grouper lists each group's positions, which costs more than the statistics.
     """
-    from xmoments import _dask
+    from xmoments._kernels.numbering import number
 
     flat = _flat(labels)
     if not isinstance(flat, np.ndarray):
@@ -161,9 +164,9 @@ def distinct(labels: xr.DataArray) -> tuple[Array, pd.Index]:
         return codes, index.infer_objects() if (codes < 0).any() else index
     if flat.dtype == np.uint64:  # flipping the top bit keeps the order
         top = np.uint64(2**63)
-        keys, codes = _dask.number((flat ^ top).view(np.int64))
+        keys, codes = number((flat ^ top).view(np.int64))
         return codes, pd.Index(keys.view(np.uint64) ^ top)
-    keys, codes = _dask.number(flat)
+    keys, codes = number(flat)
     return codes, pd.Index(keys.astype(flat.dtype))
 
 

@@ -1,21 +1,24 @@
 """A grouping says which points make up each cell of a result, and how the cells are labelled."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import xarray as xr
 
-from xmoments._families.statistics import Finish
-from xmoments._numpy.runs import Factor, Points, Runs
-from xmoments._xarray.arrays import FIELD, Names, laid_out, listed
+from xmoments._families.statistics import Request
+from xmoments._numpy.factors import Factor, Runs
+from xmoments._xarray.arrays import FIELD, Names, is_lazy, laid_out, listed
 
 
-class Plain(NamedTuple):
+class Unlabelled(NamedTuple):
     """A NumPy or Dask array with the names of its axes."""
 
     dims: Names
     data: Any
+
+
+Inputs: TypeAlias = Mapping[str, Unlabelled]
 
 
 class Grouping(Protocol):
@@ -37,17 +40,15 @@ class Grouping(Protocol):
     def exhaustive(self) -> bool:
         """Whether `dim` must name its dimensions too, beside those to pool."""
 
-    def apply(
-        self, values: Plain, weights: Plain, reduced: Names, skipna: bool, finish: Finish
-    ) -> xr.Variable:
-        """Return the finished states, with `FIELD` as the first dimension."""
+    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+        """Return what was requested, with `FIELD` as the first dimension."""
 
 
 class GroupDim(NamedTuple):
     """A dimension of the result, with the codes that assign points to its entries."""
 
     name: Hashable
-    codes: Plain
+    codes: Unlabelled
     size: int
     #: The two edges of each entry, if it is a period.
     edges: Any = None
@@ -75,15 +76,18 @@ class Groups:
         sizes = " by ".join(f"{result.size:,} of {result.name!r}" for result in self.results)
         return f"{sizes}, over {listed(self.dims)}"
 
-    def apply(
-        self, values: Plain, weights: Plain, reduced: Names, skipna: bool, finish: Finish
-    ) -> xr.Variable:
-        """Return the finished states, with `FIELD` as the first dimension."""
-        from xmoments import _dask
+    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+        """Return what was requested, with `FIELD` as the first dimension."""
+        from xmoments._numpy.reduction import Points, reduce
+
+        if any(is_lazy(array.data) for array in inputs.values()):
+            from xmoments._dask.reduction_graph import reduce  # type: ignore[assignment]
 
         # Overlapping seasons come with a dimension of their own, along which a point repeats.
         layers = [d for result in self.results for d in result.codes.dims if d not in self.dims]
-        order = list(dict.fromkeys([*layers, *values.dims, *weights.dims]))
+        order = list(
+            dict.fromkeys([*layers, *(dim for own in inputs.values() for dim in own.dims)])
+        )
         kept = [dim for dim in order if dim not in reduced and dim not in layers]
         names = [result.name for result in self.results]
         if clashes := [name for name in names if name in kept]:
@@ -92,13 +96,11 @@ class Groups:
                 "rename one of them"
             )
         points = Points(
-            laid_out(values.data, values.dims, order),
-            laid_out(weights.data, weights.dims, order),
+            {name: laid_out(data, dims, order) for name, (dims, data) in inputs.items()},
             tuple(result.factor(order) for result in self.results),
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
-            skipna,
         )
-        out = xr.Variable((FIELD, *names, *kept), _dask.reduce(points, finish))
+        out = xr.Variable((FIELD, *names, *kept), reduce(request, points))
         if not self.exhaustive and set(names) == set(self.dims):
             return out.transpose(FIELD, *(dim for dim in order if dim in out.dims))
         first = min(order.index(dim) for dim in self.dims)

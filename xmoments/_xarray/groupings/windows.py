@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import State
-from xmoments._families.statistics import STATISTICS, Estimates, Finish, KeepStates
-from xmoments._numpy.checks import Array
+from xmoments._families.arithmetic import Array
+from xmoments._families.family import family_of
+from xmoments._families.statistics import STATISTICS, Request
 from xmoments._numpy.extents import Extents, Listed, Sliding, from_start
 from xmoments._xarray import times
 from xmoments._xarray.arrays import (
@@ -26,7 +26,7 @@ from xmoments._xarray.arrays import (
     variable_named,
 )
 from xmoments._xarray.comparison import ROUNDING
-from xmoments._xarray.groupings.groups import Groups, Plain
+from xmoments._xarray.groupings.groups import Groups, Inputs
 
 
 @dataclass(frozen=True)
@@ -44,31 +44,35 @@ class Windows:
     def __str__(self) -> str:
         return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"
 
-    def apply(
-        self, values: Plain, weights: Plain, reduced: Names, skipna: bool, finish: Finish
-    ) -> xr.Variable:
+    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
         """Return the estimates, with `FIELD` as the first dimension."""
-        from xmoments import _dask
+        from xmoments._dask.gather import regular
+        from xmoments._dask.window_graph import windows
+        from xmoments._numpy.moving import Steps
 
-        assert isinstance(finish, Estimates), "windows have no states"
-        (dim,) = self.dims
+        (dim,), family = self.dims, request.family
         pooled = tuple(name for name in reduced if name != dim)
-        kept = [name for name in dict.fromkeys(values.dims + weights.dims) if name not in pooled]
+        spanned = dict.fromkeys(name for own in inputs.values() for name in own.dims)
+        kept = [name for name in spanned if name not in pooled]
         order = [name for name in kept if name != dim] + [dim]
         if not pooled:
-            x, w = (laid_out(array.data, array.dims, order) for array in (values, weights))
-            finish = replace(finish, min_count=max(finish.min_count, self.min_periods))
-            out = _dask.windows(x, w, self.extents, skipna, finish)
+            arrays = {name: laid_out(data, dims, order) for name, (dims, data) in inputs.items()}
+            request = replace(request, min_count=max(request.min_count, self.min_periods))
+            out = windows(Steps(family, arrays), self.extents, request)
         else:
-            steps = Groups().apply(values, weights, pooled, skipna, KeepStates())
-            states = steps.transpose(FIELD, *order).data
-            out = _dask.windows(states, None, self.extents, skipna, finish)
+            states = Groups().apply(inputs, pooled, Request(family)).transpose(FIELD, *order).data
+            out = windows(Steps(family, {"states": states}), self.extents, request)
             # min_periods counts steps that hold a point, which the states don't record.
-            held = states[State._fields.index("points")] > 0
-            periods = _dask.windows(held, held, self.extents, True, Estimates(("count",)))
-            exempt = np.array([STATISTICS[name].order == 0 for name in finish.names])
+            held, counts = (
+                states[family.fields.index("count")] > 0,
+                Request(family_of([]), ("count",)),
+            )
+            periods = windows(
+                Steps(counts.family, {"values": held, "weights": held}), self.extents, counts
+            )
+            exempt = np.array([STATISTICS[name].order == 0 for name in request.statistics or ()])
             exempt = laid_out(exempt, [FIELD], [FIELD, *order])
-            out = _dask.regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
+            out = regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
         return xr.Variable((FIELD, *order), out).transpose(FIELD, *kept)
 
 

@@ -1,0 +1,120 @@
+"""Times this checkout against another commit: `python -m benchmarks.against REV [WORD...]`.
+
+Each has a process of its own, and they take turns. Words pick the jobs whose names hold one.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+import xmoments
+from benchmarks import cluster, groupings, processes, reductions
+from benchmarks.harness import race
+
+GRID = {"star": 20_000, "time": 1000}
+
+
+def reduction(sizes, change=lambda x, w: (x, w), method="kurtosis"):
+    x, w = change(*reductions.survey(sizes))
+    return lambda: getattr(x.wmoments, method)("time", weights=w).compute(scheduler="sync")
+
+
+def months():
+    x, w = reductions.survey({"time": 3650, "cell": 3000})
+    x = x.assign_coords(time=xr.date_range("2000", periods=3650))
+    return lambda: x.wmoments.groupby("time.month").kurtosis(weights=w)
+
+
+def table(rows, sources, chunks=None, order=lambda ids: ids):
+    x, w = (a.chunk(chunks) if chunks else a for a in reductions.survey({"time": rows}))
+    ids = np.random.default_rng(0).permutation(rows) % sources
+    return groupings.by_label(x, w, order(ids))
+
+
+def window(steps, chunks=None):
+    x, w = (a.chunk(chunks) if chunks else a for a in reductions.survey({"time": 5_000_000}))
+    return lambda: x.wmoments.rolling(time=steps).kurtosis(weights=w).compute(scheduler="sync")
+
+
+def phases():
+    x, times = reductions.survey({"star": 100_000, "time": 100})
+    return partial(xmoments.phase_weights, x, "time", period=0.01, times=times)
+
+
+def graph(job):
+    times = xr.date_range("1900", periods=400_000, freq="h", unit="s")
+    x = xr.DataArray(
+        da.zeros((len(times), 20_000), chunks=(40, -1)), {"time": times}, ["time", "cell"]
+    )
+    return partial(cluster.graph_of, job, x, None)
+
+
+JOBS = {
+    "long rows": partial(reduction, GRID),
+    "long rows, variance": partial(reduction, GRID, method="var"),
+    "float32": partial(reduction, GRID, lambda x, w: (x.astype("f4"), w)),
+    "1-D weights": partial(reduction, GRID, lambda x, w: (x, w[0])),
+    "no weights": partial(reduction, GRID, lambda x, w: (x, None)),
+    **{
+        name: partial(reduction, sizes)
+        for name, sizes in reductions.LAYOUTS.items()
+        if "NaN" not in name
+    },
+    "across chunks": partial(
+        reduction, {"time": 20_000, "star": 1000}, lambda *a: [x.chunk(1000) for x in a]
+    ),
+    "100 points": partial(reduction, {"time": 100}),
+    "months": months,
+    "shuffled table": partial(table, 5_000_000, 50_000),
+    "chunked table, shuffled": partial(table, 20_000_000, 1_000_000, 200_000),
+    "chunked table, sorted": partial(table, 20_000_000, 1_000_000, 200_000, np.sort),
+    "window of 100": partial(window, 100),
+    "chunked window of 10": partial(window, 10, 500_000),
+    "chunked window of 10,000": partial(window, 10_000, 500_000),
+    "phase weights": phases,
+    **{f"graph of {name}": partial(graph, job) for name, job in cluster.JOBS.items()},
+    "first call, empty cache": lambda: processes.without_cache,
+    "first call, cached": lambda: partial(processes.python, processes.FIRST_CALL),
+}
+
+
+def serve() -> None:
+    current = None
+    for name in map(str.strip, sys.stdin):
+        if name != current:
+            current, job = name, JOBS[name]()
+        print(race(job, rounds=1)[0], flush=True)
+
+
+def seconds(worker, name: str) -> float:
+    print(name, file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def main(revision: str, *words: str) -> None:
+    here = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as other:
+        archive = subprocess.check_output(["git", "archive", revision, "xmoments"], cwd=here)
+        subprocess.run(["tar", "-x"], input=archive, cwd=other, check=True)
+        Path(other, "benchmarks").symlink_to(here / "benchmarks")
+        line = [sys.executable, "-c", "import benchmarks.against as a; a.serve()"]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        start = partial(subprocess.Popen, line, env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes)
+        with start(cwd=here) as ours, start(cwd=other) as theirs:
+            for name in (name for name in JOBS if not words or any(word in name for word in words)):
+                rounds = []
+                while len(rounds) < 4 or (len(rounds) < 60 and np.sum(rounds[1:]) < 3):
+                    rounds.append([seconds(worker, name) for worker in (ours, theirs)])
+                now, then = np.min(rounds, axis=0) * 1000
+                print(f"| {name} | {now:,.4g} / {then:,.4g} ms | {now / then:.2f}× |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

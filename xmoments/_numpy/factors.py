@@ -1,0 +1,55 @@
+"""The codes that assign points to groups."""
+
+import bisect
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xmoments._families.arithmetic import Array
+from xmoments._numpy.tiles import Tile
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Stands in for codes that rise along one axis, which would take as much room as the data.
+
+    Code i runs from step `edges[i]` to `edges[i + 1]`. Steps after the last edge have none.
+    """
+
+    #: An array, or a range.
+    edges: Any
+    shape: tuple[int, ...]
+    axis: int = 0
+
+    dtype = np.dtype(np.int64)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def held(self, tile: Tile) -> range:
+        """Return the codes in a tile."""
+        start, stop, _ = tile[self.axis].indices(self.shape[self.axis])
+        last = min(bisect.bisect_left(self.edges, stop), len(self.edges) - 1)
+        return range(bisect.bisect_right(self.edges, start) - 1, last)
+
+    def __getitem__(self, tile: Any) -> Array:
+        start, stop, _ = tile[self.axis].indices(self.shape[self.axis])
+        held = self.held(tile)
+        edges = self.edges[held.start : held.stop + 1]
+        edges = np.arange(edges.start, edges.stop, edges.step) if type(edges) is range else edges
+        counts = np.diff(edges.clip(start, stop), append=stop) if held else stop - start
+        codes = np.repeat(np.append(np.arange(held.start, held.stop), -1), counts)
+        return codes.reshape([-1 if axis == self.axis else 1 for axis in range(self.ndim)])
+
+
+class Factor(NamedTuple):
+    """One way to group points: a code for each, below `size`, or -1 for no group.
+
+    The codes, an array or `Runs`, have an axis for each of the data's, of length one where they
+    don't vary.
+    """
+
+    codes: Any
+    size: int
