@@ -18,7 +18,7 @@ def exact(values, weights=None, unbiased=True, frequency=False):
     repeats = Counter(zip(values[used].tolist(), weights[used].tolist(), strict=True))
     points = [(Fraction(x), Fraction(w), k) for (x, w), k in repeats.items()]
     n = int(used.sum())
-    names = "mean var skew kurtosis moment3 moment4 cumulant4 standardized4 b2"
+    names = "mean var skew kurtosis moment3 moment4 cumulant4 standardized4 b2 min max"
     out = dict.fromkeys(names.split(), math.nan)
     V1, V2, V3, V4 = (sum(k * w**p for _, w, k in points) for p in (1, 2, 3, 4))
     if frequency:
@@ -27,6 +27,7 @@ def exact(values, weights=None, unbiased=True, frequency=False):
     out["largest"] = sorted(weights[used], reverse=True)[:4]
     if not n:
         return out
+    out |= {"min": values[used].min(), "max": values[used].max()}
     mean = sum(k * w * x for x, w, k in points) / V1
     m2, m3, m4 = (sum(k * w * (x - mean) ** r for x, w, k in points) / V1 for r in (2, 3, 4))
     out |= {"mean": float(mean), "spread": math.sqrt(m2), "b2": float(m4 / m2**2) if m2 else 1}
@@ -53,7 +54,7 @@ def exact(values, weights=None, unbiased=True, frequency=False):
 
 def allowance(name, truth, unbiased, frequency):
     """Return the error that the manual allows."""
-    if name == "count":
+    if name in ("count", "min", "max"):
         return 0
     if name == "mean":
         return 1e-10 * max(abs(truth["mean"]), truth["spread"])
@@ -89,3 +90,23 @@ def assert_reduced(result, values, weights, dims, sample=None, **options):
         assert_cell(
             {name: array[cell] for name, array in found.items()}, x[cell], w[cell], **options
         )
+
+
+def assert_inputs(results, inputs, skipna=True, unbiased=True):
+    """Check some results, by name, against the exact statistics of a dict of 1-D inputs."""
+    weights = inputs["weights"]
+    missing = np.isnan(list(inputs.values())).any(0)
+    values = np.where(missing, np.nan, inputs["values"])
+    truth = exact(values, weights, unbiased)
+    if not skipna and (missing & (weights != 0)).any():
+        truth |= dict.fromkeys(
+            truth.keys() - {"count", "sum_of_weights", "effective_size"}, math.nan
+        )
+    for route, found in results.items():
+        for name in found:
+            value = float(found[name])
+            if math.isnan(truth[name]):
+                assert math.isnan(value), (route, name, value)
+            else:
+                limit = allowance(name, truth, unbiased, False)
+                assert abs(value - truth[name]) <= limit, (route, name, value, truth[name], limit)

@@ -16,7 +16,7 @@ from samples import X, series
 import xmoments
 
 PRELUDE = """
-import itertools, os, signal, sys, threading, time
+import contextlib, itertools, os, signal, sys, threading, time
 import numpy as np, xarray as xr, xmoments
 path = sys.argv[1]
 small, large = (xr.DataArray(v).wmoments.state() for v in ([1, 2, 3], [100, 200, 300, 400]))
@@ -172,9 +172,9 @@ def test_a_full_disk_is_named_and_the_old_file_is_whole(small_disk, name):
 small.save(path)
 data = xr.DataArray(np.random.default_rng(0).random((50_000, 5)))
 for given, filler in itertools.product([data, data.chunk(dim_0=9000)], [0, 10**6]):
+    with contextlib.suppress(OSError), open(path + ".filler", "wb", buffering=0) as file:
+        file.write(bytes(filler))
     try:
-        with open(path + ".filler", "wb", buffering=0) as file:
-            file.write(bytes(filler))
         given.wmoments.state("dim_1").save(path)
     except OSError as error:
         print(error)
@@ -182,7 +182,7 @@ for given, filler in itertools.product([data, data.chunk(dim_0=9000)], [0, 10**6
 """
     lines = finishes(code, small_disk / name).splitlines()
     assert len(lines) == 4
-    assert all("disk is full" in line and name in line for line in lines)
+    assert all("disk is full" in line and name in line for line in lines), lines
     assert whole_state(small_disk / name) == (3, 2)
     assert [path.name for path in small_disk.iterdir()] == [name]
 

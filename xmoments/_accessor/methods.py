@@ -124,6 +124,20 @@ class Statistics(Displayed, Generic[Labelled]):
         """
         return self._one(of_order("cumulant", order), dim, options)
 
+    def min(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the least value among the points used."""
+        return self._one("min", dim, options)
+
+    def max(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the greatest value among the points used.
+
+        Examples
+        --------
+        >>> float(x.wmoments.max(weights=x < 10))
+        7.0
+        """
+        return self._one("max", dim, options)
+
     def count(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
         """Return the number of points used: those with a value and a positive weight.
 
@@ -162,9 +176,9 @@ class Statistics(Displayed, Generic[Labelled]):
         """Return several statistics from one read of the data.
 
         ``stats`` holds any of ``count``, ``sum_of_weights``, ``effective_size``, ``mean``,
-        ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4`` and
-        ``cumulant1`` to ``cumulant4``. The variables are named by statistic, and for a Dataset
-        ``{variable}_{statistic}``.
+        ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4``,
+        ``cumulant1`` to ``cumulant4``, ``min`` and ``max``. The variables are named by statistic,
+        and for a Dataset ``{variable}_{statistic}``.
 
         Examples
         --------
@@ -195,11 +209,13 @@ class Statistics(Displayed, Generic[Labelled]):
 class Reductions(Statistics[Labelled]):
     """The statistics of cells that share no points, whose states can therefore be merged."""
 
-    def state(self, dim: Dims = None, **options: Unpack[StateKeywords]) -> MomentState[Labelled]:
+    def state(
+        self, dim: Dims = None, *, stats: Iterable[str] = DEFAULT, **options: Unpack[StateKeywords]
+    ) -> MomentState[Labelled]:
         """Return the :class:`~xmoments.MomentState` from which every statistic follows.
 
         It takes no ``unbiased``. ``min_count`` and ``keep_attrs`` become the defaults of the
-        state's statistics.
+        state's statistics. It keeps the extremes if ``stats`` names one.
 
         Examples
         --------
@@ -207,7 +223,7 @@ class Reductions(Statistics[Labelled]):
         >>> print(both.var().values.round(9))
         36.5
         """
-        return self._state(dim, {SHAPE}, options)
+        return self._state(dim, {SHAPE, *parts_for(statistics_named(stats))}, options)
 
     def _state(self, dim: Dims, parts: set[Part], keywords: StateKeywords) -> MomentState[Labelled]:
         options = options_from(keywords, StateKeywords)

@@ -88,9 +88,7 @@ def blockwise(
 ) -> da.Array:
     """Return the layer that calls `task(shape, *blocks)`, with the shape that the chunks promise."""
     axes, given = tuple(range(len(chunks))), list(arrays)
-    if all(
-        min(lengths) == max(lengths) for lengths in chunks
-    ):  # which halves the cost of the graph
+    if all(min(lengths) == max(lengths) for lengths in chunks):  # which halves the graph's cost
         task = partial(task, tuple(lengths[0] for lengths in chunks))
     else:
         given.insert(0, ArrayChunkShapeDep(tuple(map(tuple, chunks))))

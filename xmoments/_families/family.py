@@ -7,7 +7,7 @@ scaled to about 1. A kernel guesses both from its first points, sums, and sums a
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from xmoments._families.arithmetic import (
@@ -22,17 +22,19 @@ from xmoments._families.arithmetic import (
     rough_inverse,
     where,
 )
+from xmoments._families.extremes import EXTREMES
 from xmoments._families.moments import SHAPE, SPREAD, SQUARES, WEIGHTS
 from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 
 #: Every part, in the order of their fields. Each family has the first two.
-PARTS = {part.name: part for part in (WEIGHTS, SPREAD, SHAPE, SQUARES)}
+PARTS = {part.name: part for part in (WEIGHTS, SPREAD, SHAPE, EXTREMES, SQUARES)}
 
 #: Each attempt gains 16 digits of the mean. Weights within float64's range can't need more.
 ATTEMPTS = 12
 
 
-def family_of(parts: Iterable[Part], skipna: bool = True) -> "Family":
+@functools.cache
+def family_of(parts: frozenset[Part], skipna: bool = True) -> "Family":
     """Return the smallest family that has these parts."""
     wanted = {WEIGHTS, SPREAD, *parts}
     names = [name for name, part in PARTS.items() if part in wanted]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from xmoments._families import formulas as f
 from xmoments._families.arithmetic import State, is_finite, sqrt, where
+from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import Family
 from xmoments._families.moments import SHAPE
 from xmoments._families.part import Part
@@ -29,9 +30,12 @@ class Statistic(NamedTuple):
     cell_method: str | None = None
     #: The parts that it reads, besides the weights and the spread, which every family has.
     needs: tuple[Part, ...] = ()
+    #: Whether an infinite result can only be an overflow, and is therefore NaN.
+    finite: bool = True
 
 
 _shape = functools.partial(Statistic, needs=(SHAPE,))
+_extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False)
 _ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
 _MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean")
 _VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance")
@@ -62,6 +66,8 @@ NAMED = {
     "cumulant2": _VARIANCE,
     "cumulant3": _shape(3, 3, "third cumulant", lambda s: s.m3, f.M3),
     "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4),
+    "min": _extreme("minimum", lambda s: s.min, cell_method="minimum"),
+    "max": _extreme("maximum", lambda s: s.max, cell_method="maximum"),
 }
 
 #: With those that only a method's options lead to.
@@ -105,7 +111,7 @@ class Estimator:
         if not row.order:
             return value
         valid = f.exists(s, row.order, self.corrected) & (s.count >= min_count)
-        return where(valid & is_finite(value), value, math.nan)
+        return where(valid & (is_finite(value) if row.finite else True), value, math.nan)
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,11 @@ def _slide(
     else:
         arrays = list(np.broadcast_arrays(*(steps.inputs[name] for name in family.inputs)))
         # With a core there may be so many points that p2 would cancel if it came from e2.
-        family = family if cores is None else family_of([*family.parts, SQUARES], family.skipna)
+        family = (
+            family
+            if cores is None
+            else family_of(frozenset([*family.parts, SQUARES]), family.skipna)
+        )
     series = offsets(fused_axes(arrays, range(arrays[0].ndim - 1)), len(arrays))
     given, lengths = strided(arrays, [array.strides[-1] for array in arrays]), np.diff(starts)
     scratch = space("scans", (scans.room_for(family).size // 8,))

@@ -19,7 +19,7 @@ def merge_pair(left: Summary, right: Summary) -> Summary:
     from xmoments._kernels.merge import merged
 
     _require_alike(left, right)
-    family = family_of(set(left.family.parts) & set(right.family.parts), left.family.skipna)
+    family = family_of(frozenset(left.family.parts) & set(right.family.parts), left.family.skipna)
     left, right = _narrowed(left, family), _narrowed(right, family)
     labels, places = join(left.cells, right.cells)
     theirs = {o.name: (o, v) for o, v in zip(right.origins, right.variables(), strict=True)}

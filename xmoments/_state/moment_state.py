@@ -88,6 +88,14 @@ class MomentState(Displayed, Generic[Labelled]):
         """Return the cumulant of order 1 to 4."""
         return self._one(of_order("cumulant", order), options)
 
+    def min(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the least value, if the state was made with ``stats=["min", "max"]``."""
+        return self._one("min", options)
+
+    def max(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the greatest value, if the state was made with ``stats=["min", "max"]``."""
+        return self._one("max", options)
+
     def count(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the number of points used."""
         return self._one("count", options)

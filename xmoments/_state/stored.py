@@ -120,7 +120,7 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
         inputs = {"weights": None} if manifest["weighted"] else {}
         options = Options(inputs, **{key: manifest[key] for key in _SETTINGS})
         parts = [PARTS[part] for part in manifest.get("parts", _MOMENTS) if part in PARTS]
-        family, attrs = family_of(parts, options.skipna), from_json(manifest["attrs"])
+        family, attrs = family_of(frozenset(parts), options.skipna), from_json(manifest["attrs"])
         fields = [
             [stored.variables[f"{entry['prefix']}_{field}"] for field in family.fields]
             for entry in manifest["variables"]

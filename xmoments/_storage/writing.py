@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +72,14 @@ def replacing(path: Path) -> Iterator[Path]:
             raise OSError(code, f"{_NO_ROOM[code]}, so nothing was written", str(path)) from error
         finally:
             for folder in folders:
-                uninterrupted(shutil.rmtree, folder, True)
+                uninterrupted(_discard, folder)
+
+
+def _discard(folder: Path) -> None:
+    # netCDF can't close a file on a full disk, and an open one would keep its space.
+    with suppress(OSError):
+        os.truncate(folder / "draft.nc", 0)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _draft_folder(path: Path) -> Path:

@@ -115,7 +115,7 @@ def summarize(
     """Reduce every variable that should be: to statistics, or without any to the parts' states."""
     require_known_sizes(obj)
     reduced, required = _dims_to_reduce(obj, grouping, dim)
-    request = options.request(family_of(parts, options.skipna), stats)
+    request = options.request(family_of(frozenset(parts), options.skipna), stats)
     arrays = {role: resolved(role, own, obj, reduced) for role, own in options.inputs.items()}
     inputs = {"weights": Unlabelled((), np.ones(()))}
     inputs |= {role: Unlabelled(array.dims, array.data) for role, array in arrays.items()}

@@ -65,7 +65,7 @@ class Windows:
             # min_periods counts steps that hold a point, which the states don't record.
             held, counts = (
                 states[family.fields.index("count")] > 0,
-                Request(family_of([]), ("count",)),
+                Request(family_of(frozenset()), ("count",)),
             )
             periods = windows(
                 Steps(counts.family, {"values": held, "weights": held}), self.extents, counts

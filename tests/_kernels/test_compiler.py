@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sys
+
+import numba
+import pytest
+
+from xmoments._kernels.codegen.compiler import compile_for
+
+CALL = "import xarray as xr, xmoments; print(float(xr.DataArray([1, 2, 6]).wmoments.mean()))"
+
+
+def test_a_damaged_cache_is_done_without(tmp_path):
+    def mean():
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return float(subprocess.check_output([sys.executable, "-c", CALL], env=env))
+
+    assert mean() == 3
+    along, estimate = (next(tmp_path.rglob(f"*{name}*.nbc")) for name in ("along", "estimate"))
+    along.write_bytes(along.read_bytes()[:100])
+    estimate.write_bytes(bytes(100))
+    assert mean() == 3
+
+
+def test_a_mistake_in_a_kernel_is_not_taken_for_one_of_the_cache(monkeypatch):
+    def wrong(x):
+        return x.nothing
+
+    calls, njit = [], numba.njit
+    monkeypatch.setattr(
+        numba, "njit", lambda *args, **options: calls.append(1) or njit(*args, **options)
+    )
+    with pytest.raises(numba.TypingError):
+        compile_for(wrong, (1.0,))
+    assert len(calls) == 1

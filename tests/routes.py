@@ -1,0 +1,113 @@
+"""Every route from points to a kernel, for the tests that take each family through them all.
+
+A route takes a dict of 1-D inputs and the keywords of `describe`. It returns the statistics of
+one cell that holds just those points, among other cells that hold other ones.
+"""
+
+import numpy as np
+import xarray as xr
+from samples import tiny_tasks
+
+import xmoments
+
+#: The statistics that pick each family, and the inputs that it reads besides values and weights.
+FAMILIES = {
+    "spread": (["count", "effective_size", "mean", "var"], []),
+    "shape": (["count", "effective_size", "mean", "var", "skew", "kurtosis"], []),
+    "extremes": (["count", "mean", "min", "max"], []),
+}
+#: On both sides of a lane's width, a batch of windows, and each kernel's piece.
+LENGTHS = [1, 3, 4, 5, 8, 9, 119, 120, 121, 511, 512, 513, 1023, 1024, 1025, 1026, 2047, 2048, 2049]
+
+
+def _arrays(inputs, arrange, dims, place):
+    arrays = {name: xr.DataArray(place(arrange(own)), dims=dims) for name, own in inputs.items()}
+    return arrays.pop("values"), arrays
+
+
+def _beside(own, copies=5):
+    """Return the series last, after others that are its points in other orders and amounts."""
+    return np.stack([*(np.roll(own, i) * (i + 2) for i in range(copies - 1)), own])
+
+
+def along(inputs, place, **options):
+    x, rest = _arrays(inputs, _beside, ["cell", "t"], place)
+    return x.wmoments.describe("t", **rest, **options).isel(cell=-1)
+
+
+def across(inputs, place, copies=5, **options):
+    x, rest = _arrays(inputs, lambda own: _beside(own, copies).T.copy(), ["t", "cell"], place)
+    return x.wmoments.describe("t", **rest, **options).isel(cell=-1)
+
+
+def narrow(inputs, place, **options):
+    """Fewer columns than lanes, in groups that alternate."""
+    x, rest = _arrays(
+        inputs, lambda own: np.repeat(_beside(own, 3).T, 2, axis=0), ["t", "cell"], place
+    )
+    labels = xr.DataArray(np.arange(len(x)) % 2, dims="t")
+    return x.wmoments.groupby(labels).describe(**rest, **options).isel(group=1, cell=-1)
+
+
+def shuffled(inputs, place, **options):
+    x, rest = _arrays(inputs, lambda own: _beside(own, 3).T.ravel(), ["t"], place)
+    labels = xr.DataArray(np.arange(x.size) % 3, dims="t")
+    return x.wmoments.groupby(labels).describe(**rest, **options).isel(group=-1)
+
+
+def rolling(inputs, place, **options):
+    x, rest = _arrays(inputs, lambda own: _beside(own, 3).ravel(), ["t"], place)
+    windows = x.wmoments.rolling(t=x.size // 3, min_periods=1)
+    return windows.describe(**rest, **options).isel(t=-1)
+
+
+def pooled_windows(inputs, place, **options):
+    x, rest = _arrays(inputs, lambda own: _beside(own)[..., None], ["cell", "t", "one"], place)
+    return x.wmoments.cumulative("t").describe("one", **rest, **options).isel(cell=-1, t=-1)
+
+
+def lazy_cumulative(inputs, place, **options):
+    x, rest = _arrays(inputs, lambda own: own, ["t"], place)
+    with tiny_tasks():
+        windows = x.chunk(x.size // 3 + 1).wmoments.cumulative("t")
+        return windows.describe(**rest, **options).isel(t=-1).compute()
+
+
+def lazy(inputs, place, **options):
+    x, rest = _arrays(inputs, _beside, ["cell", "t"], place)
+    with tiny_tasks():
+        found = x.chunk(t=x.shape[1] // 7 + 1).wmoments.describe("t", **rest, **options)
+        return found.isel(cell=-1).compute()
+
+
+def stored_states(inputs, place, stats, unbiased=True, **options):
+    x, rest = _arrays(inputs, lambda own: own, ["t"], place)
+    points = x.wmoments.state([], stats=stats, **rest, **options)
+    halves = (points.isel(t=slice(start, None, 2)).reduce().to_dataset() for start in (0, 1))
+    total = xmoments.merge(map(xmoments.MomentState.from_dataset, halves))
+    return total.describe(stats=stats, unbiased=unbiased)
+
+
+ROUTES = [
+    along,
+    across,
+    narrow,
+    shuffled,
+    rolling,
+    pooled_windows,
+    lazy_cumulative,
+    lazy,
+    stored_states,
+]
+
+
+def inputs_for(family, length, rng, gaps=0.1, offset=1e9):
+    """Draw a family's inputs, far from zero, with some of each missing."""
+    inputs = {
+        "values": rng.gamma(2, size=length) + offset,
+        "weights": 10 ** rng.uniform(0, 2, length),
+    }
+    inputs["weights"][rng.random(length) < 0.1] = 0
+    for own in inputs.values():
+        own[rng.random(length) < gaps] = np.nan
+    return inputs

@@ -1,0 +1,43 @@
+"""The layout that docs/internals.md describes."""
+
+import re
+import sys
+from collections import Counter
+from pathlib import Path
+
+from samples import noise
+
+import xmoments
+
+ROOT = Path(xmoments.__file__).parent
+LAYERS = (
+    "_command _files _accessor _weights _state _xarray _storage _dask _numpy _kernels _families"
+)
+
+
+def test_imports_point_down_only():
+    layers = LAYERS.split()
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(layers)
+    for level, layer in enumerate(layers):
+        for path in (ROOT / layer).rglob("*.py"):
+            used = set(re.findall(r"from xmoments\.(\w+)", path.read_text()))
+            assert used <= set(layers[level:]), path
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in ROOT.rglob("*.py"))
+    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
+
+
+def test_a_plain_call_can_be_followed_through_few_files():
+    values, weights = (a.assign_coords(star=[1, 2], time=range(99)) for a in noise(star=2, time=99))
+    files = set()
+    for _ in range(2):  # the first compiles
+        files.clear()
+        sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
+        try:
+            values.assign_attrs(units="K").wmoments.kurtosis("time", weights=weights)
+        finally:
+            sys.setprofile(None)
+    ours = sorted(path.name for path in files if path.is_relative_to(ROOT))
+    assert 0 < len(ours) <= 18, ours
