@@ -44,6 +44,22 @@ def reading(x, w):
     return partial(np.dot, x.values.ravel(), w.values.ravel())
 
 
+def error_bars(x, e, plain) -> Iterator[Row]:
+    weighed = partial(x.wmoments.kurtosis, "time", errors=e)
+    check(weighed(), kurtosis_of_complete(x, e**-2, "time"))
+    bars = e / 10
+    corrected = partial(x.wmoments.kurtosis, "time", weights=e, noise=bars)
+    # Noise that was never added makes the corrected variance too small by its mean square.
+    check(x.wmoments.var("time", noise=bars), x.var("time", ddof=1) - (bars**2).mean("time"))
+    check(corrected(), plain(), 0.05)
+    with one_thread():
+        with_errors, dot, with_noise, without = race(
+            weighed, reading(x, e), corrected, plain, rounds=25
+        )
+    yield Row("`errors=`, one thread", "`np.dot`", with_errors, dot, 2)
+    yield Row("`noise=`, one thread", "the plain kurtosis", with_noise, without, 2.25)
+
+
 def rows() -> Iterator[Row]:
     x, w = survey({"star": 20_000, "time": 1000})
     ours = checked_job(x, w)
@@ -82,6 +98,8 @@ def rows() -> Iterator[Row]:
             0.1,
             unit="MB",
         )
+
+    yield from error_bars(x, w, ours)
 
     for name, sizes in LAYOUTS.items():
         x, w = survey(sizes)

@@ -1,5 +1,6 @@
 """The paper's estimators in exact arithmetic, and the accuracy that the manual promises."""
 
+import functools
 import math
 from collections import Counter
 from fractions import Fraction
@@ -32,24 +33,58 @@ def exact(values, weights=None, unbiased=True, frequency=False):
     m2, m3, m4 = (sum(k * w * (x - mean) ** r for x, w, k in points) / V1 for r in (2, 3, 4))
     out |= {"mean": float(mean), "spread": math.sqrt(m2), "b2": float(m4 / m2**2) if m2 else 1}
 
-    K2, K3, M4, K4 = m2, m3, m4, m4 - 3 * m2**2
+    found = estimates((V1, V2, V3, V4), V1 if frequency else n, unbiased, m2, m3, m4, m2**2)
+    K2, K3, M4, K4 = found.values()
+    if K2 and K3 is not None:
+        found["skew"] = math.sqrt(K3**2 / K2**3) * (1 if K3 > 0 else -1)
+    if K2 and K4 is not None:
+        found |= {"kurtosis": K4 / K2**2, "standardized4": M4 / K2**2}
+    out["fractions"] = found | {"mean": mean}
+    return out | {name: float(value) for name, value in found.items() if value is not None}
+
+
+def estimates(V, size, unbiased, m2, m3, m4, square):
+    """Return the paper's moments and cumulants, or None, from the sample's and m2 squared."""
+    (V1, V2, V3, V4), K2, K3, M4, K4 = V, m2, m3, m4, m4 - 3 * square
     if unbiased:
-        size = V1 if frequency else n
         K2 = V1**2 / (V1**2 - V2) * m2 if size > 1 else None
         K3 = V1**3 / (V1**3 - 3 * V1 * V2 + 2 * V3) * m3 if size > 2 else None
         M4 = K4 = None
         if size > 3:
             c = V1**2 / (V1**2 - V2) / (V1**4 - 6 * V1**2 * V2 + 8 * V1 * V3 + 3 * V2**2 - 6 * V4)
             M4 = c * (V1**4 - 3 * V1**2 * V2 + 2 * V1 * V3 + 3 * V2**2 - 3 * V4) * m4
-            M4 -= 3 * c * (2 * V1**2 * V2 - 2 * V1 * V3 - 3 * V2**2 + 3 * V4) * m2**2
+            M4 -= 3 * c * (2 * V1**2 * V2 - 2 * V1 * V3 - 3 * V2**2 + 3 * V4) * square
             K4 = c * (V1**4 - 4 * V1 * V3 + 3 * V2**2) * m4
-            K4 -= 3 * c * (V1**4 - 2 * V1**2 * V2 + 4 * V1 * V3 - 3 * V2**2) * m2**2
-    found = {"var": K2, "moment3": K3, "moment4": M4, "cumulant4": K4}
-    if K2 and K3 is not None:
-        found["skew"] = math.sqrt(K3**2 / K2**3) * (1 if K3 > 0 else -1)
-    if K2 and K4 is not None:
-        found |= {"kurtosis": K4 / K2**2, "standardized4": M4 / K2**2}
-    return out | {name: float(value) for name, value in found.items() if value is not None}
+            K4 -= 3 * c * (V1**4 - 2 * V1**2 * V2 + 4 * V1 * V3 - 3 * V2**2) * square
+    return {"var": K2, "moment3": K3, "moment4": M4, "cumulant4": K4}
+
+
+def without_noise(values, weights, noise, unbiased):
+    """Return the corrected moments, and for each the error that the manual allows."""
+    used = ~np.isnan(values) & (weights > 0)
+    if not used.any():
+        return {}
+    x, w, e = ([Fraction(a) for a in own[used].tolist()] for own in (values, weights, noise))
+    V = [sum(a**p for a in w) for p in (1, 2, 3, 4)]
+    mean = sum(a * b for a, b in zip(x, w, strict=True)) / V[0]
+    points = [(b, c * c, a - mean) for a, b, c in zip(x, w, e, strict=True)]
+
+    @functools.cache
+    def S(i, j, k):
+        return sum(b**i * v**j * d**k for b, v, d in points) / V[0] ** i
+
+    m2 = S(1, 0, 2) - S(1, 1, 0) + S(2, 1, 0)
+    m3 = S(1, 0, 3) - 3 * (S(1, 1, 1) - 2 * S(2, 1, 1))
+    m4 = S(1, 0, 4) - 6 * (S(1, 1, 2) - 2 * S(2, 1, 2)) - 6 * m2 * S(2, 1, 0) - 3 * S(2, 1, 0) ** 2
+    m4 += 3 * (S(1, 2, 0) - 4 * S(2, 2, 0) + 4 * S(3, 2, 0))
+    square = m2**2 - 4 * S(2, 1, 2) + 2 * (S(2, 2, 0) - 2 * S(3, 2, 0)) + 2 * S(2, 1, 0) ** 2
+    found = estimates(V, len(x), unbiased, m2, m3, m4, square)
+    size = float(S(1, 0, 4) + 3 * S(1, 2, 0))
+    limits = {
+        f"{name} limit": 1e-10 * size ** (r / 4)
+        for name, r in zip(found, (2, 3, 4, 4), strict=True)
+    }
+    return limits | {name: float(value) for name, value in found.items() if value is not None}
 
 
 def allowance(name, truth, unbiased, frequency):
@@ -97,8 +132,13 @@ def assert_inputs(results, inputs, skipna=True, unbiased=True):
     weights = inputs["weights"]
     missing = np.isnan(list(inputs.values())).any(0)
     values = np.where(missing, np.nan, inputs["values"])
+    given = weights
+    if "errors" in inputs:
+        weights = weights / inputs["errors"] ** 2
     truth = exact(values, weights, unbiased)
-    if not skipna and (missing & (weights != 0)).any():
+    if "noise" in inputs:
+        truth |= without_noise(values, weights, inputs["noise"], unbiased)
+    if not skipna and (missing & (given != 0)).any():
         truth |= dict.fromkeys(
             truth.keys() - {"count", "sum_of_weights", "effective_size"}, math.nan
         )
@@ -108,5 +148,5 @@ def assert_inputs(results, inputs, skipna=True, unbiased=True):
             if math.isnan(truth[name]):
                 assert math.isnan(value), (route, name, value)
             else:
-                limit = allowance(name, truth, unbiased, False)
+                limit = truth.get(f"{name} limit") or allowance(name, truth, unbiased, False)
                 assert abs(value - truth[name]) <= limit, (route, name, value, truth[name], limit)

@@ -15,6 +15,8 @@ FAMILIES = {
     "spread": (["count", "effective_size", "mean", "var"], []),
     "shape": (["count", "effective_size", "mean", "var", "skew", "kurtosis"], []),
     "extremes": (["count", "mean", "min", "max"], []),
+    "errors": (["count", "effective_size", "mean", "var"], ["errors"]),
+    "noise": (["count", "mean", "var", "moment3", "moment4", "cumulant4"], ["noise"]),
 }
 #: On both sides of a lane's width, a batch of windows, and each kernel's piece.
 LENGTHS = [1, 3, 4, 5, 8, 9, 119, 120, 121, 511, 512, 513, 1023, 1024, 1025, 1026, 2047, 2048, 2049]
@@ -108,6 +110,7 @@ def inputs_for(family, length, rng, gaps=0.1, offset=1e9):
         "weights": 10 ** rng.uniform(0, 2, length),
     }
     inputs["weights"][rng.random(length) < 0.1] = 0
+    inputs |= {name: rng.uniform(0.3, 1.5, length) for name in FAMILIES[family][1]}
     for own in inputs.values():
         own[rng.random(length) < gaps] = np.nan
     return inputs

@@ -48,7 +48,8 @@ def test_no_call_computes(source, dim):
 
 
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
-def test_describe_reads_each_chunk_once(source):
+@pytest.mark.parametrize("roles", [["weights"], ["errors", "noise"]])
+def test_describe_reads_each_chunk_once(source, roles):
     reads = Counter()
 
     def counted(array, label):
@@ -60,7 +61,7 @@ def test_describe_reads_each_chunk_once(source):
 
     values, weights = map(counted, lazy_pair(), "xw")
     with tiny_tasks():
-        source(values.wmoments).describe("time", weights=weights).compute()
+        source(values.wmoments).describe("time", **dict.fromkeys(roles, weights)).compute()
     assert len(reads) == 2 * 12 * 2
     assert set(reads.values()) == {1}
 

@@ -224,8 +224,8 @@ def test_files_that_are_no_whole_state_say_so(tmp_path):
         xmoments.open_state(path)
     series(X).wmoments.state().save(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.xmoments_format = 2
-    with pytest.raises(ValueError, match="format 2, newer"):
+        file.xmoments_format = 3
+    with pytest.raises(ValueError, match="format 3, newer"):
         xmoments.open_state(path)
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(ValueError, match="cut off"):

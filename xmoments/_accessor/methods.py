@@ -15,6 +15,7 @@ from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.groups import Grouping, Groups
 from xmoments._xarray.options import (
     Keywords,
+    Options,
     StateKeywords,
     of_order,
     options_from,
@@ -177,8 +178,9 @@ class Statistics(Displayed, Generic[Labelled]):
 
         ``stats`` holds any of ``count``, ``sum_of_weights``, ``effective_size``, ``mean``,
         ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4``,
-        ``cumulant1`` to ``cumulant4``, ``min`` and ``max``. The variables are named by statistic,
-        and for a Dataset ``{variable}_{statistic}``.
+        ``cumulant1`` to ``cumulant4``, ``min`` and ``max``. With ``errors`` alone, it may also
+        hold ``mean_error``, ``chi2``, ``reduced_chi2`` and ``chi2_pvalue``. The variables are named
+        by statistic, and for a Dataset ``{variable}_{statistic}``.
 
         Examples
         --------
@@ -223,11 +225,17 @@ class Reductions(Statistics[Labelled]):
         >>> print(both.var().values.round(9))
         36.5
         """
-        return self._state(dim, {SHAPE, *parts_for(statistics_named(stats))}, options)
+        return self._state(
+            dim, {SHAPE}, statistics_named(stats), options_from(options, StateKeywords)
+        )
 
-    def _state(self, dim: Dims, parts: set[Part], keywords: StateKeywords) -> MomentState[Labelled]:
-        options = options_from(keywords, StateKeywords)
-        return MomentState._of(summarize(self._obj, self._grouping, dim, options, parts, None))
+    def _state(
+        self, dim: Dims, parts: set[Part], stats: tuple[str, ...], options: Options
+    ) -> MomentState[Labelled]:
+        """Return a state that has these parts, and serves these statistics."""
+        options.require(stats)
+        summary = summarize(self._obj, self._grouping, dim, options, parts | parts_for(stats), None)
+        return MomentState._of(summary)
 
 
 class Grouped(Reductions[Labelled]):

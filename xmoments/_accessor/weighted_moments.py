@@ -29,6 +29,12 @@ class WeightedMoments(Reductions[Labelled]):
     weight_kind : {"reliability", "frequency"}, default "reliability"
         The scale of reliability weights doesn't matter. A frequency weight of 3 means that
         the value was seen 3 times.
+    errors : DataArray, name, array or number, optional
+        1σ error bars. They multiply the weights by 1 / (errors² + floor²).
+    floor : float, default 0
+        Keeps a few tiny ``errors`` from taking all the weight.
+    noise : DataArray, name, array or number, optional
+        1σ error bars whose scatter is taken out of the moments. The weights stay as they are.
     unbiased : bool, default True
         Correct for the size of the sample.
     skipna : bool, default True

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import click
 
 import xmoments
+from xmoments._command.calling import Call
 from xmoments._command.job import Job
 from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import hide_warnings, scheduled
@@ -76,6 +77,7 @@ def cli() -> None:
 @click.option("--cell-weights", multiple=True, metavar="COORD", help="Weigh by its cells' sizes.")
 @click.option("--errors", metavar="NAME", help="Weigh by 1 / error^2.")
 @click.option("--floor", type=float, metavar="X", help="Add this to the errors in quadrature.")
+@click.option("--noise", metavar="NAME", help="Take the scatter of these error bars out.")
 @click.option("--weight-kind", type=click.Choice(WEIGHT_KINDS), default=WEIGHT_KINDS[0])
 @click.option("--missing", multiple=True, metavar="VALUE", help="A stored value that is missing.")
 @click.option(
@@ -102,7 +104,7 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     outputs = Outputs(**options)
     outputs.check(job.files)
     _close_at_exit(job.files)
-    state = job.state(outputs.parts)
+    state = Call(job, outputs.names).state(outputs.parts)
     with outputs.drafted() as drafts, scheduled(workers, scheduler):
         drafts.deliver(state)
 

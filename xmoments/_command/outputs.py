@@ -17,7 +17,7 @@ from xmoments._command.names import require_known
 from xmoments._command.printing import table
 from xmoments._families.moments import SHAPE
 from xmoments._families.part import Part
-from xmoments._families.statistics import NAMED, parts_for
+from xmoments._families.statistics import NAMED
 from xmoments._files.cf_output import cf_dataset
 from xmoments._state.saving import write_state
 from xmoments._storage.writing import previous, replacing, require_replaceable, write
@@ -41,8 +41,8 @@ class Outputs:
 
     @property
     def parts(self) -> set[Part]:
-        """What must be summed. A saved state serves every moment."""
-        return parts_for(self.names) | ({SHAPE} if self.save_state else set())
+        """What must be summed whatever the statistics: a saved state serves every moment."""
+        return {SHAPE} if self.save_state else set()
 
     def check(self, reading: Sequence[Path]) -> None:
         """Refuse, before any work, what can't be written. `reading` are the data files."""

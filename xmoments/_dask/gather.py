@@ -86,9 +86,10 @@ def declared(array: AnyArray) -> AnyArray:
 def blockwise(
     task: Callable[..., Any], arrays: list[da.Array], chunks: Chunks, dtype: Any
 ) -> da.Array:
-    """Return the layer that calls `task(shape, *blocks)`, with the shape that the chunks promise."""
+    """Return the layer that calls `task(shape, *blocks)`, with the shape that the chunks give."""
     axes, given = tuple(range(len(chunks))), list(arrays)
-    if all(min(lengths) == max(lengths) for lengths in chunks):  # which halves the graph's cost
+    # A constant shape halves the cost of building the graph.
+    if all(min(lengths) == max(lengths) for lengths in chunks):
         task = partial(task, tuple(lengths[0] for lengths in chunks))
     else:
         given.insert(0, ArrayChunkShapeDep(tuple(map(tuple, chunks))))

@@ -11,7 +11,7 @@ from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 class Extremes(Part):
     """The least and the greatest value used. An infinite one is like any other."""
 
-    name, optional = "extremes", True
+    name = "extremes"
     fields = ("min", "max")
     sums = {"min": math.inf, "max": -math.inf}
 

@@ -22,12 +22,16 @@ from xmoments._families.arithmetic import (
     rough_inverse,
     where,
 )
+from xmoments._families.error_bars import ERRORS, NOISE, NOISE_SHAPE
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.moments import SHAPE, SPREAD, SQUARES, WEIGHTS
 from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 
 #: Every part, in the order of their fields. Each family has the first two.
-PARTS = {part.name: part for part in (WEIGHTS, SPREAD, SHAPE, EXTREMES, SQUARES)}
+PARTS = {
+    part.name: part
+    for part in (WEIGHTS, SPREAD, SHAPE, NOISE, NOISE_SHAPE, EXTREMES, ERRORS, SQUARES)
+}
 
 #: Each attempt gains 16 digits of the mean. Weights within float64's range can't need more.
 ATTEMPTS = 12
@@ -37,6 +41,7 @@ ATTEMPTS = 12
 def family_of(parts: frozenset[Part], skipna: bool = True) -> "Family":
     """Return the smallest family that has these parts."""
     wanted = {WEIGHTS, SPREAD, *parts}
+    wanted |= {NOISE_SHAPE} if wanted >= {NOISE, SHAPE} else set()
     names = [name for name, part in PARTS.items() if part in wanted]
     return _named("-".join(names + ["strict"] * (not skipna)))
 
@@ -104,12 +109,15 @@ class Family:
         return given.replace(weights=where(condition, given.weights, 0.0))
 
     def _point(self, given: Inputs, pivots: Pivots) -> Point:
-        weight, refused = given.weights, given.weights < 0
+        weight, refused, weighing = given.weights, given.weights < 0, {"weights"}
+        for part in self.parts:
+            weight, refused = part.weigh(given, weight), refused | part.refuses(given)
+            weighing.update(part.weighs)
         # A pivot is finite, so d is NaN where its input is. LLVM tests float32 in narrow lanes.
-        d = {name: given[name] for name in self.inputs if name != "weights"}
+        d = {name: given[name] for name in self.inputs if name not in weighing}
         d |= {name: given[name] - pivots[name] for name in self._centred}
         used = functools.reduce(operator.and_, [x == x for x in d.values()], weight > 0)
-        spoils = False if self.skipna else (used ^ True) & (weight != 0)
+        spoils = False if self.skipna else (used ^ True) & (weight != 0) & (given.weights != 0)
         deviation = Record({name: where(used, x, 0.0) for name, x in d.items()})
         return Point(
             given, used, spoils, refused, where(used, weight * pivots.scale, 0.0), deviation
@@ -198,6 +206,12 @@ class Family:
             gaps[name] = where((A.weight == 0) | (B.weight == 0), gap * 0.0, gap)
         shares = Shares(A.weight / divisor, B.weight / divisor, Record(gaps))
         return State(self._each(Part.merge, A, B, shares))
+
+    def corrected(self, state: State) -> State:
+        """Return the state as formulas should see it."""
+        for part in self.parts:
+            state = state.replace(**part.correct(state))
+        return state
 
 
 def _pivots(weight: float, centres: Numbers) -> Pivots:

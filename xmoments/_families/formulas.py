@@ -28,16 +28,26 @@ def G1(s: State) -> float:
     return g1(s) * sqrt(2 * s.e2) * s.e2 / (3 * s.e3)
 
 
+def _square(s: State) -> float:
+    """Return m2², which with noise needs a correction of its own."""
+    return s.m2 * s.m2 + s.square_excess if hasattr(s, "square_excess") else s.m2 * s.m2
+
+
+def square_ratio(s: State) -> float:
+    """Return that over the plain square of m2."""
+    return 1 + s.square_excess / (s.m2 * s.m2) if hasattr(s, "square_excess") else 1.0
+
+
 def M4(s: State) -> float:
-    return K4(s) / 2 + (s.m4 + 3 * s.m2 * s.m2) / (4 * s.e2)
+    return K4(s) / 2 + (s.m4 + 3 * _square(s)) / (4 * s.e2)
 
 
 def k4(s: State) -> float:
-    return s.m4 - 3 * s.m2 * s.m2
+    return s.m4 - 3 * _square(s)
 
 
 def K4(s: State) -> float:
-    return _fourth(s, s.m4, s.m2 * s.m2) / (4 * s.e2)
+    return _fourth(s, s.m4, _square(s)) / (4 * s.e2)
 
 
 def _fourth(s: State, m4: float, m2_squared: float) -> float:
@@ -52,11 +62,11 @@ def b2(s: State) -> float:
 
 def B2(s: State) -> float:
     """Return M4 / M2²."""
-    return G2(s) / 2 + (b2(s) + 3) * s.e2
+    return G2(s) / 2 + (b2(s) + 3 * square_ratio(s)) * s.e2
 
 
 def G2(s: State) -> float:
-    return _fourth(s, b2(s), 1.0) * s.e2
+    return _fourth(s, b2(s), square_ratio(s)) * s.e2
 
 
 def as_frequencies(s: State) -> State:

@@ -61,8 +61,18 @@ class Part:
     #: The inputs that it reads besides values and weights, and the one whose mean it holds.
     inputs: tuple[str, ...] = ()
     centres: str | None = None
-    #: Whether a merge with a state that lacks it just drops it. Otherwise that is an error.
-    optional = False
+    #: Those of its inputs that only change the weight.
+    weighs: tuple[str, ...] = ()
+    #: The lowest format of saved states whose readers won't misread it.
+    format = 1
+
+    def weigh(self, given: Inputs, weight: float) -> float:
+        """Return a point's weight, given what it would be without this part."""
+        return weight
+
+    def refuses(self, given: Inputs) -> bool:
+        """Tell whether a point has an input that is an error. `without_bad_points` says which."""
+        return False
 
     def add(self, s: Sums, point: Point) -> Numbers:
         """Return the sums with one more point."""
@@ -82,6 +92,10 @@ class Part:
 
     def merge(self, A: State, B: State, shares: Shares) -> Numbers:
         """Return the fields for the points of both."""
+        return {}
+
+    def correct(self, s: State) -> Numbers:
+        """Return what the formulas of statistics should see in the place of some fields."""
         return {}
 
     def to_stored(self, fields: Floats) -> Floats:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from xmoments._families import formulas as f
+from xmoments._families import significance as tests
 from xmoments._families.arithmetic import State, is_finite, sqrt, where
+from xmoments._families.error_bars import NOISE
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import Family
 from xmoments._families.moments import SHAPE
@@ -24,7 +26,8 @@ class Statistic(NamedTuple):
     #: The power of the data's units that it has; None for no units at all.
     power: int | None
     title: str
-    biased: Formula
+    #: Takes a state, or else an array for each of the biased statistics in `of`.
+    biased: Callable[..., Any]
     unbiased: Formula | None = None
     #: Its name in CF's cell_methods, if it has one.
     cell_method: str | None = None
@@ -32,10 +35,23 @@ class Statistic(NamedTuple):
     needs: tuple[Part, ...] = ()
     #: Whether an infinite result can only be an overflow, and is therefore NaN.
     finite: bool = True
+    of: tuple[str, ...] = ()
+    #: What it assumes of the call: one of the keys of `ASSUMPTIONS`.
+    assumes: str | None = None
+
+
+#: For each assumption, a test of the inputs and the kind of weights, and what to say if it fails.
+ASSUMPTIONS: dict[str, tuple[Callable[[set[str], bool], bool], str]] = {
+    "error weights": (
+        lambda inputs, frequency: inputs - {"other"} == {"errors"} and not frequency,
+        "needs errors= for one variable, with reliability weights and neither weights= nor noise=",
+    ),
+}
 
 
 _shape = functools.partial(Statistic, needs=(SHAPE,))
 _extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False)
+_fit = functools.partial(Statistic, 2, assumes="error weights")
 _ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
 _MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean")
 _VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance")
@@ -58,7 +74,7 @@ NAMED = {
     ),
     "skew": _SKEWNESS,
     "skewness": _SKEWNESS,
-    "kurtosis": _shape(4, 0, "excess kurtosis", lambda s: f.b2(s) - 3, f.G2),
+    "kurtosis": _shape(4, 0, "excess kurtosis", lambda s: f.b2(s) - 3 * f.square_ratio(s), f.G2),
     "moment2": _VARIANCE,
     "moment3": _shape(3, 3, "third central moment", lambda s: s.m3, f.M3),
     "moment4": _shape(4, 4, "fourth central moment", lambda s: s.m4, f.M4),
@@ -68,11 +84,17 @@ NAMED = {
     "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4),
     "min": _extreme("minimum", lambda s: s.min, cell_method="minimum"),
     "max": _extreme("maximum", lambda s: s.max, cell_method="maximum"),
+    "mean_error": _fit(1, "error of the mean", lambda s: 1 / sqrt(s.weight)),
+    "chi2": _fit(0, "chi-squared", lambda s: s.weight * s.m2),
+    "reduced_chi2": _fit(0, "reduced chi-squared", lambda s: s.weight * s.m2 / (s.count - 1)),
+    "chi2_pvalue": _fit(0, "p-value of chi-squared", tests.chi2_pvalue, of=("chi2", "count")),
 }
 
 #: With those that only a method's options lead to.
 STATISTICS = NAMED | {
-    "pearson": _shape(4, 0, "kurtosis", f.b2, lambda s: f.G2(s) + 3),
+    "pearson": _shape(
+        4, 0, "kurtosis", lambda s: f.b2(s) - 3 * (f.square_ratio(s) - 1), lambda s: f.G2(s) + 3
+    ),
     "standardized2": Statistic(2, 0, "standardized second moment", _ONE, _ONE),
     "standardized3": _SKEWNESS,
     "standardized4": _shape(4, 0, "standardized fourth moment", f.b2, f.B2),
@@ -107,10 +129,13 @@ class Estimator:
         row = STATISTICS[self.name]
         formula = row.unbiased if self.corrected and row.unbiased else row.biased
         s = f.as_frequencies(state) if self.frequency else state
-        value = formula(s)
+        seen = self.family.corrected(s)
+        value = formula(seen)
         if not row.order:
             return value
         valid = f.exists(s, row.order, self.corrected) & (s.count >= min_count)
+        if NOISE in self.family.parts and row.order > 1 and row.power in (0, 1):
+            valid &= seen.m2 > 0
         return where(valid & (is_finite(value) if row.finite else True), value, math.nan)
 
 

@@ -10,6 +10,21 @@ from xmoments._families.arithmetic import Array
 
 #: A negative weight this small, beside the largest, is rounding error: cos(90°) in float32.
 _ROUNDING = 1e-6
+_SMALLEST = np.finfo(float).smallest_normal
+
+_NEGATIVE = (
+    "a value that is present has a negative weight, {:g}. Mask such points or, if it is rounding "
+    "error, use weights.clip(min=0)."
+)
+_INFINITE = (
+    "a value that is present has an infinite weight. Error bars that are zero or negative give "
+    "such weights: mask those points, or set error_weights(..., floor=...)."
+)
+_ERRORS = (
+    "a value that is present has an error bar of {:g}, and so an infinite weight. Mask the points "
+    "whose errors are negative or zero or, for the latter, set a floor."
+)
+_NOISE = "a point that is used has a noise of {:g}; it must be finite, and zero or more."
 
 
 def as_numpy(array: Any) -> Array:
@@ -93,21 +108,39 @@ def without_bad_points(
 ) -> dict[str, Array]:
     """Return readable inputs that no kernel refuses; raise if a wanted point has a bad one."""
     inputs = {name: readable(array) for name, array in inputs.items()}
-    weights = inputs["weights"]
-    if not _has_negative(weights) and np.fmax.reduce(weights, axis=None, initial=0) < np.inf:
+    if _are_good(inputs):
         return inputs
-    weights = without_rounding(weights, tolerance)
-    bad = (weights < 0) | np.isinf(weights)
-    fatal = bad & ~np.isnan(inputs["values"]) & wanted
-    if not fatal.any():
-        return inputs | {"weights": np.where(bad, np.nan, weights)}
-    worst = np.broadcast_to(weights, fatal.shape)[fatal].min()
-    if worst > 0:
-        raise ValueError(
-            "a value that is present has an infinite weight. Error bars that are zero or "
-            "negative give such weights: mask those points, or set error_weights(..., floor=...)."
-        )
-    raise ValueError(
-        f"a value that is present has a negative weight, {worst:g}. Mask such points or, if it "
-        "is rounding error, use weights.clip(min=0)."
-    )
+    weights = inputs["weights"] = without_rounding(inputs["weights"], tolerance)
+    faults = [("weights", weights < 0, _NEGATIVE), ("weights", np.isinf(weights), _INFINITE)]
+    if (errors := inputs.get("errors")) is not None:
+        faults.append(("errors", (errors < 0) | (_variance(errors, inputs) < _SMALLEST), _ERRORS))
+    if (noise := inputs.get("noise")) is not None:
+        faults.append(("noise", (noise < 0) | np.isinf(noise), _NOISE))
+    used = wanted & (weights != 0) & (True if errors is None else errors != np.inf)
+    for array in inputs.values():
+        used = used & ~np.isnan(array)
+    for name, bad, message in faults:
+        if (fatal := bad & used).any():
+            raise ValueError(
+                message.format(np.broadcast_to(inputs[name], fatal.shape)[fatal].min())
+            )
+    for name, bad, _ in faults:
+        if bad.any():
+            inputs[name] = np.where(bad, np.nan, inputs[name])
+    return inputs
+
+
+def _variance(errors: Any, inputs: Mapping[str, Array]) -> Any:
+    with np.errstate(all="ignore"):
+        return np.square(errors, dtype=float) + inputs["floor"].flat[0]
+
+
+def _are_good(inputs: Mapping[str, Array]) -> bool:
+    """Tell from their extremes alone that no point is bad."""
+    for array in (inputs[name] for name in ("weights", "noise") if name in inputs):
+        if _has_negative(array) or np.fmax.reduce(array, axis=None, initial=0) == np.inf:
+            return False
+    if "errors" not in inputs:
+        return True
+    least = np.fmin.reduce(inputs["errors"], axis=None, initial=np.inf)
+    return bool(least >= 0 and _variance(least, inputs) >= _SMALLEST)

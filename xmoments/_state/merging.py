@@ -19,7 +19,7 @@ def merge_pair(left: Summary, right: Summary) -> Summary:
     from xmoments._kernels.merge import merged
 
     _require_alike(left, right)
-    family = family_of(frozenset(left.family.parts) & set(right.family.parts), left.family.skipna)
+    family = family_of(frozenset(left.family.parts) & set(right.family.parts))
     left, right = _narrowed(left, family), _narrowed(right, family)
     labels, places = join(left.cells, right.cells)
     theirs = {o.name: (o, v) for o, v in zip(right.origins, right.variables(), strict=True)}
@@ -37,6 +37,7 @@ def merge_pair(left: Summary, right: Summary) -> Summary:
     a, b = left.options, right.options
     options = replace(
         a,
+        inputs={**a.inputs, **b.inputs},
         min_count=max(a.min_count or 0, b.min_count or 0) or None,
         keep_attrs=a.keep_attrs if b.keep_attrs is None or a.keep_attrs is False else b.keep_attrs,
     )
@@ -59,8 +60,8 @@ def _traits(summary: Summary) -> dict[str, Any]:
         "variables": sorted((origin.name for origin in summary.origins), key=repr),
         "weight_kind": summary.options.weight_kind,
         "skipna": summary.options.skipna,
-        "weights": "given" if "weights" in summary.options.inputs else "none",
-        "what they hold": [p.name for p in summary.family.parts if not p.optional],
+        "weights": "given" if summary.options.is_weighted else "none",
+        "noise": "taken out" if "noise" in summary.options.inputs else "left in",
     }
     for origin, variable in zip(summary.origins, summary.variables(), strict=True):
         units = origin.attrs.get("units") if origin.unit is None else origin.unit

@@ -202,7 +202,8 @@ class MomentState(Displayed, Generic[Labelled]):
         from xmoments._kernels.estimate import finished
 
         given = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
-        summary, options = self._summary, replace(self._summary.options, **given)
+        summary = self._summary
+        options = replace(summary.options, **given)
         if lacking := [name for name in stats if parts_for([name]) - set(summary.family.parts)]:
             raise ValueError(
                 f"this state lacks {listed(lacking)}; make one with state(..., stats={lacking})"
@@ -215,14 +216,16 @@ class MomentState(Displayed, Generic[Labelled]):
         return present(replace(summary, data=data, options=options), stats, describe)
 
     def _facts(self) -> dict[str, str]:
-        summary, options = self._summary, self._summary.options
+        summary = self._summary
+        options = summary.options
         names = ", ".join(str(origin.name) for origin in summary.origins if origin.name is not None)
         over = dict.fromkeys(str(dim) for origin in summary.origins for dim in origin.over)
         return {
             "Data": f"{'Dataset' if summary.is_dataset else 'DataArray'} {names}".strip(),
             "Dimensions": sizes_text(summary.cells.sizes),
             "Over": ", ".join(over) or "nothing",
-            "Weights": options.weight_kind if options.inputs else "none",
+            "Weights": options.weight_kind if options.is_weighted else "none",
+            "Inputs": ", ".join(["values", *options.inputs]),
             "skipna": str(options.skipna),
             "Held": "lazily" if self._summary.is_lazy else "in memory",
         }

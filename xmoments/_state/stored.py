@@ -19,7 +19,7 @@ from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, liste
 from xmoments._xarray.options import Options
 from xmoments._xarray.summary import Origin, Summary, in_slots
 
-FORMAT = 1
+FORMAT = max(part.format for part in PARTS.values())
 #: The parts of a state whose manifest lists none.
 _MOMENTS = ("weights", "spread", "shape")
 _SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
@@ -87,7 +87,8 @@ def to_dataset(summary: Summary) -> xr.Dataset:
         )
     manifest = {
         "type": "Dataset" if summary.is_dataset else "DataArray",
-        "weighted": "weights" in summary.options.inputs,
+        "weighted": summary.options.is_weighted,
+        "inputs": list(summary.options.inputs),
         "parts": [part.name for part in family.parts],
         **{name: np.asarray(getattr(summary.options, name)).item() for name in _SETTINGS},
         "attrs": to_json(dict(data.attrs)),
@@ -96,7 +97,10 @@ def to_dataset(summary: Summary) -> xr.Dataset:
         "grid": [entry for name, entry in coords.items() if name in summary.remembered],
         "variables": variables,
     }
-    attrs = {"xmoments_format": FORMAT, "xmoments_state": json.dumps(manifest)}
+    attrs = {
+        "xmoments_format": max(part.format for part in family.parts),
+        "xmoments_state": json.dumps(manifest),
+    }
     return xr.Dataset(fields, table.variables, attrs)
 
 
@@ -117,10 +121,12 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
         coords = _read_coords(manifest["coords"] + grid, stored, dims)
         remembered = frozenset(from_json(entry["name"]) for entry in grid)
         origins = tuple(_read_origin(entry) for entry in manifest["variables"])
-        inputs = {"weights": None} if manifest["weighted"] else {}
+        inputs = dict.fromkeys(manifest.get("inputs", ["weights"] * manifest["weighted"]))
         options = Options(inputs, **{key: manifest[key] for key in _SETTINGS})
         parts = [PARTS[part] for part in manifest.get("parts", _MOMENTS) if part in PARTS]
-        family, attrs = family_of(frozenset(parts), options.skipna), from_json(manifest["attrs"])
+        family, attrs = family_of(frozenset(parts)), from_json(manifest["attrs"])
+        if version != max(part.format for part in family.parts):
+            raise KeyError(f"the parts of format {version}")
         fields = [
             [stored.variables[f"{entry['prefix']}_{field}"] for field in family.fields]
             for entry in manifest["variables"]
@@ -184,10 +190,14 @@ def _read_states(
     states: Any = np.stack([elementwise(np.asarray, np.float64, array) for array in arrays])
     check = partial(_verified, family, name, stamp if is_lazy(states) else None)
     if is_lazy(states):
-        meta = np.empty((0,) * states.ndim)
-        states = states.rechunk({0: -1}).map_blocks(
-            check, meta=meta, token=_reader(stamp and stamp.path)
+        from dask.array import blockwise
+
+        axes, meta, token = (
+            range(states.ndim),
+            np.empty((0,) * states.ndim),
+            _reader(stamp and stamp.path),
         )
+        states = blockwise(check, axes, states.rechunk({0: -1}), axes, meta=meta, token=token)
     else:
         states = check(states)
     return xr.Variable((FIELD, *(dims.get(dim, dim) for dim in own)), states)

@@ -3,7 +3,9 @@
 xarray holds its lock for reading and writing values, but not for variables and attributes.
 """
 
+import _thread
 import contextlib
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -16,22 +18,22 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from xmoments._storage.interrupts import uninterrupted
 
-_thread = threading.local()
+_local = threading.local()
 
 
 class _LibraryLock:
     """xarray's lock, made re-entrant so that it can be held around xarray's own use of it."""
 
     def acquire(self, blocking: bool = True) -> bool:
-        depth = getattr(_thread, "depth", 0)
+        depth = getattr(_local, "depth", 0)
         if not depth and not NETCDF4_PYTHON_LOCK.acquire(blocking):
             return False
-        _thread.depth = depth + 1
+        _local.depth = depth + 1
         return True
 
     def release(self) -> None:
-        _thread.depth -= 1
-        if not _thread.depth:
+        _local.depth -= 1
+        if not _local.depth:
             NETCDF4_PYTHON_LOCK.release()
 
     __enter__ = acquire
@@ -52,8 +54,20 @@ def _alone(step: Callable[[], Any]) -> Any:
 
 
 class _Store(NetCDF4DataStore):
+    #: Tells the store that opened a file from the copies that Dask makes of it.
+    opener: int | None = None
+
+    def __del__(self) -> None:
+        """Close the file before xarray does so without the lock, which this thread may hold."""
+        if self.opener != id(self) or sys.is_finalizing():
+            return
+        self.opener, closed = None, threading.Lock()
+        closed.acquire()
+        _thread.start_new_thread(lambda: (self.close(), closed.release()), ())  # type: ignore[func-returns-value]
+        closed.acquire(timeout=0 if getattr(_local, "depth", 0) else 0.1)
+
     def close(self, **options: Any) -> None:
-        if getattr(_thread, "depth", 0):
+        if getattr(_local, "depth", 0):
             super().close(**options)
         else:
             _alone(lambda: self.close(**options))
@@ -67,7 +81,7 @@ def open_netcdf(path: Path, options: dict[str, Any]) -> xr.Dataset:
 
     def step() -> xr.Dataset:
         store = _Store.open(path, lock=_LOCK)
-        _OPENED[store] = path
+        _OPENED[store], store.opener = path, id(store)
         try:
             # xarray can't hold a scalar that is named like a dimension.
             file = store.ds

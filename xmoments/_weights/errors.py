@@ -1,8 +1,6 @@
 """Weights from error bars."""
 
-import math
 from functools import partial
-from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -10,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
-from xmoments._xarray.arrays import elementwise, is_numeric, magnitude_in, split_units
+from xmoments._xarray.arrays import elementwise, is_numeric, split_units
+from xmoments._xarray.inputs import floor_of
 
 
 def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr.DataArray:
@@ -30,12 +29,8 @@ def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr
     errors = errors if isinstance(errors, xr.DataArray) else xr.DataArray(errors)
     if not is_numeric(errors):
         raise TypeError(f"errors must be real numbers, not {errors.dtype}")
-    data, floor = split_units(errors)[0], magnitude_in(floor, errors.data)
-    if getattr(floor, "shape", None) == ():
-        floor = float(floor)
-    if not isinstance(floor, Real) or not 0 <= floor < math.inf:
-        raise ValueError(f"floor must be a finite number from 0 up, not {floor!r}")
-    weights = elementwise(partial(_inverse_variance, floor=float(floor)), np.float64, data)
+    data, floor = split_units(errors)[0], floor_of(floor, errors.data)
+    weights = elementwise(partial(_inverse_variance, floor=floor), np.float64, data)
     return xr.DataArray(weights, errors.coords, errors.dims, "weights", attrs={})
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xmoments._families.statistics import Statistic
+from xmoments._xarray.units import difference_of
 
 Attrs = dict[Any, Any]
 
@@ -132,5 +133,4 @@ def quantity(data: Any, unit: Any, statistic: Statistic) -> Any:
     make = type(1 * unit)
     if statistic.order == 1 or statistic.power == 0:
         return make(data, unit if statistic.power else "")
-    # The difference of two temperatures has a delta_ unit.
-    return make(data, (make(1.0, unit) - make(0.0, unit)).units ** statistic.power)
+    return make(data, difference_of(unit) ** statistic.power)

@@ -1,6 +1,8 @@
 """Turns what was passed beside the values into arrays that line up with them, dropping no data."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,8 +23,12 @@ from xmoments._xarray.arrays import (
     variable_named,
 )
 from xmoments._xarray.comparison import identical, index_of, kind_of, positions, snapped
+from xmoments._xarray.units import error_scale, ratio, unit_of
 
 Input: TypeAlias = xr.DataArray | Hashable | ArrayLike
+
+#: The inputs that are in the unit of the values, and may be one number.
+ERROR_BARS = ("errors", "noise")
 
 
 def name_of(given: Input, obj: Either) -> Hashable | None:
@@ -37,8 +43,9 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
     array = _labelled(role, given, obj, reduced)
     require_known_sizes(array)
     data = split_units(array)[0]
-    if data.dtype.kind not in "biufm":
-        raise TypeError(f"{role} must be real numbers, booleans or timedeltas, not {data.dtype}")
+    if data.dtype.kind not in ("biuf" if role in ERROR_BARS else "biufm"):
+        kinds = "" if role in ERROR_BARS else ", booleans or timedeltas"
+        raise TypeError(f"{role} must be real numbers{kinds}, not {data.dtype}")
     if any(dim not in obj.dims for dim in array.dims) and not set(reduced) & set(array.dims):
         raise ValueError(
             f"the {role}, on {listed(array.dims)}, have none of the reduced dimensions, "
@@ -62,6 +69,35 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
     if judged and (cleaned := without_rounding(array.data)) is not array.data:
         lined_up = matched(array.copy(False, cleaned), obj, role)
     return lined_up.expand_dims(repeated) if repeated else lined_up
+
+
+def error_bars(
+    given: Mapping[str, Any], floor: Any, obj: Either, data: xr.Variable | None
+) -> dict[str, float]:
+    """Return the factor that brings each kind of error bar to the unit of the data, if that is
+    given, and the `floor` in that unit."""
+    found = {}
+    for role in (role for role in ERROR_BARS if role in given):
+        name = name_of(given[role], obj)
+        own = given[role] if name is None else variable_named(obj, name, role)
+        found[role] = 1.0 if data is None else error_scale(role, own, data)
+        if role == "errors":
+            errors = own.data if isinstance(own, xr.DataArray | xr.Variable) else own
+            if data is not None and unit_of(floor) is not None and unit_of(errors) is None:
+                found["floor"] = floor_of(floor, None) * error_scale("floor", floor, data)
+            else:
+                found["floor"] = floor_of(floor, errors) * found[role]
+    return found
+
+
+def floor_of(floor: Any, errors: Any) -> float:
+    """Return a floor as a number in the unit of its error bars."""
+    factor = ratio(unit_of(floor), unit_of(errors), "floor")
+    number = getattr(floor, "magnitude", 0.0 if floor is None else floor)
+    number = np.asarray(number).item() if getattr(number, "shape", None) == () else number
+    if not isinstance(number, Real) or not 0 <= float(number) < math.inf:
+        raise ValueError(f"floor must be a finite number from 0 up, not {floor!r}")
+    return float(number) * factor
 
 
 def _unmasked(data: Any) -> Any:
@@ -90,6 +126,8 @@ def _labelled(role: str, given: Any, obj: Either, reduced: Names) -> xr.DataArra
     array = array if is_lazy(array) else _unmasked(as_numpy(array))
     if any(size != size for size in array.shape):
         require_known_sizes(xr.DataArray(array))
+    if role in ERROR_BARS and not array.ndim:
+        return xr.DataArray(array)
     if len(reduced) == 1 and array.shape == (obj.sizes[reduced[0]],):
         return xr.DataArray(array, dims=reduced)
     variables = list(obj.data_vars.values()) if isinstance(obj, xr.Dataset) else [obj]

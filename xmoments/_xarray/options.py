@@ -7,13 +7,16 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 import xarray as xr
 
+from xmoments._families.error_bars import ERRORS, NOISE
 from xmoments._families.family import Family
-from xmoments._families.statistics import NAMED, Request
+from xmoments._families.part import Part
+from xmoments._families.statistics import ASSUMPTIONS, NAMED, STATISTICS, Request
 from xmoments._xarray.arrays import is_whole, listed
 from xmoments._xarray.inputs import Input
 
 WEIGHT_KINDS = ("reliability", "frequency")
-_INPUTS = ("weights",)
+#: The inputs that can be passed, each with the parts that reading it takes.
+INPUTS: dict[str, set[Part]] = {"weights": set(), "errors": {ERRORS}, "noise": {NOISE}}
 
 
 class _ResultKeywords(TypedDict, total=False):
@@ -33,6 +36,9 @@ class StateKeywords(_ResultKeywords, total=False):
     weights: Input | None
     weight_kind: Literal["reliability", "frequency"]
     skipna: bool
+    errors: Input | float | None
+    floor: float
+    noise: Input | float | None
 
 
 class Keywords(StateKeywords, total=False):
@@ -52,6 +58,9 @@ class Options:
     skipna: bool = True
     min_count: int | None = None
     keep_attrs: bool | None = None
+    floor: Any = 0.0
+    #: Whether `errors` only weigh, and so may serve several variables in any units.
+    only_weigh: bool = False
 
     def __post_init__(self) -> None:
         if self.weight_kind not in WEIGHT_KINDS:
@@ -60,6 +69,10 @@ class Options:
             )
         if self.min_count is not None and not (is_whole(self.min_count) and self.min_count >= 0):
             raise ValueError(f"min_count must be a whole number from 0 up, not {self.min_count!r}")
+        if "errors" not in self.inputs and self.floor is not None and self.floor != 0:
+            raise ValueError("floor is added to error bars, so it needs errors=")
+        if "noise" in self.inputs and self.weight_kind == "frequency":
+            raise ValueError("noise can't be taken out with frequency weights; repeat the values")
         # None is xarray's way to ask for the default.
         skipna = True if self.skipna is None else self.skipna
         for name, value in {"unbiased": self.unbiased, "skipna": skipna}.items():
@@ -68,12 +81,25 @@ class Options:
             object.__setattr__(self, name, bool(value))
 
     @property
+    def is_weighted(self) -> bool:
+        return "weights" in self.inputs or "errors" in self.inputs
+
+    @property
     def keeps_attrs(self) -> bool:
         keep = xr.get_options()["keep_attrs"] if self.keep_attrs is None else self.keep_attrs
         return bool(keep)
 
+    def require(self, statistics: Iterable[str]) -> None:
+        """Raise ValueError if one of these statistics assumes other options."""
+        for name in statistics:
+            if assumption := STATISTICS[name].assumes:
+                holds, otherwise = ASSUMPTIONS[assumption]
+                if not holds(set(self.inputs), self.weight_kind == "frequency"):
+                    raise ValueError(f"{name!r} {otherwise}")
+
     def request(self, family: Family, statistics: tuple[str, ...] | None) -> Request:
         """Return the request for these statistics, or for the states themselves."""
+        self.require(statistics or ())
         frequency = self.weight_kind == "frequency"
         return Request(family, statistics, self.unbiased, frequency, int(self.min_count or 0))
 
@@ -81,7 +107,7 @@ class Options:
 def options_from(keywords: Mapping[str, Any], allowed: type) -> Options:
     """Return the options of a call on data."""
     given = checked(keywords, allowed)
-    inputs = {name: own for name in _INPUTS if (own := given.pop(name, None)) is not None}
+    inputs = {name: own for name in INPUTS if (own := given.pop(name, None)) is not None}
     return Options(inputs, **given)
 
 

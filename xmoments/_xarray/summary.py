@@ -23,8 +23,8 @@ from xmoments._xarray.arrays import (
 from xmoments._xarray.attributes import Attrs, standard_name_of
 from xmoments._xarray.encoding import forget_storage, grid_variables
 from xmoments._xarray.groupings.groups import Grouping, Groups, Unlabelled
-from xmoments._xarray.inputs import name_of, resolved
-from xmoments._xarray.options import Options
+from xmoments._xarray.inputs import ERROR_BARS, error_bars, name_of, resolved
+from xmoments._xarray.options import INPUTS, Options
 from xmoments._xarray.selection import select
 
 
@@ -115,7 +115,8 @@ def summarize(
     """Reduce every variable that should be: to statistics, or without any to the parts' states."""
     require_known_sizes(obj)
     reduced, required = _dims_to_reduce(obj, grouping, dim)
-    request = options.request(family_of(frozenset(parts), options.skipna), stats)
+    parts = frozenset(parts).union(*(INPUTS[role] for role in options.inputs))
+    request = options.request(family_of(parts, options.skipna), stats)
     arrays = {role: resolved(role, own, obj, reduced) for role, own in options.inputs.items()}
     inputs = {"weights": Unlabelled((), np.ones(()))}
     inputs |= {role: Unlabelled(array.dims, array.data) for role, array in arrays.items()}
@@ -137,6 +138,19 @@ def summarize(
         chosen = {obj.name: obj.variable}
     else:
         raise TypeError(f"values must be real numbers or booleans, not {obj.dtype}")
+
+    if bars := [role for role in ERROR_BARS if role in arrays]:
+        if len(chosen) > 1 and not options.only_weigh:
+            raise ValueError(
+                f"the {bars[0]} describe one variable, but {listed(chosen)} would be reduced; "
+                "select one of them"
+            )
+        described = None if options.only_weigh else next(iter(chosen.values()))
+        for role, factor in error_bars(options.inputs, options.floor, obj, described).items():
+            if role == "floor":
+                inputs[role] = Unlabelled((), np.array(factor**2))
+            elif factor != 1:
+                inputs[role] = Unlabelled(inputs[role].dims, inputs[role].data * np.float64(factor))
 
     # CF has no cell method for points picked by a label, as the Januaries of many years are.
     cf_names = standard_names(obj, reduced)
@@ -163,7 +177,10 @@ def summarize(
     coords = coords.assign_coords(grid).copy()
     for variable in [*coords.variables.values(), *passed.values()]:
         forget_storage(variable)
-    made = request.family, replace(options, inputs=dict.fromkeys(options.inputs))
+    made = (
+        request.family.of_states,
+        replace(options, inputs=dict.fromkeys(options.inputs), floor=0.0),
+    )
     data, is_dataset = in_slots(variables, coords.coords, attrs), isinstance(obj, xr.Dataset)
     summary = Summary(data, tuple(origins), is_dataset, *made, passed, frozenset(grid))
     if not stats and isinstance(grouping, Groups):

@@ -123,12 +123,13 @@ def word(b: Any, address: Any) -> Any:
 @emitted(types.void)
 def prefetch(b: Any, wanted: Any) -> None:
     """Ask for an address, or the starts of some arrays, that will be read soon. Any is harmless."""
-    for address in [array[0] for array in wanted] if isinstance(wanted, list) else [wanted]:
+    for address, *_, step in wanted if isinstance(wanted, list) else [(wanted, INT(1))]:
         pointer = b.inttoptr(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
-        # "convergent" keeps LLVM from unrolling the loop around it, which spills the sums.
-        b.call(function, [pointer, INT32(0), INT32(3), INT32(1)], attrs=["convergent"])
+        with b.if_then(b.icmp_signed("!=", step, INT(0))):  # what is broadcast is in cache
+            # "convergent" keeps LLVM from unrolling the loop around it, which spills the sums.
+            b.call(function, [pointer, INT32(0), INT32(3), INT32(1)], attrs=["convergent"])
 
 
 # In memory, the float64 fields of a record lie `pitch` bytes apart. A load returns a record of the

@@ -1,0 +1,94 @@
+"""The parts that read error bars: to weigh points by them, and to take their scatter out.
+
+The corrections for noise are those of Rimoldini (2013b, arXiv:1304.6715).
+"""
+
+import math
+
+from xmoments._families.arithmetic import Inputs, Record, State, Sums
+from xmoments._families.part import Centring, Numbers, Part, Point, Shares
+
+
+class ErrorWeights(Part):
+    """Divides each weight by error² + floor². The input `floor` is already squared."""
+
+    name = "errors"
+    inputs = weighs = ("errors", "floor")
+
+    def weigh(self, given: Inputs, weight: float) -> float:
+        return weight / (given.errors * given.errors + given.floor)
+
+    def refuses(self, given: Inputs) -> bool:
+        return given.errors < 0
+
+
+class NoiseSums(Part):
+    """Fields s_ijk = Σ pⁱ vʲ dᵏ, with p = w / V1, v = noise², and d = value - mean."""
+
+    inputs = ("noise",)
+    #: A reader that ignored these fields would give uncorrected moments.
+    format = 2
+    exponents: tuple[tuple[int, int, int], ...]
+
+    def __init__(self) -> None:
+        self._terms = {f"s{i}{j}{k}": (i, j, k) for i, j, k in self.exponents}
+        self.fields, self.sums = tuple(self._terms), dict.fromkeys(self._terms, 0.0)
+
+    def add(self, s: Sums, point: Point) -> Numbers:
+        w, v, d = point.w, point.deviation.noise**2, point.deviation.values
+        # Grouping the factors alike lets the terms share their products.
+        return {
+            name: s[name] + (w * v) ** min(i, j) * w ** max(i - j, 0) * v ** max(j - i, 0) * d**k
+            for name, (i, j, k) in self._terms.items()
+        }
+
+    def _moved(self, s: Record, factor: float, step: float) -> Numbers:
+        """Multiply each weight by a factor, and add a step to each d, by the binomial theorem."""
+        moved = {}
+        for name, (i, j, k) in self._terms.items():
+            lower = (math.comb(k, n) * step**n * s[f"s{i}{j}{k - n}"] for n in range(1, k + 1))
+            moved[name] = factor**i * sum(lower, s[name])
+        return moved
+
+    def to_state(self, s: Sums, c: Centring) -> Numbers:
+        return self._moved(s, c.per_total, 0.0 - c.shift.values)
+
+    def to_sums(self, s: State, c: Centring) -> Numbers:
+        return self._moved(s, c.total, c.shift.values)
+
+    def merge(self, A: State, B: State, shares: Shares) -> Numbers:
+        a, b, d = shares.a, shares.b, shares.gap.values
+        first, second = self._moved(A, a, 0.0 - b * d), self._moved(B, b, a * d)
+        return {name: first[name] + second[name] for name in self.fields}
+
+
+class Noise(NoiseSums):
+    """Makes the variance that of the values without their noise, on average."""
+
+    name = "noise"
+    exponents = (1, 1, 0), (2, 1, 0)
+
+    def refuses(self, given: Inputs) -> bool:
+        return (given.noise < 0) | (given.noise == math.inf)
+
+    def correct(self, s: State) -> Numbers:
+        return {"m2": s.m2 - s.s110 + s.s210}
+
+
+class NoiseShape(NoiseSums):
+    """Does the same for m3, m4 and m2². It comes after `Noise`, so m2 is already corrected."""
+
+    name = "noise_shape"
+    exponents = (1, 1, 1), (2, 1, 1), (1, 1, 2), (2, 1, 2), (1, 2, 0), (2, 2, 0), (3, 2, 0)
+
+    def correct(self, s: State) -> Numbers:
+        m4 = s.m4 - 6 * (s.s112 - 2 * s.s212) + 3 * (s.s120 - 4 * s.s220 + 4 * s.s320)
+        return {
+            "m3": s.m3 - 3 * (s.s111 - 2 * s.s211),
+            "m4": m4 - 6 * s.m2 * s.s210 - 3 * s.s210**2,
+            # What the corrected square of m2 has beyond the square of the corrected m2.
+            "square_excess": 2 * (s.s220 - 2 * s.s320) + 2 * s.s210**2 - 4 * s.s212,
+        }
+
+
+ERRORS, NOISE, NOISE_SHAPE = ErrorWeights(), Noise(), NoiseShape()
