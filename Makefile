@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs paper bench test-lowest test-install
+.PHONY: demo test lint docs paper coverage bench test-lowest test-install
 
 demo: $(VENV)/has-core
 	@$(BIN)/python examples/demo.py
@@ -25,6 +25,10 @@ docs: $(VENV)/has-dev
 
 paper: $(VENV)/has-plot
 	$(BIN)/python examples/reproduce_paper.py docs/figures
+	$(BIN)/python examples/noise_bias.py docs/figures
+
+coverage: $(VENV)/has-plot
+	$(BIN)/python examples/interval_coverage.py docs/figures
 
 # ONLY="reductions files" runs some sections.
 bench: $(VENV)/has-dev

@@ -150,3 +150,26 @@ def assert_inputs(results, inputs, skipna=True, unbiased=True):
             else:
                 limit = truth.get(f"{name} limit") or allowance(name, truth, unbiased, False)
                 assert abs(value - truth[name]) <= limit, (route, name, value, truth[name], limit)
+
+
+def jackknifed(statistics, parts, weights):
+    """Return each statistic's standard error, and dof, by leaving out each part of the used points.
+
+    `statistics(keep)` gives exact estimates from the points that a mask keeps.
+    """
+    labels = np.unique(parts[(weights > 0) & (parts >= 0)])
+    V = [sum(map(Fraction, weights[(parts == label) & (weights > 0)].tolist())) for label in labels]
+    rest = [1 - own / sum(V) for own in V]
+    thetas = [statistics((parts != label) & (parts >= 0)) for label in labels]
+    whole = statistics(parts >= 0)
+    out = {"dof": float(max(1, 1 / sum((1 - r) ** 2 for r in rest) - 1)) if V else math.nan}
+    for name, estimate in whole.items():
+        out[name] = math.nan if estimate is None else float(estimate)
+        if len(labels) < 2 or estimate is None or any(own[name] is None for own in thetas):
+            out[f"{name}_stderr"] = math.nan
+            continue
+        own = [Fraction(theta[name]) for theta in thetas]
+        mean = sum(r * theta for r, theta in zip(rest, own, strict=True)) / (len(labels) - 1)
+        variance = sum(r * (theta - mean) ** 2 for r, theta in zip(rest, own, strict=True))
+        out[f"{name}_stderr"] = math.sqrt(variance)
+    return out

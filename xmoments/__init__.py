@@ -4,6 +4,7 @@ Importing the package registers the ``.wmoments`` accessor on DataArray and Data
 """
 
 from xmoments._accessor.weighted_moments import WeightedMoments
+from xmoments._accessor.welch import compare
 from xmoments._simulation import simulate
 from xmoments._state.moment_state import MomentState, merge, open_state
 from xmoments._weights.cells import cell_weights
@@ -16,6 +17,7 @@ __all__ = [
     "MomentState",
     "WeightedMoments",
     "cell_weights",
+    "compare",
     "error_weights",
     "gap_weights",
     "merge",

@@ -1,17 +1,17 @@
 """The statistics as methods, written once for whole arrays, groups and windows."""
 
-from collections.abc import Hashable, Iterable
-from types import EllipsisType
-from typing import Any, Generic, TypeAlias, Unpack
+from collections.abc import Iterable
+from typing import Any, Generic, Unpack
 
 import xarray as xr
 
 from xmoments._families.moments import SHAPE
 from xmoments._families.part import Part
-from xmoments._families.statistics import DEFAULT, parts_for
+from xmoments._families.statistics import parts_for
 from xmoments._state.moment_state import MomentState
-from xmoments._xarray.arrays import Labelled
+from xmoments._xarray.arrays import Dims, Labelled
 from xmoments._xarray.display import Displayed, sizes_text
+from xmoments._xarray.groupings.blocks import in_blocks
 from xmoments._xarray.groupings.groups import Grouping, Groups
 from xmoments._xarray.options import (
     Keywords,
@@ -23,8 +23,6 @@ from xmoments._xarray.options import (
 )
 from xmoments._xarray.results import present
 from xmoments._xarray.summary import summarize
-
-Dims: TypeAlias = Hashable | Iterable[Hashable] | EllipsisType | None
 
 
 class Statistics(Displayed, Generic[Labelled]):
@@ -172,15 +170,17 @@ class Statistics(Displayed, Generic[Labelled]):
         return self._one("effective_size", dim, options)
 
     def describe(
-        self, dim: Dims = None, *, stats: Iterable[str] = DEFAULT, **options: Unpack[Keywords]
+        self, dim: Dims = None, *, stats: Iterable[str] | None = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
         """Return several statistics from one read of the data.
 
         ``stats`` holds any of ``count``, ``sum_of_weights``, ``effective_size``, ``mean``,
         ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4``,
-        ``cumulant1`` to ``cumulant4``, ``min`` and ``max``. With ``errors`` alone, it may also
-        hold ``mean_error``, ``chi2``, ``reduced_chi2`` and ``chi2_pvalue``. The variables are named
-        by statistic, and for a Dataset ``{variable}_{statistic}``.
+        ``cumulant1`` to ``cumulant4``, ``min``, ``max``, and the tests ``skew_z``, ``kurtosis_z``
+        and ``normality_pvalue``. With ``errors`` alone, it may also hold ``mean_error``, ``chi2``,
+        ``reduced_chi2`` and ``chi2_pvalue``. The default is ``count``, ``effective_size``,
+        ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``. The variables are named by
+        statistic, and for a Dataset ``{variable}_{statistic}``.
 
         Examples
         --------
@@ -188,16 +188,25 @@ class Statistics(Displayed, Generic[Labelled]):
         >>> int(both["count"]), float(both["mean"])
         (5, 4.5)
         """
-        return self._estimate(statistics_named(stats), dim, options, describe=True)
+        chosen = options_from(options, Keywords)
+        return self._estimate(
+            statistics_named(stats, chosen), dim, chosen, self._grouping, describe=True
+        )
 
     def _one(self, name: str, dim: Dims, keywords: Keywords) -> Labelled:
-        return self._estimate((name,), dim, keywords, describe=False)
+        return self._estimate(
+            (name,), dim, options_from(keywords, Keywords), self._grouping, describe=False
+        )
 
     def _estimate(
-        self, stats: tuple[str, ...], dim: Dims, keywords: Keywords, describe: bool
+        self,
+        stats: tuple[str, ...],
+        dim: Dims,
+        options: Options,
+        grouping: Grouping,
+        describe: bool,
     ) -> Any:
-        options = options_from(keywords, Keywords)
-        summary = summarize(self._obj, self._grouping, dim, options, parts_for(stats), stats)
+        summary = summarize(self._obj, grouping, dim, options, parts_for(stats), stats)
         return present(summary, stats, describe)
 
     def _facts(self) -> dict[str, str]:
@@ -212,7 +221,11 @@ class Reductions(Statistics[Labelled]):
     """The statistics of cells that share no points, whose states can therefore be merged."""
 
     def state(
-        self, dim: Dims = None, *, stats: Iterable[str] = DEFAULT, **options: Unpack[StateKeywords]
+        self,
+        dim: Dims = None,
+        *,
+        stats: Iterable[str] | None = None,
+        **options: Unpack[StateKeywords],
     ) -> MomentState[Labelled]:
         """Return the :class:`~xmoments.MomentState` from which every statistic follows.
 
@@ -225,8 +238,50 @@ class Reductions(Statistics[Labelled]):
         >>> print(both.var().values.round(9))
         36.5
         """
-        return self._state(
-            dim, {SHAPE}, statistics_named(stats), options_from(options, StateKeywords)
+        chosen = options_from(options, StateKeywords)
+        return self._state(dim, {SHAPE}, statistics_named(stats, chosen), chosen)
+
+    def jackknife(
+        self,
+        dim: Dims = None,
+        *,
+        blocks: Any = None,
+        stats: Iterable[str] | None = None,
+        confidence: float | None = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Return statistics with standard errors, from leaving out each part of a cell in turn.
+
+        The result has each statistic, its ``{statistic}_stderr``, and ``dof``, the degrees of
+        freedom for Student's t. The other keywords are those of :meth:`describe`.
+
+        Parameters
+        ----------
+        blocks : int or labels, optional
+            The parts, which must be independent of each other: so many runs along the one reduced
+            dimension, or the points that share a label, given as for ``groupby``. By default they
+            are single points.
+        stats : list of str, optional
+            Moments, cumulants and their ratios. The default is ``mean``, ``var``, ``std``,
+            ``skew`` and ``kurtosis``.
+        confidence : float, optional
+            Adds ``{statistic}_low`` and ``{statistic}_high``, the ends of such an interval.
+
+        Examples
+        --------
+        >>> found = x.wmoments.jackknife(weights=w)
+        >>> print(found["mean"].values, found.mean_stderr.values.round(4), found.dof.values)
+        4.5 2.3156 3.0
+        """
+        chosen = options_from(options, Keywords, jackknife=True, confidence=confidence)
+        return self._jackknife(dim, blocks, statistics_named(stats, chosen), chosen)
+
+    def _jackknife(
+        self, dim: Dims, blocks: Any, stats: tuple[str, ...], options: Options
+    ) -> xr.Dataset:
+        assert isinstance(self._grouping, Groups)
+        return self._estimate(
+            stats, dim, options, in_blocks(self._obj, self._grouping, blocks), describe=True
         )
 
     def _state(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,23 @@ from xmoments._files import climatology
 from xmoments._xarray.arrays import is_numeric, listed, variable_named
 from xmoments._xarray.attributes import without_dangling
 from xmoments._xarray.encoding import forget_storage
-from xmoments._xarray.options import Options
+from xmoments._xarray.options import Options, statistics_named
 from xmoments._xarray.selection import without_flags
 from xmoments._xarray.units import differ_by_prefix
 
 
 class Call:
-    """A job's files, grouped and with their inputs, ready for these statistics."""
+    """A job's files, grouped and with their inputs, ready for some statistics or the usual ones."""
 
-    def __init__(self, job: Job, stats: tuple[str, ...]) -> None:
+    def __init__(self, job: Job, stats: tuple[str, ...] | None) -> None:
         self._job, self._stats = job, stats
         self._data, targets = data, _ = load(job)
         self._options = self._options_for(targets)
+        self._with_stderr = replace(
+            self._options, jackknife=job.has_stderr, confidence=job.confidence
+        )
+        self.stats = statistics_named(stats, self._with_stderr)
+        self._with_stderr.require(self.stats)
         values = self._values(targets)
         self._statistics: Any = values.wmoments
         labels = [variable_named(data, given, "labels") for given in job.groupby]
@@ -47,7 +53,7 @@ class Call:
 
     def state(self, parts: set[Part]) -> xmoments.MomentState[xr.Dataset]:
         """Return the lazy state, with these parts besides those that the statistics need."""
-        state = self._statistics._state(self._dims, parts, self._stats, self._options)
+        state = self._statistics._state(self._dims, parts, self.stats, self._options)
         if not self._job.climatology:
             return state
         # It remembers the years that each month or season spans.
@@ -56,6 +62,13 @@ class Call:
         forget_storage(dates.variable)
         edges = climatology.spans(dates, part, state._summary.data[part].values)
         return state._of(state._summary.with_bounds(part, "climatology", edges, dates.encoding))
+
+    def jackknife(self, unbiased: bool, min_count: int | None) -> xr.Dataset:
+        """Return the lazy statistics with their standard errors."""
+        job, options = self._job, replace(self._with_stderr, unbiased=unbiased, min_count=min_count)
+        by_label = job.blocks is not None and job.runs is None
+        blocks = variable_named(self._data, job.blocks, "blocks") if by_label else job.runs
+        return self._statistics._jackknife(self._dims, blocks, self.stats, options)
 
     def _options_for(self, targets: list[Hashable]) -> Options:
         job, data = self._job, self._data
@@ -67,7 +80,9 @@ class Call:
         inputs |= {role: data[name] for role, name in job.named_inputs.items()}
 
         # Error bars can weigh any variables, but they describe only one, and in its units.
-        describe = job.noise or any(STATISTICS[n].assumes == "error weights" for n in self._stats)
+        describe = job.noise or any(
+            STATISTICS[n].assumes == "error weights" for n in self._stats or ()
+        )
         units = (
             data[targets[0]].attrs.get("units"),
             job.errors and data[job.errors].attrs.get("units"),
@@ -85,7 +100,7 @@ class Call:
         helpers = [
             *job.input_names,
             *job.cell_weights,
-            *(label_variable(n, data) for n in job.groupby),
+            *(label_variable(n, data) for n in job.labels),
         ]
         values = data.drop_vars([n for n in data.data_vars if n in helpers and n not in targets])
         held = {*job.dims, *(dim for name in targets for dim in values[name].dims)}

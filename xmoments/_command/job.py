@@ -23,6 +23,9 @@ class Job:
     groupby: tuple[str, ...]
     climatology: bool
     resample: str | None
+    jackknife: bool
+    blocks: str | None
+    confidence: float | None
 
     def __post_init__(self) -> None:
         if self.groupby and self.resample:
@@ -38,6 +41,23 @@ class Job:
                 float(text)
             except ValueError:
                 raise ValueError(f"--missing takes a number, not {text!r}") from None
+
+    @property
+    def has_stderr(self) -> bool:
+        return self.jackknife or self.blocks is not None or self.confidence is not None
+
+    @property
+    def runs(self) -> int | None:
+        """The number of blocks, if they aren't given by labels."""
+        return int(self.blocks) if self.blocks and self.blocks.lstrip("+-").isdecimal() else None
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """All that is given as a variable, or as a part of its dates."""
+        return (
+            *self.groupby,
+            *([self.blocks] if self.blocks is not None and self.runs is None else []),
+        )
 
     @property
     def calendar_parts(self) -> list[str]:

@@ -38,7 +38,11 @@ def load(job: Job) -> tuple[xr.Dataset, list[Hashable]]:
 
 def label_variable(given: str, data: xr.Dataset) -> str:
     """Return the variable that labels such as `time.month` come from."""
-    return given if given in data.variables else given.rpartition(".")[0] or given
+    return (
+        given
+        if given in data.variables or given in data.dims
+        else given.rpartition(".")[0] or given
+    )
 
 
 def _needs(job: Job, stored: xr.Dataset) -> Needs:
@@ -54,6 +58,10 @@ def _needs(job: Job, stored: xr.Dataset) -> Needs:
     for name in [*job.input_names, *job.cell_weights, *labels]:
         require_known(name, stored.variables, "variable")
     reduced = [*job.dims, *(dim for name in labels for dim in stored[name].dims)]
+    for given in job.labels[len(job.groupby) :]:
+        if given not in stored.dims or given in stored.variables:
+            labels.append(label_variable(given, stored))
+            require_known(labels[-1], stored.variables, "variable")
     # Whether latitudes lie on a grid shows in the longitudes beside them.
     beside = [
         other
@@ -85,7 +93,7 @@ def _require_reducible(job: Job, stored: xr.Dataset, needs: Needs) -> None:
 
 
 def _require_dates(job: Job, file: DataFile) -> None:
-    parts = {given: label_variable(given, file.data) for given in job.groupby}
+    parts = {given: label_variable(given, file.data) for given in job.labels}
     parts = {given: name for given, name in parts.items() if given != name}
     periods = [job.resample.rpartition("=")[0]] if job.resample else []
     for name in [*job.cell_weights, *periods, *parts.values()]:

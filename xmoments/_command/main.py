@@ -38,7 +38,6 @@ def _output_options(command: Callable[..., None]) -> Callable[..., None]:
     options = [
         click.option(
             "--stats",
-            default=",".join(DEFAULT),
             metavar="A,B",
             help=f"Any of {', '.join(NAMED)}.  [default: {', '.join(DEFAULT)}]",
         ),
@@ -85,6 +84,9 @@ def cli() -> None:
 )
 @click.option("--climatology", is_flag=True, help="Write months or seasons along a CF time axis.")
 @click.option("--resample", metavar="TIME=FREQ", help="Periods, such as time=YS.")
+@click.option("--jackknife", is_flag=True, help="Add standard errors, leaving out each point.")
+@click.option("--blocks", metavar="K|LABELS", help="Leave out K runs, or such as time.year.")
+@click.option("--confidence", type=float, metavar="P", help="Add intervals, such as 0.95.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Use N local processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
 @_output_options
@@ -104,9 +106,11 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     outputs = Outputs(**options)
     outputs.check(job.files)
     _close_at_exit(job.files)
-    state = Call(job, outputs.names).state(outputs.parts)
+    call = Call(job, outputs.names)
+    state = call.state(outputs.parts)
+    result = call.jackknife(not outputs.biased, outputs.min_count) if job.has_stderr else None
     with outputs.drafted() as drafts, scheduled(workers, scheduler):
-        drafts.deliver(state)
+        drafts.deliver(state, result)
 
 
 @cli.command(cls=_Command)

@@ -22,13 +22,14 @@ from xmoments._files.cf_output import cf_dataset
 from xmoments._state.saving import write_state
 from xmoments._storage.writing import previous, replacing, require_replaceable, write
 from xmoments._xarray.display import literal
+from xmoments._xarray.options import statistics_named
 
 
 @dataclass(frozen=True)
 class Outputs:
     """The options that both subcommands share."""
 
-    stats: str
+    stats: str | None
     biased: bool
     min_count: int | None
     output: Path | None
@@ -36,8 +37,13 @@ class Outputs:
     overwrite: bool
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name.strip() for name in self.stats.split(",")))
+    def names(self) -> tuple[str, ...] | None:
+        """The statistics that were asked for."""
+        return (
+            None
+            if self.stats is None
+            else tuple(dict.fromkeys(map(str.strip, self.stats.split(","))))
+        )
 
     @property
     def parts(self) -> set[Part]:
@@ -46,7 +52,7 @@ class Outputs:
 
     def check(self, reading: Sequence[Path]) -> None:
         """Refuse, before any work, what can't be written. `reading` are the data files."""
-        for name in self.names:
+        for name in self.names or ():
             require_known(name, NAMED, "statistic")
         paths = [path for path in (self.output, self.save_state) if path]
         if len({path.resolve() for path in paths}) < len(paths):
@@ -74,27 +80,27 @@ class Outputs:
                 self, output=drafts.get(self.output), save_state=drafts.get(self.save_state)
             )
 
-    def deliver(self, state: xmoments.MomentState[Any]) -> None:
-        """Compute the state once, and write or print what was asked for."""
+    def deliver(self, state: xmoments.MomentState[Any], result: xr.Dataset | None = None) -> None:
+        """Write or print what was asked for: the result if there is one, else the state's."""
+        stats = statistics_named(self.names, state._summary.options)
         if self.save_state:
             write_state(state._summary, self.save_state)
-            state = xmoments.open_state(self.save_state, chunks="auto") if self.output else state
-        if self.output:
-            result = cf_dataset(self._result(state), state._summary)
-            write(_with_history(result), self.output)
-        elif not self.save_state:
-            result = self._result(state).drop_vars(state._summary.remembered, errors="ignore")
-            click.echo(table(result, self.names))
-
-    def _result(self, state: xmoments.MomentState[Any]) -> xr.Dataset:
-        result = state.describe(
-            stats=self.names, unbiased=not self.biased, min_count=self.min_count
-        )
+            if not self.output and result is None:
+                return
+            state = xmoments.open_state(self.save_state, chunks="auto")
+        summary = state._summary
+        if result is None:
+            result = state.describe(stats=stats, unbiased=not self.biased, min_count=self.min_count)
         # The library may have saved the state of a DataArray, whose statistics bear no prefix.
-        if isinstance(counts := state.count(), xr.DataArray):
-            prefix = "data" if counts.name is None else counts.name
-            result = result.rename_vars({name: f"{prefix}_{name}" for name in self.names})
-        return result
+        variables = [
+            "data" if origin.name is None else str(origin.name) for origin in summary.origins
+        ]
+        if not summary.is_dataset:
+            result = result.rename_vars({name: f"{variables[0]}_{name}" for name in stats})
+        if self.output:
+            write(_with_history(cf_dataset(result, summary)), self.output)
+        else:
+            click.echo(table(result.drop_vars(summary.remembered, errors="ignore"), variables))
 
 
 def _overlap(output: Path, source: Path) -> bool:

@@ -13,10 +13,11 @@ from xmoments._xarray.display import literal
 _ROWS = 24
 
 
-def table(result: xr.Dataset, stats: tuple[str, ...]) -> str:
-    """Return a table for each variable of `describe`'s result. Only what is shown is computed."""
+def table(result: xr.Dataset, titles: list[str]) -> str:
+    """Return a table for each variable that was reduced. Only what is shown is computed."""
     columns = list(result.data_vars)
-    variables = [columns[i : i + len(stats)] for i in range(0, len(columns), len(stats))]
+    each = len(columns) // len(titles)
+    variables = [columns[i : i + each] for i in range(0, len(columns), each)]
     heads = [_head(result[names]) for names in variables]
     computed = xr.Dataset(
         {
@@ -26,8 +27,8 @@ def table(result: xr.Dataset, stats: tuple[str, ...]) -> str:
         }
     ).compute()
     blocks = []
-    for names, head in zip(variables, heads, strict=True):
-        title = str(names[0]).removesuffix(f"_{stats[0]}")
+    for title, names, head in zip(titles, variables, heads, strict=True):
+        stats = tuple(str(name).removeprefix(f"{title}_") for name in names)
         numbers = [computed[name].values.ravel() for name in names]
         blocks.append(_block(title, head, head[names[0]].dims, stats, numbers))
         if (more := result[names[0]].size - _ROWS) > 0:

@@ -24,7 +24,7 @@ def by_cell(work: Callable[..., Floats], rows: int, *arrays: AnyArray) -> AnyArr
     )
 
 
-def pooled(family: Family, states: AnyArray, axes: Sequence[int]) -> AnyArray:
+def pooled(family: Family, axes: Sequence[int], states: AnyArray) -> AnyArray:
     """Merge the cells along some axes."""
     if not axes or not is_lazy(states):
         return merge.pooled(family, states, axes) if axes else states

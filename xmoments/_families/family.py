@@ -146,6 +146,10 @@ class Family:
         """Add a point. One that is refused makes the cell's weight NaN."""
         return Sums(self._each(Part.add, sums, self._point(given, pivots)))
 
+    def add_checked(self, sums: Sums, given: Inputs, pivots: Pivots) -> Sums:
+        """Add a point of a cell that has been summed before, and so has no bad one that is used."""
+        return Sums(self._each(Part.add, sums, self._point(given, pivots)._replace(refused=False)))
+
     def combine(self, a: Sums, b: Sums) -> Sums:
         """Return the sums over the points of both, which have the same pivots."""
         return Sums(self._each(Part.combine, a, b))

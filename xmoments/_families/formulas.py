@@ -1,7 +1,7 @@
 """The estimators of Rimoldini (2013) for one state, in a form that can't cancel.
 
 The paper's denominators are multiples of e2, e3 and e4. These functions run compiled, where a
-division by zero gives inf or NaN.
+division by zero gives inf or NaN, and where those that divide by m2 share its inverse.
 """
 
 from xmoments._families.arithmetic import TINY, State, sqrt, where
@@ -21,11 +21,11 @@ def M3(s: State) -> float:
 
 
 def g1(s: State) -> float:
-    return s.m3 / s.m2 / sqrt(s.m2)
+    return s.m3 * (1 / s.m2) * sqrt(1 / s.m2)
 
 
 def G1(s: State) -> float:
-    return g1(s) * sqrt(2 * s.e2) * s.e2 / (3 * s.e3)
+    return s.m3 * (1 / s.m2) * sqrt(2 * s.e2 * (1 / s.m2)) * s.e2 / (3 * s.e3)
 
 
 def _square(s: State) -> float:
@@ -57,7 +57,7 @@ def _fourth(s: State, m4: float, m2_squared: float) -> float:
 
 def b2(s: State) -> float:
     """Return m4 / m2²."""
-    return s.m4 / (s.m2 * s.m2)
+    return s.m4 * (1 / s.m2) * (1 / s.m2)
 
 
 def B2(s: State) -> float:

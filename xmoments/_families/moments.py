@@ -47,7 +47,7 @@ class Weights(Part):
         squares = getattr(s, "squares", s.e1 * s.e1 - 2 * s.e2)
         return {
             "count": s.tally - ZERO_TALLY,
-            "weight": s.e1 / c.scale,
+            "weight": s.e1 * (1 / c.scale),
             "p2": squares * c.per_total**2,
             "e2": s.e2 * c.per_total**2,
         }

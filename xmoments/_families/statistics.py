@@ -38,6 +38,8 @@ class Statistic(NamedTuple):
     of: tuple[str, ...] = ()
     #: What it assumes of the call: one of the keys of `ASSUMPTIONS`.
     assumes: str | None = None
+    #: Whether a jackknife gives it a standard error.
+    smooth: bool = True
 
 
 #: For each assumption, a test of the inputs and the kind of weights, and what to say if it fails.
@@ -46,12 +48,18 @@ ASSUMPTIONS: dict[str, tuple[Callable[[set[str], bool], bool], str]] = {
         lambda inputs, frequency: inputs - {"other"} == {"errors"} and not frequency,
         "needs errors= for one variable, with reliability weights and neither weights= nor noise=",
     ),
+    "one distribution": (
+        lambda inputs, _: not inputs & {"errors", "noise"},
+        "assumes that all points come from one distribution, but with errors= or noise= each has "
+        "its own; test (x - mean) / errors without weights",
+    ),
 }
 
 
 _shape = functools.partial(Statistic, needs=(SHAPE,))
-_extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False)
-_fit = functools.partial(Statistic, 2, assumes="error weights")
+_extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False, smooth=False)
+_fit = functools.partial(Statistic, 2, assumes="error weights", smooth=False)
+_normality = functools.partial(_shape, 4, 0, assumes="one distribution", smooth=False)
 _ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
 _MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean")
 _VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance")
@@ -88,6 +96,13 @@ NAMED = {
     "chi2": _fit(0, "chi-squared", lambda s: s.weight * s.m2),
     "reduced_chi2": _fit(0, "reduced chi-squared", lambda s: s.weight * s.m2 / (s.count - 1)),
     "chi2_pvalue": _fit(0, "p-value of chi-squared", tests.chi2_pvalue, of=("chi2", "count")),
+    "skew_z": _normality("skewness score", tests.skew_z, of=("skew", "effective_size", "count")),
+    "kurtosis_z": _normality(
+        "kurtosis score", tests.kurtosis_z, of=("kurtosis", "effective_size", "count")
+    ),
+    "normality_pvalue": _normality(
+        "p-value of normality", tests.normality_pvalue, of=("skew_z", "kurtosis_z")
+    ),
 }
 
 #: With those that only a method's options lead to.
@@ -99,6 +114,9 @@ STATISTICS = NAMED | {
     "standardized3": _SKEWNESS,
     "standardized4": _shape(4, 0, "standardized fourth moment", f.b2, f.B2),
 }
+
+#: It only describes a row; the jackknife computes it.
+_DOF = NAMED["count"]._replace(title="degrees of freedom")
 
 DEFAULT = ("count", "effective_size", "mean", "var", "std", "skew", "kurtosis")
 
@@ -148,10 +166,27 @@ class Request:
     unbiased: bool = True
     frequency: bool = False
     min_count: int = 0
+    #: Whether each statistic comes with a standard error, and perhaps with an interval.
+    jackknife: bool = False
+    confidence: float | None = None
 
     def __len__(self) -> int:
         """Return the length of the result's first axis."""
-        return len(self.statistics or self.family.fields)
+        return len(self.rows or self.family.fields)
+
+    @functools.cached_property
+    def rows(self) -> dict[str, Statistic]:
+        """What the result's first axis holds, by name, unless that is a state."""
+        rows = {}
+        for name in self.statistics or ():
+            rows[name] = row = STATISTICS[name]
+            if self.jackknife:
+                title = f"standard error of the {row.title}"
+                rows[f"{name}_stderr"] = row._replace(order=2, title=title, cell_method=None)
+            for side in ("low", "high") if self.confidence else ():
+                title = f"{side} end of the {self.confidence} interval of the {row.title}"
+                rows[f"{name}_{side}"] = row._replace(title=title, cell_method=None)
+        return rows | ({"dof": _DOF} if self.jackknife else {})
 
     def estimator(self, name: str) -> Estimator:
         """Return the estimator of a statistic. Names that mean the same share a kernel."""

@@ -12,8 +12,8 @@ from xmoments._families.arithmetic import Array, Floats, Integers
 #: An array of float32 or float64 as kernels take it: its address, its item size, and the bytes
 #: from one lane's number to the next.
 Strided: TypeAlias = tuple[int, int, int]
-#: The item size and step of each input, as constants of a kernel; or nothing, to leave them open.
-Layout: TypeAlias = tuple[tuple[int, int], ...]
+#: The item size and step of each input, as constants of a kernel; what is left out is open.
+Layout: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 def strided(arrays: Sequence[Array], steps: Sequence[int]) -> tuple[Strided, ...]:

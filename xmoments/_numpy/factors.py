@@ -1,6 +1,7 @@
 """The codes that assign points to groups."""
 
 import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -53,3 +54,16 @@ class Factor(NamedTuple):
 
     codes: Any
     size: int
+
+    def whole(self) -> "Factor":
+        """Return the factor with its codes as an array."""
+        return Factor(self.codes[(slice(None),) * self.codes.ndim], self.size)
+
+
+def joint_codes(factors: Sequence[Factor]) -> Array:
+    """Return codes for the combinations of these factors, in C order."""
+    codes = factors[0].codes
+    for factor in factors[1:]:
+        joint = codes.astype(np.int64) * factor.size + factor.codes
+        codes = np.where((codes < 0) | (factor.codes < 0), -1, joint)
+    return codes

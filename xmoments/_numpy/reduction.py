@@ -18,7 +18,7 @@ from xmoments._kernels.layout import fused_axes, outermost_first
 from xmoments._kernels.merge import GroupStates, combined, pooled_rows
 from xmoments._kernels.scatter import states_scattered
 from xmoments._numpy.checks import is_readable, readable, tolerance_of, without_bad_points
-from xmoments._numpy.factors import Factor
+from xmoments._numpy.factors import Factor, joint_codes
 from xmoments._numpy.tiles import CELLS, Tile, part, run_all, thread_count, tiles
 
 #: Bounds the tables of offsets, and the copies of dtypes that kernels can't read.
@@ -67,11 +67,7 @@ class Points:
         """Return codes for the combinations of all factors, in C order."""
         if not self.factors:
             return np.zeros((1,) * self.inputs["values"].ndim, np.int8)
-        codes = self.factors[0].codes
-        for factor in self.factors[1:]:
-            joint = codes.astype(np.int64) * factor.size + factor.codes
-            codes = np.where((codes < 0) | (factor.codes < 0), -1, joint)
-        return codes
+        return joint_codes(self.factors)
 
 
 def reduce(request: Request, points: Points, threads: int | None = None) -> Floats:

@@ -1,7 +1,7 @@
 """`MomentState`, and the functions that merge and open states."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,12 +9,12 @@ from typing import Any, Generic, NoReturn, Self, Unpack
 
 import xarray as xr
 
-from xmoments._families.statistics import DEFAULT, parts_for
+from xmoments._families.statistics import Request, parts_for
 from xmoments._state import saving, stored
 from xmoments._state.merging import merge_pair
-from xmoments._xarray.arrays import Labelled, dims_named, listed, require_dims
+from xmoments._xarray.arrays import Dims, Labelled, dims_named, listed, require_dims
 from xmoments._xarray.display import Displayed, sizes_text
-from xmoments._xarray.options import EstimateKeywords, checked, of_order, statistics_named
+from xmoments._xarray.options import EstimateKeywords, Options, checked, of_order, statistics_named
 from xmoments._xarray.results import present
 from xmoments._xarray.summary import Summary, coords_without, in_slots, standard_names
 
@@ -109,12 +109,37 @@ class MomentState(Displayed, Generic[Labelled]):
         return self._one("effective_size", options)
 
     def describe(
-        self, *, stats: Iterable[str] = DEFAULT, **options: Unpack[EstimateKeywords]
+        self, *, stats: Iterable[str] | None = None, **options: Unpack[EstimateKeywords]
     ) -> xr.Dataset:
         """Return several statistics, as :meth:`WeightedMoments.describe` does."""
-        return self._estimate(statistics_named(stats), options, describe=True)
+        chosen = self._options(options)
+        return self._estimate(statistics_named(stats, chosen), chosen, describe=True)
 
-    def reduce(self, dim: Hashable | Iterable[Hashable] | None = None) -> Self:
+    def jackknife(
+        self,
+        dim: Dims = None,
+        *,
+        stats: Iterable[str] | None = None,
+        confidence: float | None = None,
+        **options: Unpack[EstimateKeywords],
+    ) -> xr.Dataset:
+        """Pool the cells along some dimensions, with standard errors from leaving out each in turn.
+
+        The result is that of :meth:`WeightedMoments.jackknife` with those cells as its blocks.
+
+        Examples
+        --------
+        >>> print(x.wmoments.state([]).jackknife("time").mean_stderr.values.round(4))
+        2.7019
+        """
+        from xmoments._dask.jackknife_graph import leave_out_states
+
+        chosen = replace(self._options(options), jackknife=True, confidence=confidence)
+        names = statistics_named(stats, chosen)
+        summary = self._over(dim, partial(leave_out_states, self._request(names, chosen)))
+        return present(replace(summary, options=chosen), names, describe=True)
+
+    def reduce(self, dim: Dims = None) -> Self:
         """Pool the cells along some dimensions, by default all.
 
         Examples
@@ -125,17 +150,21 @@ class MomentState(Displayed, Generic[Labelled]):
         """
         from xmoments._dask.state_graph import pooled
 
+        return self._of(self._over(dim, partial(pooled, self._summary.family)))
+
+    def _over(self, dim: Dims, work: Callable[..., Any]) -> Summary:
+        """Take some dimensions away by `work(axes, states)`."""
         summary = self._summary
         cells = summary.cells
         dims = dims_named(cells, ... if dim is None else dim)
         variables, origins = [], []
         for origin, states in zip(summary.origins, summary.variables(), strict=True):
             own = [name for name in states.dims if name in dims]
-            data = pooled(summary.family, states.data, states.get_axis_num(own))
+            data = work(states.get_axis_num(own), states.data)
             variables.append(xr.Variable([name for name in states.dims if name not in own], data))
             origins.append(replace(origin, over=origin.over | standard_names(cells, own)))
         data = in_slots(variables, coords_without(summary.data, dims).coords, cells.attrs)
-        return self._with(data, origins=tuple(origins))
+        return replace(summary, data=data, origins=tuple(origins))
 
     def sel(
         self,
@@ -191,24 +220,30 @@ class MomentState(Displayed, Generic[Labelled]):
     def _data(self) -> xr.Dataset:
         return self._summary.data
 
-    def _with(self, data: xr.Dataset, **changes: Any) -> Self:
-        return self._of(replace(self._summary, data=data, **changes))
+    def _with(self, data: xr.Dataset) -> Self:
+        return self._of(replace(self._summary, data=data))
 
     def _one(self, name: str, keywords: EstimateKeywords) -> Labelled:
-        return self._estimate((name,), keywords, describe=False)
+        return self._estimate((name,), self._options(keywords), describe=False)
 
-    def _estimate(self, stats: tuple[str, ...], keywords: EstimateKeywords, describe: bool) -> Any:
-        from xmoments._dask.state_graph import by_cell
-        from xmoments._kernels.estimate import finished
-
+    def _options(self, keywords: EstimateKeywords) -> Options:
         given = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
-        summary = self._summary
-        options = replace(summary.options, **given)
-        if lacking := [name for name in stats if parts_for([name]) - set(summary.family.parts)]:
+        return replace(self._summary.options, **given)
+
+    def _request(self, stats: tuple[str, ...], options: Options) -> Request:
+        family = self._summary.family
+        request = options.request(family, stats)
+        if lacking := [name for name in stats if parts_for([name]) - set(family.parts)]:
             raise ValueError(
                 f"this state lacks {listed(lacking)}; make one with state(..., stats={lacking})"
             )
-        finish = partial(finished, options.request(summary.family, stats))
+        return request
+
+    def _estimate(self, stats: tuple[str, ...], options: Options, describe: bool) -> Any:
+        from xmoments._dask.state_graph import by_cell
+        from xmoments._kernels.estimate import finished
+
+        summary, finish = self._summary, partial(finished, self._request(stats, options))
         estimates = [
             xr.Variable(v.dims, by_cell(finish, len(stats), v.data)) for v in summary.variables()
         ]
@@ -217,7 +252,7 @@ class MomentState(Displayed, Generic[Labelled]):
 
     def _facts(self) -> dict[str, str]:
         summary = self._summary
-        options = summary.options
+        options: Options = summary.options
         names = ", ".join(str(origin.name) for origin in summary.origins if origin.name is not None)
         over = dict.fromkeys(str(dim) for origin in summary.origins for dim in origin.over)
         return {

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from types import EllipsisType
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from xmoments._xarray.times import date_part
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 Either: TypeAlias = xr.DataArray | xr.Dataset
+Dims: TypeAlias = Hashable | Iterable[Hashable] | EllipsisType | None
 Names: TypeAlias = tuple[Hashable, ...]
 
 #: The leading dimension of an array of states or estimates. It never reaches the user.

@@ -79,7 +79,8 @@ def of_statistic(attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic)
     subject = attrs.get("long_name") or attrs.get("standard_name") or name
     out["long_name"] = statistic.title if subject is None else f"{statistic.title} of {subject}"
     if statistic.order == 1:
-        return out
+        # Only a cell method can say what has become of the quantity with that name.
+        return {k: v for k, v in out.items() if k != "standard_name" or statistic.cell_method}
     for key in "standard_name", "calendar", "units", "units_metadata":
         out.pop(key, None)
     if "units" not in attrs or statistic.power is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -10,13 +11,14 @@ import xarray as xr
 from xmoments._families.error_bars import ERRORS, NOISE
 from xmoments._families.family import Family
 from xmoments._families.part import Part
-from xmoments._families.statistics import ASSUMPTIONS, NAMED, STATISTICS, Request
+from xmoments._families.statistics import ASSUMPTIONS, DEFAULT, NAMED, STATISTICS, Request
 from xmoments._xarray.arrays import is_whole, listed
 from xmoments._xarray.inputs import Input
 
 WEIGHT_KINDS = ("reliability", "frequency")
 #: The inputs that can be passed, each with the parts that reading it takes.
 INPUTS: dict[str, set[Part]] = {"weights": set(), "errors": {ERRORS}, "noise": {NOISE}}
+WITH_STDERR = [name for name, row in NAMED.items() if row.order and row.smooth]
 
 
 class _ResultKeywords(TypedDict, total=False):
@@ -61,6 +63,8 @@ class Options:
     floor: Any = 0.0
     #: Whether `errors` only weigh, and so may serve several variables in any units.
     only_weigh: bool = False
+    jackknife: bool = False
+    confidence: float | None = None
 
     def __post_init__(self) -> None:
         if self.weight_kind not in WEIGHT_KINDS:
@@ -73,6 +77,12 @@ class Options:
             raise ValueError("floor is added to error bars, so it needs errors=")
         if "noise" in self.inputs and self.weight_kind == "frequency":
             raise ValueError("noise can't be taken out with frequency weights; repeat the values")
+        if self.confidence is not None and not (
+            isinstance(self.confidence, Real) and 0 < self.confidence < 1
+        ):
+            raise ValueError(
+                f"confidence must lie between 0 and 1, as 0.95 does, not {self.confidence!r}"
+            )
         # None is xarray's way to ask for the default.
         skipna = True if self.skipna is None else self.skipna
         for name, value in {"unbiased": self.unbiased, "skipna": skipna}.items():
@@ -92,6 +102,10 @@ class Options:
     def require(self, statistics: Iterable[str]) -> None:
         """Raise ValueError if one of these statistics assumes other options."""
         for name in statistics:
+            if self.jackknife and name not in WITH_STDERR:
+                raise ValueError(
+                    f"a jackknife gives no error of {name!r}; choose from {listed(WITH_STDERR)}"
+                )
             if assumption := STATISTICS[name].assumes:
                 holds, otherwise = ASSUMPTIONS[assumption]
                 if not holds(set(self.inputs), self.weight_kind == "frequency"):
@@ -101,12 +115,20 @@ class Options:
         """Return the request for these statistics, or for the states themselves."""
         self.require(statistics or ())
         frequency = self.weight_kind == "frequency"
-        return Request(family, statistics, self.unbiased, frequency, int(self.min_count or 0))
+        return Request(
+            family,
+            statistics,
+            self.unbiased,
+            frequency,
+            int(self.min_count or 0),
+            self.jackknife,
+            self.confidence,
+        )
 
 
-def options_from(keywords: Mapping[str, Any], allowed: type) -> Options:
+def options_from(keywords: Mapping[str, Any], allowed: type, **more: Any) -> Options:
     """Return the options of a call on data."""
-    given = checked(keywords, allowed)
+    given = checked(keywords, allowed) | more
     inputs = {name: own for name in INPUTS if (own := given.pop(name, None)) is not None}
     return Options(inputs, **given)
 
@@ -127,8 +149,10 @@ def of_order(family: str, order: int) -> str:
     return f"{family}{order}"
 
 
-def statistics_named(stats: str | Iterable[str]) -> tuple[str, ...]:
-    """Return the distinct statistics that `describe` was asked for."""
+def statistics_named(stats: str | Iterable[str] | None, options: Options) -> tuple[str, ...]:
+    """Return the distinct statistics that were asked for, or else the usual ones."""
+    if stats is None:
+        return tuple(name for name in DEFAULT if name in WITH_STDERR or not options.jackknife)
     names = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
     if (unknown := [name for name in names if name not in NAMED]) or not names:
         raise ValueError(f"unknown statistic: {listed(unknown)}; choose from {listed(NAMED)}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import STATISTICS
+from xmoments._families.statistics import STATISTICS, Statistic
 from xmoments._xarray import attributes
 from xmoments._xarray.arrays import listed
 from xmoments._xarray.encoding import made_storable
@@ -22,13 +22,15 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     kept = made_storable(kept)
     results: dict[Hashable, xr.Variable] = {}
     for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
-        for row, stat in enumerate(stats):
+        for row, (stat, statistic) in enumerate(
+            summary.options.request(summary.family, stats).rows.items()
+        ):
             name = origin.name
             if describe:
                 name = f"{name}_{stat}" if summary.is_dataset else stat
                 if name in results or name in kept.variables or name in kept.dims:
                     raise ValueError(f"the name {listed([name])} is taken; rename what bears it")
-            results[name] = _statistic(estimates, row, stat, origin, keep_attrs)
+            results[name] = _statistic(estimates, row, statistic, origin, keep_attrs)
 
     for variable in [*results.values(), *kept.coords.variables.values()]:
         variable.attrs = attributes.without_dangling(variable.attrs, kept.variables)
@@ -42,10 +44,10 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
 
 
 def _statistic(
-    estimates: xr.Variable, row: int, stat: str, origin: Origin, keep_attrs: bool
+    estimates: xr.Variable, row: int, statistic: Statistic, origin: Origin, keep_attrs: bool
 ) -> xr.Variable:
-    statistic, dims, data = STATISTICS[stat], estimates.dims[1:], estimates.data[row, ...]
-    if stat == "count":
+    dims, data = estimates.dims[1:], estimates.data[row, ...]
+    if statistic is STATISTICS["count"]:
         data = data.astype(np.int64)
     attrs = {}
     if keep_attrs:

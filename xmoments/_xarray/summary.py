@@ -131,7 +131,7 @@ def summarize(
             *(name_of(g, obj) for g in options.inputs.values()),
         ]
         shared = tuple(dim for dim in spanned if dim in obj.dims and dim not in required)
-        names, others = select(obj, reduced, required + shared, used)
+        names, others = select(obj, reduced, required + shared + grouping.needs, used)
         chosen = {name: obj.variables[name] for name in names}
         passed = {name: obj.variables[name] for name in others}
     elif is_numeric(obj):

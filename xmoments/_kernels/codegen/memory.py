@@ -111,7 +111,9 @@ def shifted(b: Any, arrays: Any, offsets: Any) -> Any:
 @emitted(0)
 def with_layout(b: Any, arrays: Any, layout: Any) -> Any:
     """Put the constants of a `fixed_layout`, if there is one, into the arrays, for LLVM to fold."""
-    return [[array[0], *own] for array, own in zip(arrays, layout, strict=False)] or arrays
+    return [
+        [array[0], *own, *array[1 + len(own) :]] for array, own in zip(arrays, layout, strict=False)
+    ] or arrays
 
 
 @emitted(types.int64)

@@ -21,6 +21,7 @@ from numba.extending import lower_builtin, models, register_model, typeof_impl
 
 from xmoments._families import arithmetic
 from xmoments._families.family import Family
+from xmoments._families.leaving_out import LeavingOut
 from xmoments._families.statistics import Estimator
 from xmoments._kernels.codegen.lanes import (
     INT,
@@ -93,7 +94,7 @@ arithmetic.rough_inverse.register(_Traced, lambda x: x.on_bits(_rough_inverse, x
 
 
 class _Constant(types.Dummy):
-    """The type of one family or estimator, which is known when a kernel compiles."""
+    """The type of one family, estimator or scan, which is known when a kernel compiles."""
 
     def __init__(self, constant: Any) -> None:
         self.constant = constant
@@ -136,17 +137,22 @@ def _traced(method: Any) -> Callable[..., Any]:
             names = zip(owner.layout[annotation], value, strict=True)
             return annotation({name: _Traced(builder, field) for name, field in names})
 
-        def leave(value: Any) -> Any:
+        def leave(annotation: Any, value: Any) -> Any:
             if isinstance(value, arithmetic.Record):
-                return [_vector(value[name]) for name in owner.layout[type(value)]]
-            return list(map(leave, value)) if isinstance(value, tuple) else _vector(value)
+                return [_vector(value[name]) for name in owner.layout[annotation]]
+            return (
+                list(map(leave, get_args(annotation), value))
+                if get_args(annotation)
+                else _vector(value)
+            )
 
-        return leave(method(owner, *map(enter, method.__annotations__.values(), values)))
+        found = method(owner, *map(enter, method.__annotations__.values(), values))
+        return leave(method.__annotations__["return"], found)
 
     return emit
 
 
-for _class in Family, Estimator:
+for _class in Family, Estimator, LeavingOut:
     typeof_impl.register(_class)(lambda constant, _: _Constant(constant))
     for _name, _method in inspect.getmembers(_class, inspect.isfunction):
         lower_builtin(_method, _Constant, types.VarArg(types.Any))(lowering(_traced(_method)))

@@ -1,6 +1,6 @@
 """A grouping says which points make up each cell of a result, and how the cells are labelled."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -31,6 +31,10 @@ class Grouping(Protocol):
     @property
     def used(self) -> Names:
         """The variables that it was given by name."""
+
+    @property
+    def needs(self) -> Names:
+        """Other dimensions that a variable must have."""
 
     @property
     def coords(self) -> xr.Coordinates:
@@ -71,23 +75,17 @@ class Groups:
     coords: xr.Coordinates = field(default_factory=xr.Coordinates)
     used: Names = ()
     exhaustive: bool = False
+    needs: Names = ()
 
     def __str__(self) -> str:
         sizes = " by ".join(f"{result.size:,} of {result.name!r}" for result in self.results)
         return f"{sizes}, over {listed(self.dims)}"
 
-    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
-        """Return what was requested, with `FIELD` as the first dimension."""
-        from xmoments._numpy.reduction import Points, reduce
-
-        if any(is_lazy(array.data) for array in inputs.values()):
-            from xmoments._dask.reduction_graph import reduce  # type: ignore[assignment]
-
+    def arranged(self, inputs: Inputs, reduced: Names) -> tuple[list[Hashable], ...]:
+        """Return the dimensions of the points, those of them that are kept, and the result's."""
         # Overlapping seasons come with a dimension of their own, along which a point repeats.
         layers = [d for result in self.results for d in result.codes.dims if d not in self.dims]
-        order = list(
-            dict.fromkeys([*layers, *(dim for own in inputs.values() for dim in own.dims)])
-        )
+        order = list(dict.fromkeys([*layers, *(d for own in inputs.values() for d in own.dims)]))
         kept = [dim for dim in order if dim not in reduced and dim not in layers]
         names = [result.name for result in self.results]
         if clashes := [name for name in names if name in kept]:
@@ -95,14 +93,34 @@ class Groups:
                 f"the groups are named {listed(clashes)}, like a dimension that the result keeps; "
                 "rename one of them"
             )
+        if not self.exhaustive and set(names) == set(self.dims):
+            return order, kept, [dim for dim in order if dim in kept or dim in names]
+        first = min(order.index(dim) for dim in self.dims)
+        before = [dim for dim in order[:first] if dim in kept]
+        return order, kept, [*before, *names, *kept[len(before) :]]
+
+    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+        """Return what was requested, with `FIELD` as the first dimension."""
+        from xmoments._numpy.reduction import Points
+
+        order, kept, final = self.arranged(inputs, reduced)
         points = Points(
             {name: laid_out(data, dims, order) for name, (dims, data) in inputs.items()},
             tuple(result.factor(order) for result in self.results),
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
         )
-        out = xr.Variable((FIELD, *names, *kept), reduce(request, points))
-        if not self.exhaustive and set(names) == set(self.dims):
-            return out.transpose(FIELD, *(dim for dim in order if dim in out.dims))
-        first = min(order.index(dim) for dim in self.dims)
-        before = [dim for dim in order[:first] if dim in kept]
-        return out.transpose(FIELD, *before, *names, ...)
+        out = _engine(request, any(is_lazy(own.data) for own in inputs.values()))(request, points)
+        return xr.Variable((FIELD, *(r.name for r in self.results), *kept), out).transpose(
+            FIELD, *final
+        )
+
+
+def _engine(request: Request, lazy: bool) -> Callable[..., Any]:
+    """Import only what the call needs: Dask takes a while."""
+    if lazy:
+        from xmoments._dask import jackknife_graph, reduction_graph
+
+        return jackknife_graph.leave_out_points if request.jackknife else reduction_graph.reduce
+    from xmoments._numpy import jackknife, reduction
+
+    return jackknife.leave_out_points if request.jackknife else reduction.reduce

@@ -40,6 +40,7 @@ class Windows:
     description: str
     used: Names = ()
     exhaustive: bool = False
+    needs: Names = ()
 
     def __str__(self) -> str:
         return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import scipy.stats
+import xarray as xr
+from numpy.testing import assert_allclose
+from samples import X, series
+
+TESTS = ["skew_z", "kurtosis_z", "normality_pvalue"]
+
+
+@pytest.mark.filterwarnings("ignore:.*kurtosistest")
+@pytest.mark.parametrize("n", [8, 9, 20, 300, 50_000])
+def test_the_tests_of_normality_are_scipys(n):
+    values = xr.DataArray(np.random.default_rng(n).gamma(9, size=(5, n)), dims=["star", "time"])
+    stats = scipy.stats
+    expected = [
+        stats.skewtest(values, 1)[0],
+        stats.kurtosistest(values, 1)[0],
+        stats.normaltest(values, 1)[1],
+    ]
+    window = values.wmoments.rolling(time=n).describe(stats=TESTS).isel(time=-1)
+    for found in (
+        values.chunk(2**14).wmoments.describe("time", stats=TESTS),
+        values.wmoments.state("time").describe(stats=TESTS),
+        window,
+    ):
+        assert_allclose(found.to_dataarray(), expected, rtol=1e-7, atol=1e-300)
+
+
+@pytest.mark.parametrize(
+    "weights, valid",
+    [
+        ([1] * 7, False),
+        ([1] * 8, True),
+        ([1.2] + [1] * 9, True),
+        ([5] + [1] * 19, False),
+        ([5] + [1] * 29, True),
+    ],
+)
+def test_they_need_enough_points_of_like_weight(weights, valid):
+    found = series(np.arange(len(weights)) ** 2).wmoments.describe(stats=TESTS, weights=weights)
+    assert np.isfinite(found.to_dataarray()).values.tolist() == [valid] * 3
+
+
+def test_frequency_weights_count_as_repeats():
+    found = series(X).wmoments.describe(stats=TESTS, weights=[9] * 5, weight_kind="frequency")
+    xr.testing.assert_allclose(found, series(np.repeat(X, 9)).wmoments.describe(stats=TESTS))
+
+
+def test_very_flat_data_is_far_from_normal():
+    found = series([0, 1] * 100).wmoments.describe(stats=TESTS)
+    assert_allclose(found.to_dataarray(), [0, -np.inf, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("role", ["errors", "noise"])
+def test_they_are_refused_with_error_bars(role):
+    with pytest.raises(ValueError, match=r"\(x - mean\) / errors"):
+        series(X).wmoments.describe(stats=TESTS, **{role: 1})
+    with pytest.raises(ValueError, match="one distribution"):
+        series(X).wmoments.state(**{role: 1}).describe(stats="skew_z")

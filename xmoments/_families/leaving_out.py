@@ -1,0 +1,151 @@
+"""The arithmetic of the jackknife: each statistic's scatter as a cell's parts are left out in turn.
+
+What is left is a prefix of the parts joined to a suffix, so nothing is ever subtracted.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from xmoments._families.arithmetic import TINY, Pivots, Record, State, rough_inverse, sqrt, where
+from xmoments._families.family import Family
+from xmoments._families.statistics import STATISTICS, Estimator
+
+
+class Step(Record):
+    """What a scan takes in: a point or a state."""
+
+
+class Running(Record):
+    """What a scan holds: sums or a state."""
+
+
+class Scatter(Record):
+    """The running variance of the estimates that each lack one part."""
+
+
+class Results(Record):
+    """What a kernel writes for one cell."""
+
+
+@dataclass(frozen=True)
+class LeavingOut:
+    """A jackknife, as its kernel sees it."""
+
+    family: Family
+    estimators: tuple[Estimator, ...]
+    #: Whether the parts are states. Otherwise they are points, or with frequency weights the
+    #: observations that those stand for.
+    of_states: bool
+    frequency: bool
+    #: Sums about the cell's mean are fast. Merges serve where those can't be trusted.
+    by_sums: bool
+
+    @property
+    def layout(self) -> Any:
+        family, each = self.family, range(len(self.estimators))
+        scatter = [f"{name}{i}" for i in each for name in ("whole", "mean", "squares")]
+        return family.layout | {
+            Step: family.fields if self.of_states else family.inputs,
+            Running: tuple(vars(self.nothing())),
+            Scatter: ("parts", "share", "p2", "doubt", "unit", *scatter),
+            Results: (
+                *(f"{name}{i}" for i in each for name in ("estimate", "stderr")),
+                "dof",
+                "doubt",
+            ),
+        }
+
+    def no_step(self) -> Step:
+        return Step(dict.fromkeys(self.layout[Step], 0.0))
+
+    def no_state(self) -> State:
+        return self.family.no_state()
+
+    def nothing(self) -> Running:
+        return Running(vars(self.family.no_sums() if self.by_sums else self.family.no_state()))
+
+    def pivots_for(self, total: State) -> Pivots:
+        """Return the cell's own pivots, with a scale that suits a small share of its weight too."""
+        pivots = self.family.pivots_of(total)
+        return pivots.replace(scale=pivots.scale * 2.0**60)
+
+    def added(self, running: Running, step: Step, pivots: Pivots) -> Running:
+        family: Any = self.family
+        if self.by_sums:
+            return family.add_checked(running, step, pivots)
+        return family.merge(running, step if self.of_states else family.of_point(step))
+
+    def joined(self, a: Running, b: Running) -> Running:
+        family: Any = self.family
+        return family.combine(a, b) if self.by_sums else family.merge(a, b)
+
+    def _estimates(self, state: Any, total: State, unit: float) -> list[float]:
+        """Return each statistic in units near the spread, so that its square stays in range.
+
+        Means are taken from the cell's own, whose digits would otherwise hide their scatter.
+        """
+        near = state.replace(pivot=state.pivot - total.pivot)
+        powers = (STATISTICS[estimator.name].power or 0 for estimator in self.estimators)
+        return [
+            e.value(near, 0.0) * unit**power
+            for e, power in zip(self.estimators, powers, strict=True)
+        ]
+
+    def no_scatter(self, total: State) -> Scatter:
+        unit = where(total.m2 > TINY, rough_inverse(sqrt(total.m2)), 1.0)
+        whole = {f"whole{i}": value for i, value in enumerate(self._estimates(total, total, unit))}
+        return Scatter(dict.fromkeys(self.layout[Scatter], 0.0) | whole | {"unit": unit})
+
+    def tallied(
+        self, s: Scatter, rest: Running, step: Step, total: State, pivots: Pivots
+    ) -> Scatter:
+        """Add the estimates from all but one part to their variance, by West's (1979) update."""
+        family: Any = self.family
+        w, per_total = (
+            step.weight if self.of_states else family.usable_weight(step),
+            1 / total.weight,
+        )
+        counts, gain = w > 0, 1.0
+        if self.frequency:  # one observation goes, and the others stay
+            h = where(w < 1, w, 1.0)
+            rest = self.added(rest, step.replace(weights=step.weights * ((w - h) / w)), pivots)
+            # A weight that rounding hides would bring in nothing but that rounding, magnified.
+            counts, gain = (w > 0) & ((w >= 1) | (w * per_total > 1e-15)), (total.weight - h) / h
+        state, doubt = family.to_state(rest, pivots) if self.by_sums else (rest, False)
+        if self.by_sums:
+            doubt |= (total.m2 == total.m2) & family.out_of_range(state)
+
+        share = where(counts, (w if self.frequency else state.weight) * per_total, 0.0)
+        portion = where(share > 0, share / (s.share + share), 0.0)
+        changes = {
+            "share": s.share + share,
+            "doubt": where(counts & doubt, 1.0, s.doubt),
+        }
+        if self.of_states:  # for points, the cell's state has both
+            changes |= {
+                "parts": s.parts + where(counts, 1.0, 0.0),
+                "p2": s.p2 + (w * per_total) ** 2,
+            }
+        for i, estimate in enumerate(self._estimates(state, total, s.unit)):
+            gap = where(counts, (estimate - s[f"whole{i}"]) * gain - s[f"mean{i}"], 0.0)
+            changes[f"mean{i}"] = s[f"mean{i}"] + gap * portion
+            changes[f"squares{i}"] = s[f"squares{i}"] + gap * gap * (s.share * portion)
+        return s.replace(**changes)
+
+    def results(self, s: Scatter, total: State, min_count: float) -> Results:
+        s = s if self.of_states else s.replace(parts=total.count, p2=total.p2)
+        if self.frequency:
+            enough, dof, divisor = total.weight > 1 + 1e-9, total.weight - 1, total.weight - 1
+        else:
+            # Rounding must not keep equal parts from their whole number.
+            effective = where(1 / s.p2 < s.parts * (1 - 1e-12), 1 / s.p2, s.parts)
+            enough, dof, divisor = s.parts > 1, where(effective > 2, effective - 1, 1.0), 1.0
+        found = {"dof": where((s.parts > 0) & (dof >= 0), dof, math.nan), "doubt": s.doubt}
+        for i, estimator in enumerate(self.estimators):
+            estimate = found[f"estimate{i}"] = estimator.value(total, min_count)
+            stderr = sqrt(s[f"squares{i}"] / divisor) / s.unit ** (
+                STATISTICS[estimator.name].power or 0
+            )
+            found[f"stderr{i}"] = where(enough & (estimate == estimate), stderr, math.nan)
+        return Results(found)

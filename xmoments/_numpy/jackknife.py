@@ -1,0 +1,106 @@
+"""The jackknife of arrays in memory, whose parts are single points or states."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xmoments._families.arithmetic import Array, Floats
+from xmoments._families.family import family_of
+from xmoments._families.leaving_out import LeavingOut
+from xmoments._families.significance import half_width
+from xmoments._families.statistics import Request
+from xmoments._kernels.all_but_one import all_but_one
+from xmoments._kernels.layout import by_group, fused_axes, offsets
+from xmoments._kernels.merge import pooled
+from xmoments._numpy.checks import readable, tolerance_of
+from xmoments._numpy.reduction import Points, group_states
+from xmoments._numpy.tiles import Tile, run_all, thread_count, tiles
+
+#: The points or states in a tile, which are then read several times while they are in cache.
+_POINTS, _STATES = 2**19, 2**15
+
+
+def leave_out_points(request: Request, points: Points, threads: int | None = None) -> Floats:
+    """Return the rows of a jackknife by points, as (result, *groups, *cells)."""
+    shape, kept, family = points.shape, points.kept, request.family
+    out = np.full((len(request), math.prod(points.groups), *points.cells), np.nan)
+    tolerance = tolerance_of(points.inputs["weights"])
+
+    def work(tile: Tile) -> None:
+        own = points[tile]
+        codes = own.codes()
+        inputs = {name: readable(array) for name, array in own.inputs.items()}
+        groups, totals = group_states(family, Points(inputs, own.factors, own.axes), tolerance)
+        *arrays, codes = np.broadcast_arrays(*(inputs[name] for name in family.inputs), codes)
+        codes = codes[tuple(0 if axis in kept else slice(None) for axis in range(len(shape)))]
+        if len(order := by_group(codes := np.ravel(codes))):
+            owners = codes[order]
+            starts = np.flatnonzero(np.diff(owners, prepend=-1))
+            totals = totals[:, np.searchsorted(groups, owners[starts])]
+            found = _results(request, arrays, own.axes, order, starts, totals, of_states=False)
+            out[(slice(None), slice(None), *(tile[axis] for axis in kept))][:, owners[starts]] = (
+                found
+            )
+
+    if 0 not in shape:
+        most = max(8, _POINTS // math.prod(shape[axis] for axis in points.axes))
+        run_all(work, tiles(shape, kept, most), threads or thread_count(8 * math.prod(shape)))
+    return out.reshape(len(request), *points.groups, *points.cells)
+
+
+def leave_out_states(
+    request: Request, axes: Sequence[int], states: Floats, threads: int | None = None
+) -> Floats:
+    """Return the rows of a jackknife over the states along some axes, as (result, *cells)."""
+    kept = [axis for axis in range(1, states.ndim) if axis not in axes]
+    out = np.full((len(request), *(states.shape[axis] for axis in kept)), np.nan)
+    parts = math.prod(states.shape[axis] for axis in axes)
+
+    def work(tile: Tile) -> None:
+        own = states[tile]
+        totals, fields = (
+            pooled(request.family, own, axes)[:, None],
+            [own[i, ...] for i in range(len(own))],
+        )
+        found = _results(
+            request, fields, [a - 1 for a in axes], slice(None), [0], totals, of_states=True
+        )
+        out[(slice(None), *(tile[axis] for axis in kept))] = found[:, 0]
+
+    if states.size:
+        cuts = tiles(states.shape, kept, max(8, _STATES // parts))
+        run_all(work, cuts, threads or thread_count(8 * states.size))
+    return out
+
+
+def _results(
+    request: Request,
+    arrays: list[Array],
+    axes: Sequence[int],
+    order: Array | slice,
+    starts: Array | list[int],
+    totals: Floats,
+    of_states: bool,
+) -> Floats:
+    """Return the rows, shaped like the totals. `order` sorts the parts by group."""
+    estimators = tuple(map(request.estimator, request.statistics or ()))
+    # A missing point that spoils has already done so in the totals.
+    family = request.family.of_states if of_states else family_of(frozenset(request.family.parts))
+    scan = LeavingOut(
+        family, estimators, of_states, request.frequency and not of_states, not of_states
+    )
+    cells = fused_axes(arrays, [axis for axis in range(arrays[0].ndim) if axis not in axes])
+    rows = offsets(fused_axes(arrays, axes), len(arrays))[order]
+    found = all_but_one(
+        scan, arrays, cells, rows, np.append(starts, len(rows)), totals, request.min_count
+    )
+    if request.confidence is not None:
+        t, pairs = (
+            half_width(found[-1], request.confidence),
+            zip(found[:-1:2], found[1::2], strict=True),
+        )
+        found = np.stack(
+            [*(row for x, e in pairs for row in (x, e, x - t * e, x + t * e)), found[-1]]
+        )
+    return found.reshape(len(found), *totals.shape[1:])

@@ -1,0 +1,117 @@
+"""Cuts each cell into the parts that a jackknife leaves out: runs of steps, or labels."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families.arithmetic import Array
+from xmoments._families.statistics import Request
+from xmoments._kernels.layout import by_group
+from xmoments._numpy.factors import Runs, joint_codes
+from xmoments._xarray.arrays import FIELD, Either, Names, is_whole, listed
+from xmoments._xarray.groupings import groupers
+from xmoments._xarray.groupings.groups import GroupDim, Groups, Inputs, Unlabelled
+
+_PART = "__xmoments_part__"
+
+
+@dataclass(frozen=True)
+class InBlocks(Groups):
+    """Groups whose points are first reduced to a state for each part."""
+
+    #: A number of runs, or the groups that the labels of the parts form.
+    blocks: int | Groups = 2
+
+    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+        """Return the rows of the jackknife, with `FIELD` as the first dimension."""
+        from xmoments._dask.jackknife_graph import leave_out_states
+
+        values, cells = inputs["values"], self.results
+        sizes = dict(zip(values.dims, values.data.shape, strict=True))
+        if isinstance(self.blocks, int):
+            if len(reduced) != 1:
+                raise ValueError(
+                    f"a number of blocks cuts one dimension, but {listed(reduced)} are reduced; "
+                    "give the blocks as labels"
+                )
+            part = _runs(cells, reduced[0], sizes[reduced[0]], self.blocks)
+        else:
+            if set(self.blocks.dims).isdisjoint(reduced):
+                raise ValueError(
+                    f"the blocks lie on {listed(self.blocks.dims)}, so each cell would be one "
+                    f"part; add them to dim, which is {listed(reduced)}"
+                )
+            # Codes can't vary along a dimension that is kept, but can along one that is grouped.
+            kept = [dim for dim in self.blocks.dims if dim not in reduced]
+            cells += tuple(
+                GroupDim(d, Unlabelled((d,), np.arange(sizes[d])), sizes[d]) for d in kept
+            )
+            part = _labelled(cells, self.blocks.results)
+        dims = tuple(dict.fromkeys([*self.dims, *(d for d in part.codes.dims if d in sizes)]))
+        inner = Groups(dims, (*cells, part), exhaustive=True)
+        states = inner.apply(inputs, tuple(dict.fromkeys(reduced + dims)), Request(request.family))
+        found = leave_out_states(request, [states.get_axis_num(_PART)], states.data)
+        variable = xr.Variable([dim for dim in states.dims if dim != _PART], found)
+        return variable.transpose(FIELD, *self.arranged(inputs, reduced)[2])
+
+
+def in_blocks(obj: Either, groups: Groups, blocks: Any) -> Groups:
+    """Return the groups, with their cells cut into these blocks if there are any."""
+    if blocks is None:
+        return groups
+    if isinstance(blocks, int | float | np.number):
+        if not is_whole(blocks) or blocks < 2:
+            raise ValueError(f"blocks must be a whole number from 2 up, or labels, not {blocks!r}")
+        return InBlocks(**vars(groups), blocks=int(blocks))
+    labels = groupers.by_labels(obj, groupers.requests(blocks, {}))
+    if any(dim not in labels.dims for own in labels.results for dim in own.codes.dims):
+        raise ValueError("blocks must not overlap, as these seasons do")
+    groups = replace(groups, used=groups.used + labels.used, needs=labels.dims)
+    return InBlocks(**vars(groups), blocks=labels)
+
+
+def _joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Array:
+    return joint_codes([own.factor(dims).whole() for own in results])
+
+
+def _dims_of(results: Sequence[GroupDim]) -> list[Hashable]:
+    return list(dict.fromkeys(dim for own in results for dim in own.codes.dims))
+
+
+def _runs(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> GroupDim:
+    """Cut each cell's steps as `np.array_split` does: the first runs are one longer."""
+    count = max(1, min(count, length))
+    if not cells:
+        runs = np.arange(count + 1)
+        edges = runs * (length // count) + np.minimum(runs, length % count)
+        return GroupDim(_PART, Unlabelled((dim,), Runs(edges, (length,))), count)
+    dims = list(dict.fromkeys([dim, *_dims_of(cells)]))
+    groups = _joint(cells, dims)
+    order, codes = by_group(groups.ravel()), np.full(groups.size, -1, np.int32)
+    starts = np.flatnonzero(np.diff(groups.ravel()[order], prepend=-1))
+    sizes = np.diff(starts, append=len(order))
+    rank = np.arange(len(order)) - np.repeat(starts, sizes)
+    short, longer = (np.repeat(own, sizes) for own in np.divmod(sizes, count))
+    codes[order] = np.maximum(rank // (short + 1), (rank - longer) // np.maximum(short, 1))
+    return GroupDim(
+        _PART, Unlabelled(tuple(dims), codes.reshape(groups.shape)), int(codes.max(initial=0)) + 1
+    )
+
+
+def _labelled(cells: Sequence[GroupDim], labels: Sequence[GroupDim]) -> GroupDim:
+    """Number the parts, and if labels go with groups then afresh in each: a star has few nights."""
+    from xmoments._kernels.numbering import number
+
+    of_cells, dims = _dims_of(cells), _dims_of(labels)
+    nested = bool(cells) and (set(dims) <= set(of_cells) or set(of_cells) <= set(dims))
+    dims = list(dict.fromkeys(dims + of_cells)) if nested else dims
+    codes = _joint(labels, dims)
+    if nested and codes.size:
+        groups, size = _joint(cells, dims).astype(np.int64), int(codes.max()) + 2
+        pairs, places = number(np.where((groups < 0) | (codes < 0), -1, groups * size + codes))
+        ranks = np.arange(len(pairs)) - np.searchsorted(pairs, pairs // size * size)
+        codes = np.where(pairs < 0, -1, ranks)[places]
+    return GroupDim(_PART, Unlabelled(tuple(dims), codes), int(codes.max(initial=0)) + 1)
