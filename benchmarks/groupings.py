@@ -85,6 +85,13 @@ def windows() -> Iterator[Row]:
         "a window of 100 on 5 million", "pandas, unweighted `kurt`", *times, 1.25, faster=True
     )
 
+    fading = partial(x.wmoments.rolling_exp(time=100).var, weights=w)
+    check(x.wmoments.rolling_exp(time=100).var(), column.ewm(span=100).var())
+    times = race(fading, lambda: column.ewm(span=100).var())
+    yield Row(
+        "`rolling_exp` variance on 5 million", "pandas' unweighted `ewm`", *times, 1, faster=True
+    )
+
     jobs = [job(x.chunk(500_000), w.chunk(500_000), window) for window in (10_000, 10)]
     work, peer = "a window of 10,000, chunked", "a window of 10"
     yield Row(work, peer, *race(*jobs, rounds=5), 1.5)

@@ -60,6 +60,51 @@ def error_bars(x, e, plain) -> Iterator[Row]:
     yield Row("`noise=`, one thread", "the plain kurtosis", with_noise, without, 2.25)
 
 
+def standard_errors(x, w, plain) -> Iterator[Row]:
+    few, weights = x[:2000], w[:2000]
+    peer = partial(
+        cmomy.resample.jackknife_vals,
+        few.values,
+        mom=4,
+        weight=weights.values,
+        axis=1,
+        parallel=False,
+    )
+    moments, rest = peer(), 1 - weights.values / weights.values.sum(1, keepdims=True)
+    each = moments[..., 4] / moments[..., 2] ** 2
+    each -= np.average(each, 1, rest, keepdims=True)
+    every = partial(few.wmoments.jackknife, "time", weights=weights)
+    check(
+        every(stats=["kurtosis"], unbiased=False).kurtosis_stderr, np.sqrt((rest * each**2).sum(1))
+    )
+    blocks = partial(x.wmoments.jackknife, "time", weights=w, blocks=20)
+    check(blocks().kurtosis, plain())
+    with one_thread():
+        one, five, theirs = race(partial(every, stats=["kurtosis"]), every, peer, rounds=15)
+        in_blocks, without = race(blocks, plain, rounds=15)
+    peer_name = "cmomy's `jackknife_vals`"
+    yield Row("jackknife by points, 2,000 × 1,000", peer_name, one, theirs, 0.333)
+    yield Row("the same for all five default statistics", peer_name, five, theirs, 0.333)
+    yield Row("`blocks=20`, all five, one thread", "the plain kurtosis", in_blocks, without, 4)
+
+
+def correlation(x, w) -> Iterator[Row]:
+    other = x + np.random.default_rng(2).normal(size=x.shape)
+    ours, theirs = (
+        partial(x.wmoments.corr, other, "time", weights=w),
+        partial(xr.corr, x, other, "time", weights=w),
+    )
+    check(ours(), theirs())
+    with one_thread():
+        yield Row(
+            "weighted `corr`, one thread",
+            "`xr.corr`",
+            *race(ours, theirs, rounds=3),
+            20,
+            faster=True,
+        )
+
+
 def rows() -> Iterator[Row]:
     x, w = survey({"star": 20_000, "time": 1000})
     ours = checked_job(x, w)
@@ -100,6 +145,8 @@ def rows() -> Iterator[Row]:
         )
 
     yield from error_bars(x, w, ours)
+    yield from standard_errors(x, w, ours)
+    yield from correlation(x, w)
 
     for name, sizes in LAYOUTS.items():
         x, w = survey(sizes)

@@ -83,7 +83,7 @@ def figure(path: Path) -> None:
     ax.plot(lengths, found, marker="o", label=["mean", "variance", "skewness", "kurtosis"])
     ax.axhline(95, color="black", linewidth=0.8)
     ax.axvline(45, color="grey", linestyle=":")
-    ax.annotate("5 (1 + φ) / (1 − φ)", (48, 52), color="grey")
+    ax.annotate("5 (1 + φ) / (1 − φ)", (48, 78), color="grey")
     ax.set(xscale="log", xlabel="steps in a block", ylabel="95% intervals that held the truth (%)")
     ax.set_xticks(lengths, map(str, lengths))
     ax.set_title("2,000 steps of a Gaussian AR(1) series with φ = 0.8")

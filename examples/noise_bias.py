@@ -52,6 +52,8 @@ def main() -> None:
             ax.plot(RATIOS, plain, "--", color="#D55E00", label="noise left in")
             ax.plot(RATIOS, corrected, color="#0072B2", label="with noise=")
             ax.axhline(0, color="black", linewidth=0.6)
+            low, high = ax.get_ylim()
+            ax.set(ylim=(min(low, -0.2), max(high, 0.2)))
             ax.set(xscale="log", ylabel=f"bias of {symbol}")
         axes[0].set_title(f"{signal}, {POINTS} points")
         axes[0].legend(frameon=False)

@@ -59,6 +59,30 @@ def estimates(V, size, unbiased, m2, m3, m4, square):
     return {"var": K2, "moment3": K3, "moment4": M4, "cumulant4": K4}
 
 
+def of_pair(values, weights, other, unbiased):
+    """Return the statistics of two variables, and for each the error that the manual allows."""
+    out = dict.fromkeys(["cov", "corr", "slope", "intercept"], math.nan)
+    used = ~np.isnan(values) & (weights > 0)
+    if not used.any():
+        return out
+    y, w, x = (
+        np.array([Fraction(a) for a in own[used].tolist()]) for own in (values, weights, other)
+    )
+    p = w / w.sum()
+    dx, dy = x - p @ x, y - p @ y
+    xx, xy, yy = p @ (dx * dx), p @ (dx * dy), p @ (dy * dy)
+    sx, sy = math.sqrt(xx), math.sqrt(yy)
+    if divisor := 1 - p @ p if unbiased else 1:
+        out |= {"cov": float(xy / divisor), "cov limit": 1e-10 * sx * sy / divisor or 1e-300}
+    if xx:
+        out |= {"slope": float(xy / xx), "intercept": float(p @ y - xy / xx * (p @ x))}
+        out["slope limit"] = 1e-10 * sy / sx or 1e-300
+        out["intercept limit"] = 1e-10 * (abs(p @ y) + sy + sy / sx * abs(p @ x)) or 1e-300
+    if xx and yy:
+        out |= {"corr": float(xy) / sx / sy, "corr limit": 1e-10}
+    return out
+
+
 def without_noise(values, weights, noise, unbiased):
     """Return the corrected moments, and for each the error that the manual allows."""
     used = ~np.isnan(values) & (weights > 0)
@@ -136,6 +160,8 @@ def assert_inputs(results, inputs, skipna=True, unbiased=True):
     if "errors" in inputs:
         weights = weights / inputs["errors"] ** 2
     truth = exact(values, weights, unbiased)
+    if "other" in inputs:
+        truth |= of_pair(values, weights, inputs["other"], unbiased)
     if "noise" in inputs:
         truth |= without_noise(values, weights, inputs["noise"], unbiased)
     if not skipna and (missing & (given != 0)).any():

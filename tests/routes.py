@@ -17,6 +17,7 @@ FAMILIES = {
     "extremes": (["count", "mean", "min", "max"], []),
     "errors": (["count", "effective_size", "mean", "var"], ["errors"]),
     "noise": (["count", "mean", "var", "moment3", "moment4", "cumulant4"], ["noise"]),
+    "pair": (["count", "mean", "var", "cov", "corr", "slope", "intercept"], ["other"]),
 }
 #: On both sides of a lane's width, a batch of windows, and each kernel's piece.
 LENGTHS = [1, 3, 4, 5, 8, 9, 119, 120, 121, 511, 512, 513, 1023, 1024, 1025, 1026, 2047, 2048, 2049]
@@ -75,6 +76,21 @@ def lazy_cumulative(inputs, place, **options):
         return windows.describe(**rest, **options).isel(t=-1).compute()
 
 
+def fading(inputs, place, stats, **options):
+    """Weights that fade too slowly to matter. What has no meaning there comes from elsewhere."""
+    if "min" in stats:
+        return along(inputs, place, stats=stats, **options)
+    x, rest = _arrays(inputs, _beside, ["cell", "t"], place)
+    windows = x.wmoments.rolling_exp(t=1e-300, window_type="alpha")
+    return windows.describe(stats=stats, **rest, **options).isel(cell=-1, t=-1)
+
+
+def jackknife(inputs, place, stats, **options):
+    x, rest = _arrays(inputs, _beside, ["cell", "t"], place)
+    smooth = [name for name in stats if name not in ("count", "effective_size", "min", "max")]
+    return x.wmoments.jackknife("t", stats=smooth, **rest, **options).isel(cell=-1)[smooth]
+
+
 def lazy(inputs, place, **options):
     x, rest = _arrays(inputs, _beside, ["cell", "t"], place)
     with tiny_tasks():
@@ -100,6 +116,8 @@ ROUTES = [
     lazy_cumulative,
     lazy,
     stored_states,
+    fading,
+    jackknife,
 ]
 
 
@@ -111,6 +129,8 @@ def inputs_for(family, length, rng, gaps=0.1, offset=1e9):
     }
     inputs["weights"][rng.random(length) < 0.1] = 0
     inputs |= {name: rng.uniform(0.3, 1.5, length) for name in FAMILIES[family][1]}
+    if "other" in inputs:
+        inputs["other"] += inputs["values"] - 2 * offset
     for own in inputs.values():
         own[rng.random(length) < gaps] = np.nan
     return inputs

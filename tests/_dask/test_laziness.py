@@ -20,6 +20,7 @@ SOURCES = {
     "rolling": lambda m: m.rolling(time=25, center=True),
     "duration": lambda m: m.rolling(time="25D"),
     "cumulative": lambda m: m.cumulative("time"),
+    "fading": lambda m: m.rolling_exp(time=9),
 }
 
 
@@ -48,7 +49,7 @@ def test_no_call_computes(source, dim):
 
 
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
-@pytest.mark.parametrize("roles", [["weights"], ["errors", "noise"]])
+@pytest.mark.parametrize("roles", [["weights"], ["errors", "noise"], ["other"]])
 def test_describe_reads_each_chunk_once(source, roles):
     reads = Counter()
 

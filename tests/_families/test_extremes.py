@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
-from routes import ROUTES
+from routes import ROUTES, jackknife
 from samples import W, X, noise, series
 
 import xmoments
@@ -10,7 +10,7 @@ import xmoments
 BOTH = ["min", "max"]
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", [route for route in ROUTES if route is not jackknife])
 @pytest.mark.parametrize(
     "values, expected",
     [

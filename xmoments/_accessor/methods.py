@@ -13,6 +13,7 @@ from xmoments._xarray.arrays import Dims, Labelled
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.blocks import in_blocks
 from xmoments._xarray.groupings.groups import Grouping, Groups
+from xmoments._xarray.inputs import Input
 from xmoments._xarray.options import (
     Keywords,
     Options,
@@ -137,6 +138,49 @@ class Statistics(Displayed, Generic[Labelled]):
         """
         return self._one("max", dim, options)
 
+    def cov(self, other: Input, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the covariance with another variable, corrected as the variance is.
+
+        ``other`` is given and matched like ``weights``, and dates count as days since 1970. By
+        default ``dim`` is the dimensions that the two share. A point needs both to be used.
+
+        Examples
+        --------
+        >>> print(x.wmoments.cov([2, 1, 5, 3, 9], weights=w).values.round(4))
+        13.75
+        """
+        return self._one("cov", dim, options, other)
+
+    def corr(self, other: Input, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return Pearson's correlation with ``other``, given as for :meth:`cov`.
+
+        Examples
+        --------
+        >>> print(x.wmoments.corr([2, 1, 5, 3, 9], weights=w).values.round(4))
+        0.8838
+        """
+        return self._one("corr", dim, options, other)
+
+    def slope(self, other: Input, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the slope of the weighted least-squares line of the data on ``other``.
+
+        Examples
+        --------
+        >>> print(x.wmoments.slope([2, 1, 5, 3, 9], weights=w).values.round(4))
+        1.7232
+        """
+        return self._one("slope", dim, options, other)
+
+    def intercept(self, other: Input, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the value of that line where ``other`` is zero.
+
+        Examples
+        --------
+        >>> print(x.wmoments.intercept([2, 1, 5, 3, 9], weights=w).values.round(4))
+        -1.7467
+        """
+        return self._one("intercept", dim, options, other)
+
     def count(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
         """Return the number of points used: those with a value and a positive weight.
 
@@ -170,7 +214,12 @@ class Statistics(Displayed, Generic[Labelled]):
         return self._one("effective_size", dim, options)
 
     def describe(
-        self, dim: Dims = None, *, stats: Iterable[str] | None = None, **options: Unpack[Keywords]
+        self,
+        dim: Dims = None,
+        *,
+        stats: Iterable[str] | None = None,
+        other: Input | None = None,
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Return several statistics from one read of the data.
 
@@ -179,8 +228,9 @@ class Statistics(Displayed, Generic[Labelled]):
         ``cumulant1`` to ``cumulant4``, ``min``, ``max``, and the tests ``skew_z``, ``kurtosis_z``
         and ``normality_pvalue``. With ``errors`` alone, it may also hold ``mean_error``, ``chi2``,
         ``reduced_chi2`` and ``chi2_pvalue``. The default is ``count``, ``effective_size``,
-        ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``. The variables are named by
-        statistic, and for a Dataset ``{variable}_{statistic}``.
+        ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``, and with ``other`` also ``cov``,
+        ``corr``, ``slope`` and ``intercept``. The variables are named by statistic, and for a
+        Dataset ``{variable}_{statistic}``.
 
         Examples
         --------
@@ -188,14 +238,18 @@ class Statistics(Displayed, Generic[Labelled]):
         >>> int(both["count"]), float(both["mean"])
         (5, 4.5)
         """
-        chosen = options_from(options, Keywords)
+        chosen = options_from(options, Keywords, other=other)
         return self._estimate(
             statistics_named(stats, chosen), dim, chosen, self._grouping, describe=True
         )
 
-    def _one(self, name: str, dim: Dims, keywords: Keywords) -> Labelled:
+    def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
         return self._estimate(
-            (name,), dim, options_from(keywords, Keywords), self._grouping, describe=False
+            (name,),
+            dim,
+            options_from(keywords, Keywords, other=other),
+            self._grouping,
+            describe=False,
         )
 
     def _estimate(
@@ -225,12 +279,14 @@ class Reductions(Statistics[Labelled]):
         dim: Dims = None,
         *,
         stats: Iterable[str] | None = None,
+        other: Input | None = None,
         **options: Unpack[StateKeywords],
     ) -> MomentState[Labelled]:
         """Return the :class:`~xmoments.MomentState` from which every statistic follows.
 
         It takes no ``unbiased``. ``min_count`` and ``keep_attrs`` become the defaults of the
-        state's statistics. It keeps the extremes if ``stats`` names one.
+        state's statistics. It keeps the extremes if ``stats`` names one, and with ``other`` it has
+        the statistics of the pair.
 
         Examples
         --------
@@ -238,7 +294,7 @@ class Reductions(Statistics[Labelled]):
         >>> print(both.var().values.round(9))
         36.5
         """
-        chosen = options_from(options, StateKeywords)
+        chosen = options_from(options, StateKeywords, other=other)
         return self._state(dim, {SHAPE}, statistics_named(stats, chosen), chosen)
 
     def jackknife(
@@ -247,6 +303,7 @@ class Reductions(Statistics[Labelled]):
         *,
         blocks: Any = None,
         stats: Iterable[str] | None = None,
+        other: Input | None = None,
         confidence: float | None = None,
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
@@ -263,7 +320,7 @@ class Reductions(Statistics[Labelled]):
             are single points.
         stats : list of str, optional
             Moments, cumulants and their ratios. The default is ``mean``, ``var``, ``std``,
-            ``skew`` and ``kurtosis``.
+            ``skew`` and ``kurtosis``, and with ``other`` the statistics of the pair too.
         confidence : float, optional
             Adds ``{statistic}_low`` and ``{statistic}_high``, the ends of such an interval.
 
@@ -273,7 +330,7 @@ class Reductions(Statistics[Labelled]):
         >>> print(found["mean"].values, found.mean_stderr.values.round(4), found.dof.values)
         4.5 2.3156 3.0
         """
-        chosen = options_from(options, Keywords, jackknife=True, confidence=confidence)
+        chosen = options_from(options, Keywords, other=other, jackknife=True, confidence=confidence)
         return self._jackknife(dim, blocks, statistics_named(stats, chosen), chosen)
 
     def _jackknife(

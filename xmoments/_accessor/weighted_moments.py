@@ -171,6 +171,29 @@ class WeightedMoments(Reductions[Labelled]):
         given = _one_of(dim, window, "rolling(time=30)")
         return Windowed(self._obj, windows.rolling(self._obj, given, center, min_periods, on))
 
+    def rolling_exp(
+        self,
+        dim: Mapping[Any, Any] | None = None,
+        window_type: Literal["span", "alpha", "com", "halflife"] = "span",
+        min_periods: int = 1,
+        *,
+        on: Hashable | None = None,
+        **window: Any,
+    ) -> Windowed[Labelled]:
+        """Grow a window from the start of a dimension, in which weights fade exponentially.
+
+        ``time=10`` multiplies a point's weight by 1 - α at each later step, with α from
+        ``window_type`` as in xarray. With ``window_type="halflife"``, ``time="30D"`` or
+        ``mjd=30.0, on="mjd"`` halves it in that time.
+
+        Examples
+        --------
+        >>> x.wmoments.rolling_exp(time=0.5, window_type="alpha").sum_of_weights().values
+        array([1.    , 1.5   , 1.75  , 1.875 , 1.9375])
+        """
+        given = _one_of(dim, window, "rolling_exp(time=10)")
+        return Windowed(self._obj, windows.fading(self._obj, given, window_type, min_periods, on))
+
     def cumulative(self, dim: Hashable, min_periods: int = 1) -> Windowed[Labelled]:
         """Grow a window from the start of a dimension.
 

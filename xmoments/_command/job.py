@@ -18,6 +18,7 @@ class Job:
     errors: str | None
     floor: float | None
     noise: str | None
+    other: str | None
     weight_kind: str
     missing: tuple[str, ...]
     groupby: tuple[str, ...]
@@ -67,7 +68,7 @@ class Job:
     @property
     def named_inputs(self) -> dict[str, str]:
         """The variable for each input that takes just one."""
-        given = {"errors": self.errors, "noise": self.noise}
+        given = {"errors": self.errors, "noise": self.noise, "other": self.other}
         return {role: name for role, name in given.items() if name}
 
     @property

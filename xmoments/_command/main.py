@@ -77,6 +77,7 @@ def cli() -> None:
 @click.option("--errors", metavar="NAME", help="Weigh by 1 / error^2.")
 @click.option("--floor", type=float, metavar="X", help="Add this to the errors in quadrature.")
 @click.option("--noise", metavar="NAME", help="Take the scatter of these error bars out.")
+@click.option("--other", metavar="NAME", help="A second variable, such as time for a trend.")
 @click.option("--weight-kind", type=click.Choice(WEIGHT_KINDS), default=WEIGHT_KINDS[0])
 @click.option("--missing", multiple=True, metavar="VALUE", help="A stored value that is missing.")
 @click.option(

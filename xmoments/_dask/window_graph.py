@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.base import tokenize
@@ -14,8 +15,8 @@ from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.family import Family
 from xmoments._families.statistics import Request
 from xmoments._kernels.merge import merged
-from xmoments._numpy import moving
-from xmoments._numpy.extents import Extents, from_start
+from xmoments._numpy import fading_windows, moving
+from xmoments._numpy.extents import Decays, Extents, from_start
 from xmoments._numpy.moving import Steps
 from xmoments._numpy.tiles import thread_count
 
@@ -23,23 +24,24 @@ from xmoments._numpy.tiles import thread_count
 _FEWEST_STEPS = 16
 
 
-def windows(steps: Steps, extents: Extents, request: Request) -> AnyArray:
+def windows(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArray:
     """Return what was requested of windows along the last axis, as (result, *series, window)."""
     if not is_lazy(*steps.inputs.values()):
-        return moving.windows(
-            steps, extents, request, None, thread_count(8 * math.prod(steps.shape))
-        )
+        return _in_memory(steps, extents, request, None, thread_count(8 * math.prod(steps.shape)))
 
     # Windows from the start hand a state from block to block; others overlap their neighbours.
     length, family = steps.shape[-1], steps.family
-    carried = extents == from_start(length)
-    given, chunks = _chunks_for(steps, 0 if carried else extents.longest, len(request))
+    carried = isinstance(extents, Decays) or extents == from_start(length)
+    overlap = 0 if carried or isinstance(extents, Decays) else extents.longest
+    given, chunks = _chunks_for(steps, overlap, len(request))
     lead = [] if steps.states is None else [steps.states.shape[:1]]
     inputs = gather.aligned(steps.inputs, [*lead, *given], [*lead, *chunks])
     arrays = [gather.chunked(array, [*lead, *given]) for array in inputs.values()]
     own = spans_of(chunks[-1])
-    parts: list[tuple[slice, Extents]]
-    if carried or not length:
+    parts: list[tuple[slice, Any]]
+    if isinstance(extents, Decays):
+        parts = [(span, extents.part(span)) for span in own]
+    elif carried or not length:
         parts = [(span, from_start(span.stop - span.start)) for span in own]
     else:
         parts = [extents.part(span) for span in own]
@@ -60,10 +62,17 @@ def windows(steps: Steps, extents: Extents, request: Request) -> AnyArray:
             Task((name, 0, *index), _slide, make, parts[step][1], request, before, *blocks)
         )
         if carried and step + 1 < len(own):
-            tasks.append(Task((total, *index), _total, make, *blocks))
+            tasks.append(Task((total, *index), _total, make, parts[step][1], *blocks))
             if step:
                 tasks.append(
-                    Task((carry, *index), merged, family, before, TaskRef((total, *index)))
+                    Task(
+                        (carry, *index),
+                        _carry,
+                        family,
+                        parts[step][1],
+                        before,
+                        TaskRef((total, *index)),
+                    )
                 )
     return gather.regular(gather.new_array(name, tasks, [(len(request),), *chunks], *arrays))
 
@@ -90,15 +99,28 @@ def _steps(family: Family, names: tuple[str, ...], *blocks: Array) -> Steps:
     return Steps(family, dict(zip(names, blocks, strict=True)))
 
 
+def _in_memory(steps: Steps, extents: Any, *more: Any) -> Floats:
+    return (fading_windows if isinstance(extents, Decays) else moving).windows(
+        steps, extents, *more
+    )
+
+
 def _slide(
     make: Callable[..., Steps],
-    extents: Extents,
+    extents: Any,
     request: Request,
     before: Floats | None,
     *blocks: Array,
 ) -> Floats:
-    return moving.windows(make(*blocks), extents, request, before)
+    return _in_memory(make(*blocks), extents, request, before)
 
 
-def _total(make: Callable[..., Steps], *blocks: Array) -> Floats:
-    return make(*blocks).total()
+def _total(make: Callable[..., Steps], extents: Any, *blocks: Array) -> Floats:
+    steps = make(*blocks)
+    return fading_windows.total(steps, extents) if isinstance(extents, Decays) else steps.total()
+
+
+def _carry(family: Family, extents: Any, before: Floats, total: Floats) -> Floats:
+    if isinstance(extents, Decays):
+        return fading_windows.carried(family, before, total)
+    return merged(family, before, total)

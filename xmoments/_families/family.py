@@ -25,12 +25,13 @@ from xmoments._families.arithmetic import (
 from xmoments._families.error_bars import ERRORS, NOISE, NOISE_SHAPE
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.moments import SHAPE, SPREAD, SQUARES, WEIGHTS
+from xmoments._families.pairs import PAIR
 from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 
 #: Every part, in the order of their fields. Each family has the first two.
 PARTS = {
     part.name: part
-    for part in (WEIGHTS, SPREAD, SHAPE, NOISE, NOISE_SHAPE, EXTREMES, ERRORS, SQUARES)
+    for part in (WEIGHTS, SPREAD, SHAPE, NOISE, NOISE_SHAPE, *PAIR, EXTREMES, ERRORS, SQUARES)
 }
 
 #: Each attempt gains 16 digits of the mean. Weights within float64's range can't need more.

@@ -3,12 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xmoments._families import formulas as f
+from xmoments._families import pairs
 from xmoments._families import significance as tests
-from xmoments._families.arithmetic import State, is_finite, sqrt, where
+from xmoments._families.arithmetic import Floats, State, is_finite, sqrt, where
 from xmoments._families.error_bars import NOISE
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import Family
@@ -38,6 +41,8 @@ class Statistic(NamedTuple):
     of: tuple[str, ...] = ()
     #: What it assumes of the call: one of the keys of `ASSUMPTIONS`.
     assumes: str | None = None
+    #: The power of the units of `other` that it has.
+    other_power: int = 0
     #: Whether a jackknife gives it a standard error.
     smooth: bool = True
 
@@ -47,6 +52,10 @@ ASSUMPTIONS: dict[str, tuple[Callable[[set[str], bool], bool], str]] = {
     "error weights": (
         lambda inputs, frequency: inputs - {"other"} == {"errors"} and not frequency,
         "needs errors= for one variable, with reliability weights and neither weights= nor noise=",
+    ),
+    "pairs": (
+        lambda inputs, _: "other" in inputs,
+        "needs a second variable; pass other=, to state too",
     ),
     "one distribution": (
         lambda inputs, _: not inputs & {"errors", "noise"},
@@ -59,6 +68,7 @@ ASSUMPTIONS: dict[str, tuple[Callable[[set[str], bool], bool], str]] = {
 _shape = functools.partial(Statistic, needs=(SHAPE,))
 _extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False, smooth=False)
 _fit = functools.partial(Statistic, 2, assumes="error weights", smooth=False)
+_pair = functools.partial(Statistic, needs=pairs.PAIR, assumes="pairs")
 _normality = functools.partial(_shape, 4, 0, assumes="one distribution", smooth=False)
 _ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
 _MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean")
@@ -92,6 +102,10 @@ NAMED = {
     "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4),
     "min": _extreme("minimum", lambda s: s.min, cell_method="minimum"),
     "max": _extreme("maximum", lambda s: s.max, cell_method="maximum"),
+    "cov": _pair(2, 1, "covariance", pairs.cov, lambda s: pairs.cov(s) / (2 * s.e2), other_power=1),
+    "corr": _pair(2, 0, "correlation", pairs.corr),
+    "slope": _pair(2, 1, "slope", pairs.slope, other_power=-1),
+    "intercept": _pair(1, 1, "intercept", pairs.intercept),
     "mean_error": _fit(1, "error of the mean", lambda s: 1 / sqrt(s.weight)),
     "chi2": _fit(0, "chi-squared", lambda s: s.weight * s.m2),
     "reduced_chi2": _fit(0, "reduced chi-squared", lambda s: s.weight * s.m2 / (s.count - 1)),
@@ -119,6 +133,7 @@ STATISTICS = NAMED | {
 _DOF = NAMED["count"]._replace(title="degrees of freedom")
 
 DEFAULT = ("count", "effective_size", "mean", "var", "std", "skew", "kurtosis")
+OF_PAIRS = tuple(name for name, row in NAMED.items() if row.assumes == "pairs")
 
 
 def parts_for(names: Iterable[str]) -> set[Part]:
@@ -187,6 +202,24 @@ class Request:
                 title = f"{side} end of the {self.confidence} interval of the {row.title}"
                 rows[f"{name}_{side}"] = row._replace(title=title, cell_method=None)
         return rows | ({"dof": _DOF} if self.jackknife else {})
+
+    @property
+    def has_derived(self) -> bool:
+        return any(STATISTICS[name].of for name in self.statistics or ())
+
+    def derived(self, compute: Callable[["Request"], Floats]) -> Floats:
+        """Return the statistics, some of which are functions of others, which `compute` gives."""
+        names, rows = self.statistics or (), {}
+        if plain := tuple(name for name in names if not STATISTICS[name].of):
+            rows = dict(zip(plain, compute(replace(self, statistics=plain)), strict=True))
+        given = tuple(dict.fromkeys(other for name in names for other in STATISTICS[name].of))
+        biased = dict(
+            zip(given, compute(replace(self, statistics=given, unbiased=False)), strict=True)
+        )
+        with np.errstate(all="ignore"):
+            for name in set(names) - set(plain):
+                rows[name] = STATISTICS[name].biased(*map(biased.get, STATISTICS[name].of))
+        return np.array([rows[name] for name in names])
 
     def estimator(self, name: str) -> Estimator:
         """Return the estimator of a statistic. Names that mean the same share a kernel."""

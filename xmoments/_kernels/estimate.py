@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xmoments._families.arithmetic import Floats
-from xmoments._families.statistics import STATISTICS, Request
+from xmoments._families.statistics import Request
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
 from xmoments._kernels.codegen.memory import gather_record, load_record, store_record
@@ -21,17 +20,15 @@ def finished(request: Request, states: Floats, out: Floats | None = None) -> Flo
     if request.statistics is None:
         out[...] = states
         return out
+    if request.has_derived:
+        out[...] = request.derived(lambda own: finished(own, states))
+        return out
     if not states.flags.c_contiguous:
         order = [0, *outermost_first(states, range(1, states.ndim))]
         states, out = states.transpose(order), out.transpose(order)
     fields = frozen(states, np.float64).reshape(len(request.family.fields), out[0].size)
     for row, name in enumerate(request.statistics):
-        into, statistic = out[row, ...], STATISTICS[name]
-        if statistic.of:
-            given = finished(replace(request, statistics=statistic.of, unbiased=False), fields)
-            with np.errstate(all="ignore"):
-                into[...] = statistic.biased(*given).reshape(into.shape)
-            continue
+        into = out[row, ...]
         values = into if into.flags.c_contiguous else np.empty(into.shape)
         run = _kernel_for(request.estimator(name))
         run(fields.ctypes.data, into.size, float(request.min_count), values.ctypes.data)

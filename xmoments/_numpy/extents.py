@@ -68,6 +68,25 @@ class Listed:
 Extents = Sliding | Listed
 
 
+@dataclass(frozen=True, eq=False)
+class Decays:
+    """Windows from the start, whose earlier weights are multiplied by a factor at each step."""
+
+    #: One for each step, or a single one for all.
+    given: Floats
+    length: int
+
+    @property
+    def factors(self) -> Floats:
+        return np.broadcast_to(self.given, self.length)
+
+    def part(self, steps: slice) -> "Decays":
+        """Return the windows that begin afresh at a stretch of the steps."""
+        return Decays(
+            self.given[steps] if self.given.ndim else self.given, steps.stop - steps.start
+        )
+
+
 def from_start(length: int) -> Sliding:
     """Return the windows of a cumulative statistic."""
     return Sliding(-length, 1, length, length)

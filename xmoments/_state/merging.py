@@ -62,11 +62,13 @@ def _traits(summary: Summary) -> dict[str, Any]:
         "skipna": summary.options.skipna,
         "weights": "given" if summary.options.is_weighted else "none",
         "noise": "taken out" if "noise" in summary.options.inputs else "left in",
+        "other": "given" if "other" in summary.options.inputs else "none",
     }
     for origin, variable in zip(summary.origins, summary.variables(), strict=True):
         units = origin.attrs.get("units") if origin.unit is None else origin.unit
         traits[f"dimensions of {origin.name!r}"] = sorted(variable.dims[1:], key=repr)
         traits[f"units of {origin.name!r}"] = units if units is None else str(units).strip()
+        traits["units of other"] = origin.other_units
     return traits
 
 

@@ -96,6 +96,22 @@ class MomentState(Displayed, Generic[Labelled]):
         """Return the greatest value, if the state was made with ``stats=["min", "max"]``."""
         return self._one("max", options)
 
+    def cov(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the covariance, if the state was made with ``other``."""
+        return self._one("cov", options)
+
+    def corr(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the correlation, if the state was made with ``other``."""
+        return self._one("corr", options)
+
+    def slope(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the slope of the least-squares line, if the state was made with ``other``."""
+        return self._one("slope", options)
+
+    def intercept(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return the intercept of that line, if the state was made with ``other``."""
+        return self._one("intercept", options)
+
     def count(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the number of points used."""
         return self._one("count", options)

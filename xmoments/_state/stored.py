@@ -83,6 +83,7 @@ def to_dataset(summary: Summary) -> xr.Dataset:
                 "attrs": to_json(origin.attrs),
                 "unit": None if origin.unit is None else str(origin.unit),
                 "over": to_json(origin.over),
+                "other_units": origin.other_units,
             }
         )
     manifest = {
@@ -150,7 +151,7 @@ def _unit(text: str | None) -> Any:
 
 def _read_origin(entry: dict[str, Any]) -> Origin:
     name, attrs, over = (from_json(entry[key]) for key in ("name", "attrs", "over"))
-    return Origin(name, attrs, _unit(entry["unit"]), over)
+    return Origin(name, attrs, _unit(entry["unit"]), over, entry.get("other_units"))
 
 
 def _read_coords(

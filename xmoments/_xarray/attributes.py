@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xmoments._families.statistics import Statistic
-from xmoments._xarray.units import difference_of
+from xmoments._xarray.units import difference_of, parsed_like
 
 Attrs = dict[Any, Any]
 
@@ -73,8 +73,13 @@ def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     return str(dim) if dim in _STANDARD_DIMS else None
 
 
-def of_statistic(attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic) -> Attrs:
-    """Return a variable's attributes for a statistic of it, `cell_methods` aside."""
+def of_statistic(
+    attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic, other: str | None
+) -> Attrs:
+    """Return a variable's attributes for a statistic of it, `cell_methods` aside.
+
+    `other` is the units of the second variable.
+    """
     out = {key: value for key, value in attrs.items() if not _OF_THE_VALUES.fullmatch(str(key))}
     subject = attrs.get("long_name") or attrs.get("standard_name") or name
     out["long_name"] = statistic.title if subject is None else f"{statistic.title} of {subject}"
@@ -85,23 +90,47 @@ def of_statistic(attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic)
         out.pop(key, None)
     if "units" not in attrs or statistic.power is None:
         return out
-    units = re.split(r"\s+since\s", str(attrs["units"]).strip(), flags=re.IGNORECASE)[0]
-    if statistic.power > 1 and _DECIBELS.search(units):  # UDUNITS has no power of a logarithm
-        out["long_name"] += f", in {_raised(units, statistic.power)}"
+    units, other = (_of_differences(own) for own in (attrs["units"], other))
+    text = _raised(units, statistic.power)
+    if statistic.other_power:
+        if other is None:
+            return out
+        text = _paired(units, other, statistic.other_power)
+    if (statistic.power > 1 or statistic.other_power) and _DECIBELS.search(text):
+        out["long_name"] += f", in {text}"  # UDUNITS has no power of a logarithm
     else:
-        out["units"] = _raised(units, statistic.power)
+        out["units"] = text
     declared = str(attrs.get("units_metadata")).startswith("temperature")
-    if statistic.power and (declared or _TEMPERATURE.fullmatch(units)):
+    if statistic.power and text != "1" and (declared or _TEMPERATURE.fullmatch(units)):
         out["units_metadata"] = "temperature: difference"
     return out
+
+
+def _of_differences(units: Any) -> Any:
+    return (
+        units
+        if units is None
+        else re.split(r"\s+since\s", str(units).strip(), flags=re.IGNORECASE)[0]
+    )
+
+
+def _factor(units: str) -> str:
+    return units if re.fullmatch(r"([^\W\d]|[%°])+", units) else f"({units})"
 
 
 def _raised(units: str, power: int) -> str:
     if power == 0:
         return "1"
-    if power == 1 or units in ("", "1"):
-        return units
-    return f"{units}^{power}" if re.fullmatch(r"([^\W\d]|[%°])+", units) else f"({units})^{power}"
+    return units if power == 1 or units in ("", "1") else f"{_factor(units)}^{power}"
+
+
+def _paired(units: str, other: str, power: int) -> str:
+    """Return the product of two units, or with a power of -1 their quotient."""
+    if other in ("", "1") or units == other:
+        return _raised(units, 1 + power * (units == other))
+    if units in ("", "1"):
+        return other if power > 0 else f"1/{_factor(other)}"
+    return _factor(units) + (" " if power > 0 else "/") + _factor(other)
 
 
 def cell_methods(
@@ -127,11 +156,15 @@ def cell_methods(
     return " ".join("".join(f"{name}: " for name in own) + method for own, method in entries)
 
 
-def quantity(data: Any, unit: Any, statistic: Statistic) -> Any:
+def quantity(data: Any, unit: Any, statistic: Statistic, other: str | None) -> Any:
     """Return a statistic of values in a pint unit as a quantity."""
     if unit is None or statistic.power is None:
         return data
     make = type(1 * unit)
     if statistic.order == 1 or statistic.power == 0:
         return make(data, unit if statistic.power else "")
-    return make(data, difference_of(unit) ** statistic.power)
+    unit = difference_of(unit) ** statistic.power
+    return make(
+        data,
+        unit * parsed_like(unit, other) ** statistic.other_power if statistic.other_power else unit,
+    )

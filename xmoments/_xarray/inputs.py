@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from xmoments._families.arithmetic import Integers
 from xmoments._numpy.checks import as_numpy, readable, unbroadcast, without_rounding
+from xmoments._xarray import times
 from xmoments._xarray.arrays import (
     Either,
     Names,
+    elementwise,
     is_lazy,
     listed,
     require_known_sizes,
@@ -23,7 +25,7 @@ from xmoments._xarray.arrays import (
     variable_named,
 )
 from xmoments._xarray.comparison import identical, index_of, kind_of, positions, snapped
-from xmoments._xarray.units import error_scale, ratio, unit_of
+from xmoments._xarray.units import error_scale, ratio, unit_of, units_of_other
 
 Input: TypeAlias = xr.DataArray | Hashable | ArrayLike
 
@@ -42,9 +44,18 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
     """Return an input as plain numbers or durations, labelled like the data."""
     array = _labelled(role, given, obj, reduced)
     require_known_sizes(array)
+    attrs = {}
+    if role == "other":
+        array = times.without_time_zone(array)
+        attrs["units"] = units_of_other(array, given)
     data = split_units(array)[0]
-    if data.dtype.kind not in ("biuf" if role in ERROR_BARS else "biufm"):
-        kinds = "" if role in ERROR_BARS else ", booleans or timedeltas"
+    is_dated = role == "other" and data.dtype.kind in "MO"
+    if not is_dated and data.dtype.kind not in ("biuf" if role in ERROR_BARS else "biufm"):
+        kinds = (
+            ""
+            if role in ERROR_BARS
+            else ", booleans or timedeltas" + " or dates" * (role == "other")
+        )
         raise TypeError(f"{role} must be real numbers{kinds}, not {data.dtype}")
     if any(dim not in obj.dims for dim in array.dims) and not set(reduced) & set(array.dims):
         raise ValueError(
@@ -58,7 +69,8 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
     for dim in repeated:
         _places_along(dim, array, obj, role)
         array, data = array.isel({dim: 0}, drop=True), data.squeeze(array.get_axis_num(dim))
-    array = xr.DataArray(_unmasked(data), array.coords, array.dims)
+    data = elementwise(times.days, float, data) if is_dated else _unmasked(data)
+    array = xr.DataArray(data, array.coords, array.dims, attrs=attrs)
     lined_up = matched(array, obj, role)
 
     # Judge rounding errors against all the weights, before labels or chunks part them. Weights
@@ -172,5 +184,10 @@ def _places_along(dim: Hashable, array: xr.DataArray, data: Either, role: str) -
             lacking, have = listed(wanted[places < 0][:4], 3), listed(offered[:4], 3)
             raise ValueError(f"they lack the data's labels {lacking}, and have {have}")
     except ValueError as error:
+        if role == "other":
+            raise ValueError(
+                f"the values of other don't match the data along {dim!r}: {error}. To use the "
+                "labels that both have, pass them through xr.align first"
+            ) from None
         raise ValueError(f"the {role} don't match the data along {dim!r}: {error}") from None
     return places

@@ -10,14 +10,20 @@ import xarray as xr
 
 from xmoments._families.error_bars import ERRORS, NOISE
 from xmoments._families.family import Family
+from xmoments._families.pairs import PAIR
 from xmoments._families.part import Part
-from xmoments._families.statistics import ASSUMPTIONS, DEFAULT, NAMED, STATISTICS, Request
+from xmoments._families.statistics import ASSUMPTIONS, DEFAULT, NAMED, OF_PAIRS, STATISTICS, Request
 from xmoments._xarray.arrays import is_whole, listed
 from xmoments._xarray.inputs import Input
 
 WEIGHT_KINDS = ("reliability", "frequency")
 #: The inputs that can be passed, each with the parts that reading it takes.
-INPUTS: dict[str, set[Part]] = {"weights": set(), "errors": {ERRORS}, "noise": {NOISE}}
+INPUTS: dict[str, set[Part]] = {
+    "weights": set(),
+    "errors": {ERRORS},
+    "noise": {NOISE},
+    "other": set(PAIR),
+}
 WITH_STDERR = [name for name, row in NAMED.items() if row.order and row.smooth]
 
 
@@ -77,6 +83,8 @@ class Options:
             raise ValueError("floor is added to error bars, so it needs errors=")
         if "noise" in self.inputs and self.weight_kind == "frequency":
             raise ValueError("noise can't be taken out with frequency weights; repeat the values")
+        if "noise" in self.inputs and "other" in self.inputs:
+            raise ValueError("noise can't be taken out of a pair of variables; give noise or other")
         if self.confidence is not None and not (
             isinstance(self.confidence, Real) and 0 < self.confidence < 1
         ):
@@ -152,7 +160,8 @@ def of_order(family: str, order: int) -> str:
 def statistics_named(stats: str | Iterable[str] | None, options: Options) -> tuple[str, ...]:
     """Return the distinct statistics that were asked for, or else the usual ones."""
     if stats is None:
-        return tuple(name for name in DEFAULT if name in WITH_STDERR or not options.jackknife)
+        usual = DEFAULT + OF_PAIRS * ("other" in options.inputs)
+        return tuple(name for name in usual if name in WITH_STDERR or not options.jackknife)
     names = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
     if (unknown := [name for name in names if name not in NAMED]) or not names:
         raise ValueError(f"unknown statistic: {listed(unknown)}; choose from {listed(NAMED)}")

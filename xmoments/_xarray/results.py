@@ -51,8 +51,10 @@ def _statistic(
         data = data.astype(np.int64)
     attrs = {}
     if keep_attrs:
-        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic)
+        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic, origin.other_units)
         names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
         if methods := attributes.cell_methods(attrs.pop("cell_methods", None), statistic, names):
             attrs["cell_methods"] = methods
-    return xr.Variable(dims, attributes.quantity(data, origin.unit, statistic), attrs)
+    return xr.Variable(
+        dims, attributes.quantity(data, origin.unit, statistic, origin.other_units), attrs
+    )

@@ -38,6 +38,8 @@ class Origin:
     unit: Any
     #: The reduced dimensions, each with its CF standard name or None.
     over: dict[Hashable, str | None]
+    #: The units of the second variable, if there is one and it has any.
+    other_units: str | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,16 @@ def summarize(
     reduced, required = _dims_to_reduce(obj, grouping, dim)
     parts = frozenset(parts).union(*(INPUTS[role] for role in options.inputs))
     request = options.request(family_of(parts, options.skipna), stats)
-    arrays = {role: resolved(role, own, obj, reduced) for role, own in options.inputs.items()}
+    arrays: dict[str, xr.DataArray] = {}
+    if "other" in options.inputs and dim is None and not grouping.dims:
+        arrays["other"] = resolved("other", options.inputs["other"], obj, reduced)
+        reduced = required = tuple(own for own in reduced if own in arrays["other"].dims)
+        if not reduced:
+            raise ValueError(f"other shares no dimension with the data, on {listed(obj.dims)}")
+    arrays = {
+        role: arrays[role] if role in arrays else resolved(role, own, obj, reduced)
+        for role, own in options.inputs.items()
+    }
     inputs = {"weights": Unlabelled((), np.ones(()))}
     inputs |= {role: Unlabelled(array.dims, array.data) for role, array in arrays.items()}
     spanned = dict.fromkeys(dim for array in arrays.values() for dim in array.dims)
@@ -155,6 +166,7 @@ def summarize(
     # CF has no cell method for points picked by a label, as the Januaries of many years are.
     cf_names = standard_names(obj, reduced)
     cf_names.update(dict.fromkeys(grouping.dims))
+    other_units = arrays["other"].attrs["units"] if "other" in arrays else None
     variables, origins = [], []
     for name, variable in chosen.items():
         data, unit = split_units(variable)
@@ -162,7 +174,9 @@ def summarize(
         variables.append(
             grouping.apply({"values": Unlabelled(variable.dims, data)} | inputs, own, request)
         )
-        origins.append(Origin(name, _attrs_of(variable), unit, {d: cf_names[d] for d in own}))
+        origins.append(
+            Origin(name, _attrs_of(variable), unit, {d: cf_names[d] for d in own}, other_units)
+        )
 
     coords = coords_without(obj, [*reduced, *added])
     pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]

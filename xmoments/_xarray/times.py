@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Integers
+from xmoments._families.arithmetic import Array, Floats, Integers
 
 #: The tick of a missing time, as in NumPy.
 NO_TIME = np.iinfo(np.int64).min
@@ -121,6 +121,13 @@ def ticks(times: Array) -> Integers:
     out = np.full(times.shape, NO_TIME)
     out[known] = found.astype("m8[us]").astype(np.int64)
     return out
+
+
+def days(dates: Array) -> Floats:
+    """Return dates as days since 1970 in their own calendar, with NaN where one is missing."""
+    whole = ticks(np.asarray(dates))
+    missing = (whole == NO_TIME) | np.ma.getmask(dates)
+    return np.where(missing, np.nan, whole / (DAY / tick_of(dates.dtype)))
 
 
 def _epoch(date: Any) -> Any:

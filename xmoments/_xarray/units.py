@@ -3,9 +3,11 @@
 import re
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xmoments._xarray.arrays import astropy_unit
+from xmoments._xarray.times import calendar_of
 
 _PREFIXES = "[numckMGµμ]|nano|micro|milli|centi|kilo"
 
@@ -36,6 +38,32 @@ def ratio(unit: Any, wanted: Any, role: str) -> float:
         return float((one.to_value if is_astropy else one.m_as)(difference_of(wanted)))
     except (ValueError, TypeError, AttributeError) as error:
         raise ValueError(f"can't convert the {role} from '{unit}' to '{wanted}': {error}") from None
+
+
+def units_of_other(array: xr.DataArray, given: Any) -> str | None:
+    """Name the unit that `other` is counted in, with the calendar if it holds dates."""
+    data = array.data
+    if array.dtype.kind in "MO":
+        calendar = (
+            calendar_of(data) if isinstance(data, np.ndarray) else array.encoding.get("calendar")
+        )
+        if array.dtype.kind == "M" or calendar or not isinstance(data, np.ndarray):
+            is_usual = calendar in (None, "standard", "gregorian", "proleptic_gregorian")
+            return "day since 1970-01-01" + f" ({calendar})" * (not is_usual)
+    if array.dtype.kind in "mO":
+        return "day"
+    for unit in unit_of(data), unit_of(given), array.attrs.get("units"):
+        if unit is not None:
+            return str(unit).strip() or "1"
+    return None
+
+
+def parsed_like(unit: Any, text: str | None) -> Any:
+    """Return the difference of the unit with this name, in the pint registry of another."""
+    try:
+        return difference_of(type(1 * unit)(1.0, (text or "").split(" since ")[0]).units)
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"pint can't read {text!r}, the units of other: {error}") from None
 
 
 def differ_by_prefix(first: Any, second: Any) -> bool:

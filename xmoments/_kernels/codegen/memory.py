@@ -102,6 +102,12 @@ def stepped(b: Any, arrays: Any, steps: Any) -> Any:
 
 
 @emitted(0)
+def moved(b: Any, arrays: Any, strides: Any, times: Any) -> Any:
+    """Return the arrays moved on by a multiple of these strides, one for each."""
+    return [[_at(b, own[0], times, n), *own[1:]] for own, n in zip(arrays, strides, strict=False)]
+
+
+@emitted(0)
 def shifted(b: Any, arrays: Any, offsets: Any) -> Any:
     """Return the arrays moved on by their entries in the row of byte offsets at this address."""
     moves = (word(b, _at(b, offsets, i, INT(8))) for i in range(len(arrays)))

@@ -20,6 +20,7 @@ from numba.core.typing.templates import (
 from numba.extending import lower_builtin, models, register_model, typeof_impl
 
 from xmoments._families import arithmetic
+from xmoments._families.fading import Fading
 from xmoments._families.family import Family
 from xmoments._families.leaving_out import LeavingOut
 from xmoments._families.statistics import Estimator
@@ -152,7 +153,7 @@ def _traced(method: Any) -> Callable[..., Any]:
     return emit
 
 
-for _class in Family, Estimator, LeavingOut:
+for _class in Family, Estimator, LeavingOut, Fading:
     typeof_impl.register(_class)(lambda constant, _: _Constant(constant))
     for _name, _method in inspect.getmembers(_class, inspect.isfunction):
         lower_builtin(_method, _Constant, types.VarArg(types.Any))(lowering(_traced(_method)))

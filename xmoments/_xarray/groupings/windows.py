@@ -1,8 +1,9 @@
 """Moving windows: of so many steps, of a duration, or from the start."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
+from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import family_of
 from xmoments._families.statistics import STATISTICS, Request
-from xmoments._numpy.extents import Extents, Listed, Sliding, from_start
+from xmoments._numpy.extents import Decays, Extents, Listed, Sliding, from_start
 from xmoments._xarray import times
 from xmoments._xarray.arrays import (
     FIELD,
@@ -23,6 +25,7 @@ from xmoments._xarray.arrays import (
     laid_out,
     listed,
     require_dims,
+    taken,
     variable_named,
 )
 from xmoments._xarray.comparison import ROUNDING
@@ -34,13 +37,15 @@ class Windows:
     """One window for each step along a dimension."""
 
     dims: tuple[Hashable]
-    extents: Extents
+    extents: Extents | Decays
     min_periods: int
     coords: xr.Coordinates
     description: str
     used: Names = ()
     exhaustive: bool = False
     needs: Names = ()
+    #: For fading windows with repeated times, the last step at each step's time.
+    last: Array | None = None
 
     def __str__(self) -> str:
         return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"
@@ -51,7 +56,10 @@ class Windows:
         from xmoments._dask.window_graph import windows
         from xmoments._numpy.moving import Steps
 
-        (dim,), family = self.dims, request.family
+        (dim,), family, plain = self.dims, request.family, self.extents
+        if isinstance(plain, Decays):
+            _require_fadable(request)
+            plain = from_start(plain.length)
         pooled = tuple(name for name in reduced if name != dim)
         spanned = dict.fromkeys(name for own in inputs.values() for name in own.dims)
         kept = [name for name in spanned if name not in pooled]
@@ -69,12 +77,25 @@ class Windows:
                 Request(family_of(frozenset()), ("count",)),
             )
             periods = windows(
-                Steps(counts.family, {"values": held, "weights": held}), self.extents, counts
+                Steps(counts.family, {"values": held, "weights": held}), plain, counts
             )
             exempt = np.array([STATISTICS[name].order == 0 for name in request.statistics or ()])
             exempt = laid_out(exempt, [FIELD], [FIELD, *order])
             out = regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
-        return xr.Variable((FIELD, *order), out).transpose(FIELD, *kept)
+        found = xr.Variable((FIELD, *order), out)
+        return (found if self.last is None else taken(found, dim, self.last)).transpose(
+            FIELD, *kept
+        )
+
+
+def _require_fadable(request: Request) -> None:
+    if request.frequency:
+        raise ValueError("weights that fade are no counts; rolling_exp takes reliability weights")
+    for name in request.statistics or ():
+        if EXTREMES in STATISTICS[name].needs or STATISTICS[name].assumes == "error weights":
+            raise ValueError(
+                f"{name!r} has no meaning under weights that fade; use rolling instead"
+            )
 
 
 def rolling(
@@ -99,7 +120,10 @@ def rolling(
     if on is not None or times.is_duration(window):
         if center:
             raise ValueError("a window of a duration can't be centred")
-        return _of_duration(obj, name, window, _periods(min_periods, 1), on)
+        dim, t, span = _clock(obj, name, window, on := name if on is None else on)
+        return Windows(
+            (dim,), _trailing(t, span), _periods(min_periods, 1), obj.coords, f"of {window}", (on,)
+        )
 
     require_dims(obj, [name])
     if not is_whole(window) or window < 1:
@@ -127,6 +151,49 @@ def cumulative(obj: Either, dim: Any, min_periods: Any) -> Windows:
     return Windows((dims[0],), extents, _periods(min_periods, 1), obj.coords, "from the start")
 
 
+#: For each way to give a fading window, what is left of a weight after one step.
+_LEFT: dict[str, Callable[[float], float]] = {
+    "span": lambda span: (span - 1) / (span + 1),
+    "alpha": lambda alpha: 1 - alpha if alpha else math.nan,
+    "com": lambda com: com / (1 + com),
+    "halflife": lambda halflife: 0.5 ** (1 / halflife) if halflife else math.nan,
+}
+
+
+def fading(
+    obj: Either,
+    windows: Mapping[Hashable, Any],
+    window_type: str,
+    min_periods: Any,
+    on: Hashable | None,
+) -> Windows:
+    """Return windows from the start whose weights fade, by steps or by time."""
+    if len(windows) != 1:
+        raise ValueError(f"a window runs along one dimension; got {listed(windows)}")
+    if window_type not in _LEFT:
+        raise ValueError(f"unknown window_type {window_type!r}; use {listed(_LEFT)}")
+    ((name, window),), periods = windows.items(), _periods(min_periods, 1)
+    text = f"that fade with {window_type} {window}"
+    if on is None and not times.is_duration(window):
+        require_dims(obj, [name])
+        is_number = isinstance(window, Real) and 0 <= float(window) < math.inf
+        if not (is_number and (left := _LEFT[window_type](float(window))) >= 0):
+            raise ValueError(
+                f"{window!r} is no {window_type}: a span is 1 or more, an alpha above 0 and at "
+                "most 1, a com 0 or more, and a halflife above 0"
+            )
+        return Windows((name,), Decays(np.array(left), obj.sizes[name]), periods, obj.coords, text)
+
+    if window_type != "halflife":
+        raise ValueError("weights that fade with time need window_type='halflife'")
+    dim, t, halflife = _clock(obj, name, window, on := name if on is None else on)
+    exact = t.astype(float if t.dtype.kind == "f" else np.uint64)
+    steps = np.diff(exact, prepend=exact[:1])
+    last = None if steps[1:].all() else np.searchsorted(t, t, "right") - 1
+    decays = Decays(np.exp2(-(steps / float(halflife))), len(t))
+    return Windows((dim,), decays, periods, obj.coords, text, (on,), last=last)
+
+
 def _periods(min_periods: Any, default: int) -> int:
     if min_periods is None:
         return default
@@ -135,8 +202,8 @@ def _periods(min_periods: Any, default: int) -> int:
     return int(min_periods)
 
 
-def _of_duration(obj: Either, name: Hashable, window: Any, periods: int, on: Any) -> Windows:
-    on = name if on is None else on
+def _clock(obj: Either, name: Hashable, window: Any, on: Hashable) -> tuple[Hashable, Array, Any]:
+    """Return the dimension of some times, the times as numbers, and the window in their unit."""
     coord = times.without_time_zone(variable_named(obj, on, "the times of a window"))
     if coord.ndim != 1 or name not in (on, *coord.dims):
         raise ValueError(
@@ -149,13 +216,13 @@ def _of_duration(obj: Either, name: Hashable, window: Any, periods: int, on: Any
         kind = "a duration such as '30D'" if times.is_time(stamps.dtype) else "a number"
         raise ValueError(f"{on!r} holds {stamps.dtype}, so the window must be {kind}: {window!r}")
     if times.is_time(stamps.dtype):
-        span = -(-times.nanoseconds(window, "the window") // times.tick_of(stamps.dtype))
+        span: Any = Fraction(times.nanoseconds(window, "the window"), times.tick_of(stamps.dtype))
         numbers = times.ticks(stamps)
         missing = numbers == times.NO_TIME
     elif stamps.dtype.kind not in "iuf":
         raise TypeError(f"{on!r} must hold numbers or dates, not {stamps.dtype}")
     elif isinstance(window, Real) and 0 < float(window) < math.inf:
-        span, numbers, missing = window, stamps, ~np.isfinite(stamps)  # type: ignore[assignment]
+        span, numbers, missing = window, stamps, ~np.isfinite(stamps)
     else:
         raise ValueError(f"the window must be a positive, finite number, not {window!r}")
 
@@ -167,8 +234,7 @@ def _of_duration(obj: Either, name: Hashable, window: Any, periods: int, on: Any
             f"{on!r} must not decrease, but steps back at position {i}, from {stamps[i - 1]} to "
             f"{stamps[i]}; use sortby({on!r}) first"
         )
-    extents = _trailing(numbers, span)
-    return Windows((coord.dims[0],), extents, periods, obj.coords, f"of {window}", (on,))
+    return coord.dims[0], numbers, span
 
 
 def _trailing(t: Array, span: Any) -> Listed:
