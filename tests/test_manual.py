@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -45,6 +46,13 @@ def test_the_recipes_give_the_right_numbers(run_page):
         [day["count"], day["kurtosis"]], [150, scipy.stats.kurtosis(pooled, None, bias=False)]
     )
 
+    smooth = page["smooth"].to_series()
+    assert_allclose(page["autocorrelation"], [smooth.autocorr(lag) for lag in (1, 2, 3, 4)])
+    assert_allclose(
+        page["detrended"]["skew"], scipy.stats.skew(scipy.signal.detrend(tas), bias=False)
+    )
+    assert page["annual"].notnull().values.tolist() == [False] + [True] * 9
+
     second = page["casts"].isel(obs=slice(120, 200))
     expected = second.temperature.where(second.depth > 100).std(ddof=1)
     assert_allclose(page["section"][1, 2], expected)
@@ -60,6 +68,7 @@ def test_other_libraries_give_the_same_numbers(theirs, ours):
         for a in (rng.gamma(2, size=100), rng.random(100), rng.integers(1, 5, 100))
     )
     names = {"np": np, "scipy": scipy, "x": x, "w": w, "n": n, "s": x.to_series(), "m": x.wmoments}
+    names["xr"] = xr
     if "cmomy" in theirs:
         names["cmomy"] = pytest.importorskip("cmomy")
     assert_allclose(eval(ours, names), eval(theirs, names), rtol=1e-9)

@@ -63,7 +63,7 @@ def cli() -> None:
 
     \b
     Examples:
-      xmoments describe survey.nc --dim time --errors flux_err --output features.nc
+      xmoments describe survey.nc --dim time --var flux --noise flux_err --output features.nc
       xmoments merge 2025.nc 2026.nc --stats mean,kurtosis
     """
 
@@ -99,9 +99,10 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
 
     \b
     Examples:
-      xmoments describe survey.nc --dim epoch --var mag --errors mag_err --missing -99.99
+      xmoments describe survey.nc --dim epoch --var mag --noise mag_err --missing -99.99
       xmoments describe tas_*.nc --dim lat --dim lon --cell-weights lat --output series.nc
       xmoments describe tas.zarr --dim time --groupby time.month --save-state months.nc
+      xmoments describe tas.nc --dim time --other time --stats slope --blocks 10
     """
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
     outputs = Outputs(**options)

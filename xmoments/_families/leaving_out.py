@@ -100,7 +100,7 @@ class LeavingOut:
     def tallied(
         self, s: Scatter, rest: Running, step: Step, total: State, pivots: Pivots
     ) -> Scatter:
-        """Add the estimates from all but one part to their variance, by West's (1979) update."""
+        """Add the estimates from all but one part to their running weighted variance."""
         family: Any = self.family
         w, per_total = (
             step.weight if self.of_states else family.usable_weight(step),
