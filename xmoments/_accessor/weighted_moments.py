@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler
 
@@ -55,19 +56,26 @@ class WeightedMoments(Reductions[Labelled]):
     def groupby(
         self,
         group: Labels | Sequence[Labels] | Mapping[Any, Grouper] | None = None,
+        *,
+        observed: bool | Grouper = False,
         **groupers_by_name: Grouper,
     ) -> Grouped[Labelled]:
         """Group by labels: a name such as ``"time.month"``, an array, a list, or xarray's groupers.
 
         Labels may have several dimensions, and a missing one is in no group. Lazy labels are
-        computed here.
+        computed here. Several sets of labels give a dimension each. With ``observed=True`` they
+        give one, ``group``, whose sorted MultiIndex has only the combinations that occur.
 
         Examples
         --------
         >>> x.wmoments.groupby(x > 3).mean(weights=w).values
         array([1.25, 7.75])
         """
-        return self._grouped(groupers.requests(group, groupers_by_name))
+        if isinstance(observed, Grouper):  # a variable may have that name
+            groupers_by_name, observed = groupers_by_name | {"observed": observed}, False
+        if not isinstance(observed, bool | np.bool_):
+            raise TypeError(f"observed must be True or False, not {observed!r}")
+        return self._grouped(groupers.requests(group, groupers_by_name), observed)
 
     def groupby_bins(
         self,
@@ -204,8 +212,10 @@ class WeightedMoments(Reductions[Labelled]):
         """
         return Windowed(self._obj, windows.cumulative(self._obj, dim, min_periods))
 
-    def _grouped(self, wanted: list[tuple[Any, Grouper]]) -> Grouped[Labelled]:
-        return Grouped(self._obj, groupers.by_labels(self._obj, wanted))
+    def _grouped(
+        self, wanted: list[tuple[Any, Grouper]], observed: bool = False
+    ) -> Grouped[Labelled]:
+        return Grouped(self._obj, groupers.by_labels(self._obj, wanted, observed))
 
 
 def _one_of(mapping: Any, keywords: dict[Any, Any], example: str) -> dict[Hashable, Any]:

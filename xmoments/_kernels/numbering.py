@@ -17,7 +17,10 @@ def number(keys: Array) -> tuple[Integers, Array]:
     if keys.size < _SORT_BELOW:
         distinct, codes = np.unique(keys, return_inverse=True)
         return distinct.astype(np.int64), codes.astype(np.int32).reshape(keys.shape)
-    lowest, highest = _span(keys.reshape(-1)[:1000])
+    first = keys.reshape(-1)[:1000]
+    if 4 * np.count_nonzero(first[1:] != first[:-1]) < len(first) and (runs := _by_runs(keys)):
+        return runs
+    lowest, highest = _span(first)
     if highest - lowest < 2 * keys.size:  # else the first few already show that they are sparse
         lowest, highest = _span(keys)
     flat = np.empty(keys.size, np.int32)
@@ -36,6 +39,17 @@ def number(keys: Array) -> tuple[Integers, Array]:
     return distinct, flat.reshape(keys.shape)
 
 
+def _by_runs(keys: Array) -> tuple[Integers, Array] | None:
+    """Number only the first of each run of equal keys, unless the runs turn out to be short."""
+    flat = keys.reshape(-1)
+    changes = flat[1:] != flat[:-1]
+    if 4 * np.count_nonzero(changes) > len(flat):
+        return None
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    distinct, codes = number(flat[starts])
+    return distinct, np.repeat(codes, np.diff(starts, append=len(flat))).reshape(keys.shape)
+
+
 def _span(keys: Array) -> tuple[int, int]:
     return int(keys.min()), int(keys.max())
 
@@ -51,13 +65,11 @@ def _hash(keys: Integers, codes: Array) -> Integers:
     """Write codes in order of appearance, and return the key of each code."""
     found, done, bits = np.empty(0, np.int64), 0, 14
     while done < len(keys):
-        table = np.full((1 << bits, 2), -1, np.int64)
+        table, room = np.full((1 << bits, 2), -1, np.int64), np.empty(1 << (bits - 2), np.int64)
         again = np.empty(len(found), np.int32)
-        _number_by_hash(frozen(found, np.int64), 0, table, bits, 0, again)
-        done, count = _number_by_hash(keys, done, table, bits, len(found), codes)
-        taken = table[table[:, 1] >= 0]
-        found = np.empty(count, np.int64)
-        found[taken[:, 1]] = taken[:, 0]
+        _number_by_hash(frozen(found, np.int64), 0, table, bits, room, 0, again)
+        done, count = _number_by_hash(keys, done, table, bits, room, len(found), codes)
+        found = room[:count]
         bits += 2
     return found
 
@@ -88,9 +100,9 @@ def _slot(key: int, bits: int) -> np.uint64:
 
 @kernel
 def _number_by_hash(
-    keys: Integers, start: int, table: Integers, bits: int, found: int, codes: Codes
+    keys: Integers, start: int, table: Integers, bits: int, room: Integers, found: int, codes: Codes
 ) -> tuple[int, int]:
-    """Number keys in order of appearance, until the table is a quarter full.
+    """Number keys in order of appearance, and list them until there is no `room`.
 
     A row of the table is a key and its code, or -1 if it is free. Returns where it stopped and
     how many keys it has found.
@@ -103,9 +115,10 @@ def _number_by_hash(
         while table[slot, 0] != keys[i] and table[slot, 1] >= 0:
             slot = (slot + np.uint64(1)) & mask
         if table[slot, 1] < 0:
-            if 4 * found >= len(table):
+            if found == len(room):
                 return i, found
             table[slot, 0], table[slot, 1] = keys[i], found
+            room[found] = keys[i]
             found += 1
         codes[i] = table[slot, 1]
     return len(keys), found

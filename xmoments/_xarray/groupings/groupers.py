@@ -17,6 +17,7 @@ from xmoments._xarray.arrays import Either, in_memory, is_whole, listed, variabl
 from xmoments._xarray.comparison import index_of
 from xmoments._xarray.encoding import BOUNDS
 from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
+from xmoments._xarray.groupings.observed import combinations
 from xmoments._xarray.inputs import matched
 from xmoments._xarray.times import period_edges
 
@@ -42,8 +43,8 @@ def requests(group: Any, groupers: Mapping[Any, Grouper]) -> list[tuple[Any, Gro
     return list((group or groupers).items())
 
 
-def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]]) -> Groups:
-    """Return a group for each combination of what the groupers find."""
+def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = False) -> Groups:
+    """Return a group for each combination of what the groupers find, or for those `observed`."""
     if not wanted:
         raise ValueError("groupby needs at least one set of labels")
     arrays = [labels_for(obj, group) for group, _ in wanted]
@@ -52,6 +53,14 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]]) -> Groups:
     if len(set(names)) < len(names):
         raise ValueError(f"the groups need different names, and have {listed(names)}")
     dims = tuple(dict.fromkeys(dim for array in arrays for dim in array.dims))
+    level_attrs = {}
+    if observed and len(numbered) > 1:
+        level_attrs = {name: array.attrs for name, array in zip(names, arrays, strict=True)}
+        codes, index = combinations(
+            [n.codes for n in numbered], [n.labels for n in numbered], names
+        )
+        arrays, name = arrays[:1], "group_" if "group" in index.names else "group"
+        numbered = [_Numbered(name, codes, index)]
     sizes = [len(own.labels) for own in numbered]
     _require_few(math.prod(sizes), math.prod(obj.sizes[dim] for dim in dims), "groups")
 
@@ -68,6 +77,10 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]]) -> Groups:
             )
             index = own.labels.rename(None)
             coords = coords.assign_coords({own.name: ([own.name], index, attrs, encoding)})
+    for level in level_attrs.keys() & coords.variables.keys():
+        coords.variables[level].attrs = {
+            k: v for k, v in level_attrs[level].items() if k not in BOUNDS
+        }
     results = tuple(GroupDim(own.name, own.codes, len(own.labels), own.edges) for own in numbered)
     used = tuple(group for group, _ in wanted if isinstance(group, Hashable))
     return Groups(dims, results, coords.coords, used, exhaustive=True)
