@@ -10,9 +10,8 @@ from samples import noise
 import xmoments
 
 ROOT = Path(xmoments.__file__).parent
-LAYERS = (
-    "_command _files _accessor _weights _state _xarray _storage _dask _numpy _kernels _families"
-)
+LAYERS = """_command _files _tables _accessor _weights _state _xarray _storage _dask _numpy
+_kernels _families"""
 
 
 def test_imports_point_down_only():

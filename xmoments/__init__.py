@@ -7,6 +7,7 @@ from xmoments._accessor.weighted_moments import WeightedMoments
 from xmoments._accessor.welch import compare
 from xmoments._simulation import simulate
 from xmoments._state.moment_state import MomentState, merge, open_state
+from xmoments._tables.opening import open_table
 from xmoments._weights.cells import cell_weights
 from xmoments._weights.errors import error_weights
 from xmoments._weights.gap_schemes import gap_weights, phase_weights
@@ -22,6 +23,7 @@ __all__ = [
     "gap_weights",
     "merge",
     "open_state",
+    "open_table",
     "phase_weights",
     "simulate",
 ]

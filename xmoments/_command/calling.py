@@ -10,7 +10,7 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.job import Job
-from xmoments._command.loading import label_variable, load
+from xmoments._command.loading import label_variable
 from xmoments._families.part import Part
 from xmoments._families.statistics import STATISTICS
 from xmoments._files import climatology
@@ -25,9 +25,17 @@ from xmoments._xarray.units import differ_by_prefix
 class Call:
     """A job's files, grouped and with their inputs, ready for some statistics or the usual ones."""
 
-    def __init__(self, job: Job, stats: tuple[str, ...] | None) -> None:
-        self._job, self._stats = job, stats
-        self._data, targets = data, _ = load(job)
+    def __init__(
+        self,
+        job: Job,
+        stats: tuple[str, ...] | None,
+        data: xr.Dataset,
+        targets: list[Hashable],
+        observed: bool = False,
+    ) -> None:
+        if job.ragged and job.index:
+            data = _with_labelled_rows(data, job.ragged, job.index)
+        self._job, self._stats, self._data = job, stats, data
         self._options = self._options_for(targets)
         self._with_stderr = replace(
             self._options, jackknife=job.has_stderr, confidence=job.confidence
@@ -38,7 +46,9 @@ class Call:
         self._statistics: Any = values.wmoments
         labels = [variable_named(data, given, "labels") for given in job.groupby]
         if labels:
-            self._statistics = self._statistics.groupby(labels)
+            self._statistics = self._statistics.groupby(labels, observed=observed)
+        elif job.ragged:
+            self._statistics = self._statistics.ragged(data[job.ragged])
         elif job.resample:
             name, _, period = job.resample.rpartition("=")
             labels = [data[name]]
@@ -50,6 +60,11 @@ class Call:
         for name in job.variables:
             if lacking := [dim for dim in self._dims + shared if dim not in values[name].dims]:
                 raise ValueError(f"can't reduce {name!r}: it lacks {listed(lacking)}")
+
+    @property
+    def has_labelled_rows(self) -> bool:
+        """Whether the rows of a ragged array, if it is one, can be told apart in a merge."""
+        return not self._job.ragged or self._data[self._job.ragged].dims[0] in self._data.indexes
 
     def state(self, parts: set[Part]) -> xmoments.MomentState[xr.Dataset]:
         """Return the lazy state, with these parts besides those that the statistics need."""
@@ -100,6 +115,7 @@ class Call:
         helpers = [
             *job.input_names,
             *job.cell_weights,
+            *filter(None, [job.ragged]),
             *(label_variable(n, data) for n in job.labels),
         ]
         values = data.drop_vars([n for n in data.data_vars if n in helpers and n not in targets])
@@ -113,6 +129,14 @@ class Call:
             if name in job.variables:
                 variable.attrs = without_flags(variable.attrs)
         return values
+
+
+def _with_labelled_rows(data: xr.Dataset, sizes: str, index: str) -> xr.Dataset:
+    if data[index].dims != data[sizes].dims:
+        raise ValueError(f"--index {index!r} must have one label for each row, as {sizes!r} has")
+    return data.assign_coords({index: data[index].compute()}).swap_dims(
+        {data[sizes].dims[0]: index}
+    )
 
 
 def _product(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:

@@ -24,13 +24,19 @@ class Job:
     groupby: tuple[str, ...]
     climatology: bool
     resample: str | None
+    ragged: str | None
+    index: str | None
+    nested: str | None
     jackknife: bool
     blocks: str | None
     confidence: float | None
 
     def __post_init__(self) -> None:
-        if self.groupby and self.resample:
-            raise ValueError("give --groupby or --resample, not both")
+        groupings = [
+            f"--{name}" for name in ("groupby", "resample", "ragged") if getattr(self, name)
+        ]
+        if len(groupings) > 1:
+            raise ValueError(f"give {groupings[0]} or {groupings[1]}, not both")
         if self.climatology and len(self.calendar_parts) != 1:
             raise ValueError("--climatology needs --groupby time.month or --groupby time.season")
         if self.floor is not None and self.errors is None:

@@ -22,6 +22,10 @@ _SOME_DATE = xr.DataArray(np.zeros(1, "M8[s]"))
 def load(job: Job) -> tuple[xr.Dataset, list[Hashable]]:
     """Return the files as one lazy Dataset, and the names of the variables to reduce."""
     stored = open_stored(job.files[0])
+    if job.nested or (job.index and not job.ragged):
+        raise ValueError("--nested is for tables, and --index for tables or with --ragged")
+    if job.ragged and len(job.files) > 1:
+        raise ValueError("--ragged takes one file of arrays; save a state of each, and merge those")
     needs = _needs(job, stored)
     targets = _targets(job, stored, needs)
     _require_reducible(job, stored, needs)
@@ -58,6 +62,11 @@ def _needs(job: Job, stored: xr.Dataset) -> Needs:
     for name in [*job.input_names, *job.cell_weights, *labels]:
         require_known(name, stored.variables, "variable")
     reduced = [*job.dims, *(dim for name in labels for dim in stored[name].dims)]
+    for name in filter(None, [job.ragged, job.index]):
+        require_known(name, stored.variables, "variable")
+        labels.append(name)
+    if job.ragged:
+        reduced += stored[job.ragged].attrs.get("sample_dimension", "").split()
     for given in job.labels[len(job.groupby) :]:
         if given not in stored.dims or given in stored.variables:
             labels.append(label_variable(given, stored))

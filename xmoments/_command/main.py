@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 import click
 
 import xmoments
-from xmoments._command.calling import Call
 from xmoments._command.job import Job
 from xmoments._command.outputs import Outputs
+from xmoments._command.running import run
 from xmoments._command.scheduling import hide_warnings, scheduled
 from xmoments._families.statistics import DEFAULT, NAMED
 from xmoments._storage.netcdf import close_readers
@@ -45,7 +45,9 @@ def _output_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--min-count", type=click.IntRange(0), metavar="N", help="Fewer points give NaN."
         ),
-        click.option("--output", type=_PATH, metavar="FILE", help="Write a .nc or .zarr file."),
+        click.option(
+            "--output", type=_PATH, metavar="FILE", help="Write .nc, .zarr, .parquet or .csv."
+        ),
         click.option(
             "--save-state", type=_PATH, metavar="FILE", help="Write a state, to merge later."
         ),
@@ -59,7 +61,7 @@ def _output_options(command: Callable[..., None]) -> Callable[..., None]:
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(xmoments.__version__, prog_name="xmoments")
 def cli() -> None:
-    """Weighted mean, variance, skewness and kurtosis of NetCDF and Zarr files, out of core.
+    """Weighted mean, variance, skewness and kurtosis of arrays and tables in files, out of core.
 
     \b
     Examples:
@@ -70,7 +72,7 @@ def cli() -> None:
 
 @cli.command(cls=_Command)
 @click.argument("files", nargs=-1, required=True, type=_PATH, metavar="FILE...")
-@click.option("--dim", "dims", multiple=True, required=True, metavar="DIM", help="Reduce this.")
+@click.option("--dim", "dims", multiple=True, metavar="DIM", help="Reduce this.")
 @click.option("--var", "variables", multiple=True, metavar="NAME", help="Only this variable.")
 @click.option("--weights", multiple=True, metavar="NAME", help="Weigh by this variable.")
 @click.option("--cell-weights", multiple=True, metavar="COORD", help="Weigh by its cells' sizes.")
@@ -85,6 +87,9 @@ def cli() -> None:
 )
 @click.option("--climatology", is_flag=True, help="Write months or seasons along a CF time axis.")
 @click.option("--resample", metavar="TIME=FREQ", help="Periods, such as time=YS.")
+@click.option("--ragged", metavar="NAME", help="Rows of these sizes; row_size for lists.")
+@click.option("--index", metavar="NAME", help="Label the rows by this column.")
+@click.option("--nested", metavar="NAME", help="The struct of lists to read.")
 @click.option("--jackknife", is_flag=True, help="Add standard errors, leaving out each point.")
 @click.option("--blocks", metavar="K|LABELS", help="Leave out K runs, or such as time.year.")
 @click.option("--confidence", type=float, metavar="P", help="Add intervals, such as 0.95.")
@@ -92,10 +97,10 @@ def cli() -> None:
 @click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
 @_output_options
 def describe(workers: int | None, scheduler: str | None, **options: Any) -> None:
-    """Reduce files over some dimensions.
+    """Reduce NetCDF, Zarr, Parquet, CSV or FITS over some dimensions, or by groups.
 
-    Several files are joined by their coordinates. Names and --groupby may be repeated, and
-    all weights are multiplied. With no output, the first rows are printed.
+    Several files are joined by their coordinates, and tables by their rows. Names and --groupby
+    may be repeated, and all weights are multiplied. With no output, the first rows are printed.
 
     \b
     Examples:
@@ -103,16 +108,13 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
       xmoments describe tas_*.nc --dim lat --dim lon --cell-weights lat --output series.nc
       xmoments describe tas.zarr --dim time --groupby time.month --save-state months.nc
       xmoments describe tas.nc --dim time --other time --stats slope --blocks 10
+      xmoments describe detections/ --var mag --groupby oid --groupby band --output stars.parquet
     """
+    if not any(options[name] for name in ("dims", "groupby", "resample", "ragged")):
+        raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
-    outputs = Outputs(**options)
-    outputs.check(job.files)
     _close_at_exit(job.files)
-    call = Call(job, outputs.names)
-    state = call.state(outputs.parts)
-    result = call.jackknife(not outputs.biased, outputs.min_count) if job.has_stderr else None
-    with outputs.drafted() as drafts, scheduled(workers, scheduler):
-        drafts.deliver(state, result)
+    run(job, Outputs(**options), workers, scheduler)
 
 
 @cli.command(cls=_Command)

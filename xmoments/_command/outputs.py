@@ -20,7 +20,9 @@ from xmoments._families.part import Part
 from xmoments._families.statistics import NAMED
 from xmoments._files.cf_output import cf_dataset
 from xmoments._state.saving import write_state
+from xmoments._storage.reading import require_extra
 from xmoments._storage.writing import previous, replacing, require_replaceable, write
+from xmoments._tables.export import SUFFIXES, write_table
 from xmoments._xarray.display import literal
 from xmoments._xarray.options import statistics_named
 
@@ -61,7 +63,9 @@ class Outputs:
             shown = repr(str(path))
             if any(_overlap(p, source) for p in (path, previous(path)) for source in reading):
                 raise ValueError(f"{shown} is being read, and can't be an output too")
-            require_replaceable(path)
+            require_replaceable(path, SUFFIXES if path is self.output else ())
+            if path.suffix == ".parquet":
+                require_extra("tables", f"writing {shown}", "pyarrow")
             if (path.exists() or previous(path).is_dir()) and not self.overwrite:
                 raise ValueError(f"{shown} exists; add --overwrite to replace it")
 
@@ -74,7 +78,9 @@ class Outputs:
         with contextlib.ExitStack() as stack:
             # One order for all, so that two jobs can't wait for each other.
             paths = sorted(filter(None, [self.output, self.save_state]), key=Path.resolve)
-            drafts: dict[Any, Any] = {path: stack.enter_context(replacing(path)) for path in paths}
+            drafts: dict[Any, Any] = {
+                path: stack.enter_context(replacing(path, SUFFIXES)) for path in paths
+            }
             self.check([])  # another job may have written one meanwhile
             yield replace(
                 self, output=drafts.get(self.output), save_state=drafts.get(self.save_state)
@@ -97,7 +103,9 @@ class Outputs:
         ]
         if not summary.is_dataset:
             result = result.rename_vars({name: f"{variables[0]}_{name}" for name in stats})
-        if self.output:
+        if self.output and self.output.suffix in SUFFIXES:
+            write_table(result.drop_vars(summary.remembered, errors="ignore"), self.output)
+        elif self.output:
             write(_with_history(cf_dataset(result, summary)), self.output)
         else:
             click.echo(table(result.drop_vars(summary.remembered, errors="ignore"), variables))

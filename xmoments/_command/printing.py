@@ -45,10 +45,14 @@ def _head(data: xr.Dataset) -> xr.Dataset:
 def _block(
     title: str, head: xr.Dataset, dims: tuple[Hashable, ...], stats: tuple[str, ...], numbers: Any
 ) -> str:
-    labels = itertools.product(*(head.get_index(dim) for dim in dims))
-    rows = [[*map(literal, dims), *stats]]
+    indexes = [head.get_index(dim) for dim in dims]
+    names = [
+        n for d, i in zip(dims, indexes, strict=True) for n in (i.names if i.nlevels > 1 else [d])
+    ]
+    labels = itertools.product(*(i if i.nlevels > 1 else zip(i) for i in indexes))
+    rows = [[*map(literal, names), *stats]]
     for cell, *values in itertools.islice(zip(labels, *numbers, strict=True), _ROWS):
-        rows.append([*map(_label, cell), *map(_number, values)])
+        rows.append([*map(_label, itertools.chain(*cell)), *map(_number, values)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
     return "\n".join([literal(title), *lines])

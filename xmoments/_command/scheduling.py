@@ -14,10 +14,14 @@ _CONNECT_SECONDS = 5
 
 
 @contextlib.contextmanager
-def scheduled(workers: int | None, address: str | None) -> Iterator[None]:
-    """Make Dask compute on so many local processes, at a scheduler, or else on threads."""
+def scheduled(workers: int | None, address: str | None) -> Iterator[Any]:
+    """Make Dask compute on so many local processes, at a scheduler, or else on threads.
+
+    Yields the client, if there is one.
+    """
     if workers and address:
         raise ValueError("give --workers or --scheduler, not both")
+    client = None
     with contextlib.ExitStack() as stack:
         if workers or address:
             require_extra("distributed", "--workers" if workers else "--scheduler")
@@ -28,7 +32,7 @@ def scheduled(workers: int | None, address: str | None) -> Iterator[None]:
             from dask.diagnostics import ProgressBar
 
             stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
-        yield
+        yield client
 
 
 def hide_warnings() -> None:

@@ -14,9 +14,9 @@ from xmoments._storage.netcdf import open_netcdf
 _ZARR_MARKS = ("zarr.json", ".zgroup")
 
 
-def require_extra(name: str, purpose: str) -> None:
-    """Raise ImportError unless the package of an extra, which has the same name, is installed."""
-    if importlib.util.find_spec(name) is None:
+def require_extra(name: str, purpose: str, module: str | None = None) -> None:
+    """Raise ImportError unless an extra's module, by default of the same name, is installed."""
+    if importlib.util.find_spec(module or name) is None:
         raise ImportError(
             f"{purpose} needs the extra '{name}': in a clone of xmoments, run "
             f'pip install ".[{name}]"'

@@ -31,14 +31,14 @@ def previous(path: Path) -> Path:
     return path.with_name(path.name + ".previous")
 
 
-def require_replaceable(path: Path) -> None:
-    """Raise unless a dataset may be written here."""
+def require_replaceable(path: Path, others: tuple[str, ...] = ()) -> None:
+    """Raise unless a dataset, or a file with one of the `others` suffixes, may be written here."""
     name = repr(str(path))
-    if path.suffix not in (".nc", ".zarr"):
-        raise ValueError(f"{name} must end in .nc or .zarr")
+    if path.suffix not in (suffixes := (".nc", ".zarr", *others)):
+        raise ValueError(f"{name} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}")
     if not path.resolve().parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "No such folder to write to", str(path.parent))
-    if path.suffix == ".nc":
+    if path.suffix != ".zarr":
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
         return
@@ -49,12 +49,12 @@ def require_replaceable(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, others: tuple[str, ...] = ()) -> Iterator[Path]:
     """Yield a path to write to, which replaces `path` if the block ends without an error.
 
     Whoever else replaces that path waits meanwhile, so the block may read it and add to it.
     """
-    require_replaceable(path)
+    require_replaceable(path, others)
     target = path.resolve()
     with turn_at(target) as alone:
         if alone:

@@ -1,0 +1,157 @@
+"""Text tables as people save them read like clean ones, or are refused with the cause."""
+
+import csv
+import gzip
+import io
+import random
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xmoments
+
+CLEAN = "id,mag,n\n007,17.5,1\n008,-0.25,2\n009,,3\n"
+EXPECTED = xr.Dataset(
+    {
+        "id": ("row", np.array(["007", "008", "009"], object)),
+        "mag": ("row", [17.5, -0.25, np.nan]),
+        "n": ("row", [1, 2, 3]),
+    }
+)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def opened(content, **options):
+        (tmp_path / "a.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return xmoments.open_table(tmp_path / "a.csv", chunks=None, **options)
+
+    return opened
+
+
+SAME = {
+    "clean": CLEAN,
+    "no last newline": CLEAN.strip(),
+    "Windows": CLEAN.replace("\n", "\r\n"),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   "),
+    "padded": CLEAN.replace(",", " , "),
+    "decimal comma": EUROPEAN,
+    "quoted decimal comma": 'id,mag,n\n007,"17,5",1\n008,"-0,25",2\n009,,3\n',
+    "Excel's hint": "sep=;\n" + EUROPEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "bare UTF-16": CLEAN.encode("utf-16-le"),
+    "Windows-1252": ("Étoiles\n" + CLEAN).encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "comments": "# one, two, three\n" + CLEAN.replace("008", "# later\n008"),
+    "header in a comment": "# " + CLEAN,
+    "title": "Light curves,,\nexported today,,\n,,\n" + CLEAN,
+    "empty rows": "\n" + CLEAN.replace("\n", "\n\n") + ",,\n",
+    "empty column": CLEAN.replace("\n", ",\n"),
+    "minus sign": CLEAN.replace("-", "−"),
+    "exponents": CLEAN.replace("17.5", "1.75E+01").replace("-0.25", "-2.5D-1"),
+    **{word: CLEAN.replace(",,", f",{word},") for word in ("NA", "null", "NaN", "#N/A", "--")},
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_a_variant_reads_like_the_clean_file(name, read):
+    xr.testing.assert_identical(read(SAME[name]), EXPECTED)
+
+
+REFUSED = {
+    CLEAN + "010,1.5x,4\n": "line 5, column 'mag'",
+    CLEAN + "010,<19.5,4\n": "line 5, column 'mag'",
+    CLEAN + "010,1.5\n": "line 5 has 2 fields",
+    CLEAN + "010,1,5,4\n": "line 5 has 4 fields",
+    CLEAN + '010,"1.5,4\n': "line 5 has a quote",
+    CLEAN + "Total,17.25,6\n": "line 5 starts with 'Total'",
+    CLEAN.replace("\n", "\n,mag,1\n", 1): "line 2, column 'mag'",
+    CLEAN + CLEAN: "line 5, column 'mag'",
+    CLEAN + "#10,1.5,4\n": "line 5 .* a row or a comment",
+    EUROPEAN + "010;1.5;4\n": "line 5, column 'mag'.* decimal mark",
+    "a;b\nx;1,234\ny;2,345\n": "line 2, column 'b'.* thousands",
+    'a,b\nx,"1,234.5"\ny,2.5\n': "line 2, column 'b'.* thousands",
+    "a,b\nx,01/02/2026\ny,03/04/2026\n": "line 2, column 'b'.* day or its month",
+    "a,b\nx,2026-02-30\ny,2026-02-03\n": "line 2, column 'b'.* no date",
+    "a,b\n9007199254740993,1\n9.0072E+15,2\n": "line 3, column 'a'.* lose digits",
+    "a,b,a\n1,2,3\n": "'a' twice",
+    "1,2\n3,4\n": "no header",
+    "": "empty",
+    "a,b\n1,\0\0\0": "zero byte",
+    "a,b\n1," + "2" * 2_000_000: "line 2 is longer than 1,000,000",
+    ",".join(f"c{i}" for i in range(10_001)): "more than 10,000 columns",
+    gzip.compress(CLEAN.encode(), mtime=0)[:-9]: "cut off",
+}
+
+
+@pytest.mark.parametrize("content", REFUSED, ids=REFUSED.values())
+def test_what_is_in_doubt_is_refused_with_the_place(content, read):
+    with pytest.raises(ValueError, match=f"a.csv.*{REFUSED[content]}"):
+        read(content)
+
+
+def test_a_column_that_is_not_asked_for_cannot_be_at_fault(read):
+    assert read(CLEAN + "010,1.5x,4\n", columns=["n"]).n.values.tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("2026-01-02", "2026-12-25 18:30"),
+        ("2026-01-02T01:00:00+01:00", "2026-12-25T18:30:00Z"),
+        ("2 Jan 2026", '"December 25, 2026 18:30"'),
+        ("02.01.2026", "25.12.2026 18:30"),
+        ("2/1/2026", "25/12/2026 18:30"),
+        ("1/2/2026", "12/25/2026 6:30 PM"),
+    ],
+)
+def test_dates(dates, read):
+    found = read("t,x\n{},1\n{},2\n,3\n".format(*dates)).t.values
+    np.testing.assert_array_equal(
+        found, np.array(["2026-01-02", "2026-12-25T18:30", "NaT"], "M8[s]")
+    )
+
+
+def random_file(rng):
+    """Return a table's columns, and its text in some dialect."""
+    separator, rows = rng.choice(",;\t| "), rng.randint(1, 9)
+    mark, words = rng.choice(".,"), ["ab", "a b", "a,b", "a;b", 'a"b', "é", "x|y"]
+    kinds = [
+        lambda: rng.randint(-2000, 2000),
+        lambda: round(rng.uniform(-900, 900), rng.randint(1, 4)),
+        lambda: rng.choice(words),
+    ]
+    columns = {}
+    for name in rng.sample(["id", "mag", "mag err", "t", "flux"], rng.randint(1, 4)):
+        make = rng.choice(kinds)
+        columns[name] = [make() for _ in range(rows)]
+    text = io.StringIO()
+    text.write(rng.choice(["", "", "Survey\n\n", "# made, by; us\n"]) * (len(columns) > 1))
+    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+    writer = csv.writer(text, delimiter=separator, quoting=quoting)
+    writer.writerow(columns)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow(str(v).replace(".", mark) for v in row)
+    return columns, text.getvalue()
+
+
+def test_any_dialect_is_read_rightly_or_refused(read):
+    rng, refused = random.Random(0), 0
+    for _ in range(400):
+        columns, text = random_file(rng)
+        try:
+            found = read(text)
+        except ValueError:
+            refused += 1
+            continue
+        # A lone name with a space can't be told from two.
+        assert {name: own.values.tolist() for name, own in found.items()} == columns, text
+    assert refused < 20

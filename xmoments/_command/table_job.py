@@ -1,0 +1,157 @@
+"""Runs a job on a table. Groups are reduced a batch of rows at a time, so memory follows them."""
+
+import collections
+import contextlib
+import os
+import sys
+from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import click
+import xarray as xr
+
+import xmoments
+from xmoments._command.calling import Call
+from xmoments._command.job import Job
+from xmoments._command.names import require_known
+from xmoments._families.part import Part
+from xmoments._files.decoding import reader_for
+from xmoments._tables.opening import table_files
+from xmoments._tables.table import Table, column_names, table_of
+
+#: Each batch costs a merge of its groups, and each thread holds one.
+BATCH_ROWS = 3 * 2**20
+
+
+@dataclass(frozen=True)
+class TableJob:
+    """A job with the columns that it uses, and the names of those to reduce."""
+
+    job: Job
+    stats: tuple[str, ...] | None
+    table: Table
+    targets: list[Hashable]
+
+    @classmethod
+    def open(cls, job: Job, stats: tuple[str, ...] | None) -> "TableJob":
+        return cls(job, stats, *_columns(job))
+
+    def call(self, lazy: bool) -> Call:
+        """Return the call for the whole table."""
+        job, data = self.job, self.table.dataset(lazy)
+        for name in self.targets:
+            if data[name].dtype.kind not in "biuf":
+                raise ValueError(f"can't reduce {name!r}: it is not numeric")
+        for dim in job.dims:
+            require_known(dim, data.dims, "dimension")
+        if job.missing:
+            data = _without_sentinels(data, job, self.targets)
+        return Call(job, self.stats, data, self.targets, observed=True)
+
+    def state_in_batches(self, parts: set[Part], client: Any) -> xmoments.MomentState[xr.Dataset]:
+        """Return the groups' state, in memory. Batches go to the cluster, or else to threads."""
+        from xmoments._numpy.tiles import thread_count
+
+        batches = [replace(self, table=own) for own in self.table.batches(BATCH_ROWS)]
+        width = sum(client.nthreads().values()) if client else thread_count(sys.maxsize)
+        waiting: collections.deque[Any] = collections.deque()
+        merged: list[Any] = []
+
+        def collect() -> None:
+            # Merging states of like size keeps the work linear when each batch has new groups.
+            state = waiting.popleft().result()
+            while merged and _size(merged[-1]) <= 2 * _size(state):
+                state = merged.pop() + state
+            merged.append(state)
+            progress.update(1)
+
+        with contextlib.ExitStack() as stack:
+            bar: Any = click.progressbar(
+                length=len(batches), file=sys.stderr, hidden=not sys.stderr.isatty()
+            )
+            progress, pool = stack.enter_context(bar), ThreadPoolExecutor(width)
+            if len(batches) > 1:  # each batch then has one thread
+                stack.callback(_set_threads, _set_threads("1"))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            for batch in batches:
+                waiting.append((client or pool).submit(_state, batch, parts))
+                if len(waiting) > width:
+                    collect()
+            while waiting:
+                collect()
+        return xmoments.merge(merged)
+
+
+def _columns(job: Job) -> tuple[Table, list[Hashable]]:
+    if job.cell_weights:
+        raise ValueError("the rows of a table have no cells for --cell-weights; use --weights")
+    if job.ragged not in (None, "row_size"):
+        raise ValueError(f"the lists of a table are cut by --ragged row_size, not {job.ragged!r}")
+    if job.index and not job.ragged:
+        raise ValueError(
+            "--index labels the rows that --ragged keeps; for a long table, use --groupby"
+        )
+    periods = [job.resample.rpartition("=")[0]] if job.resample else []
+    given = [*job.variables, *job.input_names, *job.labels, *periods, *filter(None, [job.index])]
+    stems = {own for name in given for own in (name, name.rpartition(".")[0])}
+    files = table_files(job.files, stems if job.variables else None)
+    known = column_names(files[0], job.nested)
+    used = [
+        n if n in known or n.rpartition(".")[0] not in known else n.rpartition(".")[0]
+        for n in given
+    ]
+    for name in used:
+        require_known(name, known, "column")
+    explode = bool(job.groupby or job.resample)
+    if job.variables and not job.ragged:
+        return table_of(files, used, job.nested, explode), list(job.variables)
+
+    table = table_of(files, None, job.nested, explode)
+    has_lists = table.sizes is not None
+    if job.ragged and not has_lists:
+        raise ValueError("--ragged needs a table of lists, and this one has none; use --groupby")
+    numeric = [
+        n for n, c in table.columns.items() if c.dtype.kind in "biuf" and c.in_list == has_lists
+    ]
+    targets = list(job.variables) or [name for name in numeric if name not in used]
+    if not targets:
+        raise ValueError(
+            f"no column of numbers is left to reduce; there are {', '.join(map(repr, known))}"
+        )
+    # What describes each row of lists goes with its results.
+    beside = [name for name, column in table.columns.items() if job.ragged and not column.in_list]
+    return table.only([*targets, *used, *beside]), list(targets)
+
+
+def _without_sentinels(data: xr.Dataset, job: Job, targets: list[Hashable]) -> xr.Dataset:
+    for name, own in list(data.variables.items()):
+        if own.dtype.kind not in "iuf":
+            continue
+        reader = reader_for(name, own, True, job.missing)
+        if name in job.labels:
+            data[name] = xr.Variable(own.dims, reader.labels(own.values), own.attrs)
+        elif name in targets or name in job.input_names:
+            data[name] = xr.apply_ufunc(
+                reader.numbers,
+                own,
+                dask="parallelized",
+                output_dtypes=[reader.floats],
+                keep_attrs=True,
+            )
+    return data
+
+
+def _state(batch: TableJob, parts: set[Part]) -> Any:
+    return batch.call(lazy=False).state(parts)
+
+
+def _size(state: Any) -> int:
+    return int(state._summary.variables()[0].size)
+
+
+def _set_threads(setting: str | None) -> str | None:
+    old = os.environ.pop("OMP_NUM_THREADS", None)
+    os.environ.update({} if setting is None else {"OMP_NUM_THREADS": setting})
+    return old

@@ -1,0 +1,1 @@
+"""Tables in and out: Parquet, CSV and FITS. Reading them takes the extra `tables`."""

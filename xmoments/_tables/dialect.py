@@ -1,0 +1,157 @@
+"""Finds out how a table of text was saved: its encoding, its separator and its header."""
+
+import codecs
+import csv
+import gzip
+import itertools
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+#: The most characters in a line, and the most columns.
+LONGEST_LINE, MOST_COLUMNS = 1_000_000, 10_000
+#: The lines that decide the separator and the header.
+_SAMPLE = 200
+#: In order of preference. A space stands for any run of them.
+_SEPARATORS = ";\t,| "
+_NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+#: A line's number and its text; a record's first line and its fields.
+Line = tuple[int, str]
+Record = tuple[int, list[str]]
+
+
+class Dialect(NamedTuple):
+    """How to cut a file into named fields."""
+
+    separator: str
+    names: list[str]
+    #: The header's last line.
+    header: int
+
+
+def lines_of(path: Path, fallback: bool = False) -> Iterator[Line]:
+    """Yield the lines of a file, gzipped or not. The `fallback` from UTF-8 is Windows-1252."""
+    with path.open("rb") as file:
+        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    try:
+        with opener(path, "rb") as file:
+            start = file.read(4)
+        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        if encoding is None and start.count(0) == 2:
+            encoding = "utf-16-le" if start[0] else "utf-16-be"
+        with opener(
+            path, "rt", encoding=encoding or ("cp1252" if fallback else "utf-8-sig")
+        ) as text:
+            for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), 1):
+                if len(line) > LONGEST_LINE:
+                    raise ValueError(f"line {number} is longer than {LONGEST_LINE:,} characters")
+                if "\0" in line:
+                    raise ValueError(f"line {number} holds a zero byte, so this is no text")
+                yield number, line.rstrip("\x1a")
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"it is cut off or damaged ({error})") from None
+
+
+def records_of(lines: Iterable[Line], separator: str, width: int | None = None) -> Iterator[Record]:
+    """Yield the rows that aren't empty or comments. Given the `width`, refuse what is in doubt."""
+    first: list[int] = []
+
+    def texts() -> Iterator[str]:
+        for number, text in lines:
+            if not first and text.lstrip().startswith("#") and not text.startswith("#N/A"):
+                looks_like_row = separator != " " and text.count(separator) + 1 == width != 1
+                if looks_like_row and not re.match(r"\s*#+\s", text):
+                    raise ValueError(
+                        f"line {number} starts with #, and may be a row or a comment; put its "
+                        "first field in quotes, or a space after the #"
+                    )
+                continue
+            first.append(number)
+            yield text.strip().replace("\t", " ") + "\n" if separator == " " else text
+
+    try:
+        for fields in csv.reader(
+            texts(), delimiter=separator, skipinitialspace=True, strict=width is not None
+        ):
+            number, fields = first[0], [field.strip() for field in fields]
+            first.clear()
+            if any(fields):
+                yield number, fields
+    except csv.Error as error:
+        if width is not None:
+            raise ValueError(
+                f"line {first[0]} has a quote out of place or too long a field ({error})"
+            ) from None
+
+
+def sniff(lines: Iterable[Line]) -> Dialect:
+    """Return the dialect that makes a table of the most of a file's first lines."""
+    head, sample, size = iter(lines), list[Line](), 0
+    for line in itertools.islice(head, 50 * _SAMPLE):
+        sample.append(line)
+        size += bool(line[1].strip()) * (not line[1].startswith("#")) * (1 + len(line[1]) // 10_000)
+        if size >= _SAMPLE:
+            break
+    separators = _SEPARATORS
+    if sample and (hint := re.fullmatch(r'"?sep=(.)"?\s*', sample[0][1])):  # Excel's
+        separators, sample = hint[1], sample[1:]
+    found = [own for separator in separators if (own := _candidate(sample, separator))]
+    rows = list(records_of(sample, "\0"))
+    if not rows:
+        raise ValueError("it is empty")
+    best = max(found, key=lambda own: own[0], default=None)
+    # One column has no separator, though its name may have a space and its numbers a comma.
+    is_poor, (number, (first,)) = best is None or best[0] <= len(rows) // 2, rows[0]
+    if (
+        is_poor
+        and not set(first) & set(_SEPARATORS[:-1])
+        and not _NUMBER.fullmatch(first.split()[0])
+    ):
+        return Dialect("\0", [first], number)
+    if best is None:
+        raise ValueError(
+            f"found no header: a line of names, before the numbers, near line {rows[0][0]}"
+        )
+    if len(best[1].names) > MOST_COLUMNS:
+        raise ValueError(f"line {best[1].header} has more than {MOST_COLUMNS:,} columns")
+    return best[1]
+
+
+def _candidate(sample: list[Line], separator: str) -> tuple[int, Dialect] | None:
+    """Return how many lines fit a table with this separator, and its dialect, or None."""
+    records = list(records_of(sample, separator))
+    if not records:
+        return None
+    widths = Counter(len(fields) for _, fields in reversed(records))
+    width = widths.most_common(1)[0][0]
+    filled = max(sum(map(bool, fields)) for _, fields in records if len(fields) == width)
+    if width < 2:
+        return None
+    # Titles have fewer fields. The header may lack its first name, as pandas leaves it out.
+    place, (number, names) = next(
+        (i, (number, fields))
+        for i, (number, fields) in enumerate(records)
+        if len(fields) <= width + 1 and sum(map(bool, fields)) + (not fields[0]) >= filled
+    )
+    if any(_NUMBER.fullmatch(name) for name in names):
+        comments = [
+            (n, text.strip().lstrip("#"))
+            for n, text in sample
+            if n < number and text.lstrip().startswith("#")
+        ]
+        last = [own for own in records_of(comments, separator) if len(own[1]) == width][-1:]
+        if place or not last or any(_NUMBER.fullmatch(name) for name in last[0][1]):
+            return None
+        ((number, names),) = last  # astronomers put the header in a comment
+    fitting = 1 + sum(n > number and len(fields) == width for n, fields in records)
+    return fitting, Dialect(separator, names, number + sum(name.count("\n") for name in names))

@@ -1,0 +1,175 @@
+"""`open_table`: finds the files of a table, and the format of each."""
+
+import errno
+import os
+import re
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+from urllib.parse import unquote
+
+import xarray as xr
+
+from xmoments._storage.reading import is_zarr, require_extra
+
+if TYPE_CHECKING:
+    from xmoments._tables.pieces import TableFile
+
+Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+_SUFFIXES = {
+    "parquet": (".parquet", ".parq", ".pq"),
+    "fits": (".fits", ".fit", ".fts"),
+    "text": (".csv", ".tsv", ".tab", ".txt", ".dat", ".ecsv", ".psv", ".asc"),
+}
+_NO_LABEL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def open_table(
+    paths: Paths,
+    *,
+    columns: Iterable[str] | None = None,
+    index: str | None = None,
+    nested: str | None = None,
+    explode: bool = False,
+    chunks: Any = "auto",
+) -> xr.Dataset:
+    """Open Parquet, CSV or FITS as a Dataset with one variable for each column, along ``row``.
+
+    Lists lie along ``sample``, and ``row_size`` cuts them into their rows. This needs the extra
+    ``tables``.
+
+    Parameters
+    ----------
+    paths : path or list of them
+        Files, or folders that are searched to any depth for Parquet files.
+    columns : list of str, optional
+        Read only these.
+    index : str, optional
+        The column that labels the rows.
+    nested : str, optional
+        The struct of lists to read, if there are several.
+    explode : bool, default False
+        Make a row of each entry of the lists.
+    chunks : default "auto"
+        Lazy, in the files' own row groups. ``None`` loads the table, and anything else is as for
+        :meth:`xarray.Dataset.chunk`.
+
+    Examples
+    --------
+    >>> _ = (folder / "stars.csv").write_text("id;mag\\n007;17,5\\n007;18,5\\n")
+    >>> table = xmoments.open_table(folder / "stars.csv")
+    >>> table.mag.wmoments.groupby(table.id).mean().to_series().to_dict()
+    {'007': 18.0}
+    """
+    wanted = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    wanted = wanted if wanted is None or index is None else [*wanted, index]
+    files = table_files(paths, wanted)
+    from xmoments._tables.table import table_of
+
+    data = table_of(files, wanted, nested, explode).dataset(lazy=chunks is not None)
+    data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
+    return data if index is None else _indexed(data, index)
+
+
+def _indexed(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Label the rows by a column, which stays beside them as a coordinate."""
+    if name not in data.variables or data[name].dims != ("row",):
+        rows = [str(own) for own, variable in data.variables.items() if variable.dims == ("row",)]
+        raise ValueError(f"found no column {name!r} to label the rows by; there are {rows}")
+    labels = data.variables[name].compute()
+    return data.assign_coords({name: labels, "row": labels.copy()})
+
+
+def format_of(path: Path) -> str | None:
+    """Tell the format of a table by its first bytes, or else its name. None means no table."""
+    if path.is_dir():
+        return None if is_zarr(path) or path.suffix == ".zarr" else "folder"
+    with path.open("rb") as file:
+        start = file.read(9)
+    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        return None
+    if start.startswith((b"PAR1", b"SIMPLE  =")):
+        return "parquet" if start.startswith(b"PAR1") else "fits"
+    name = path.name.lower().removesuffix(".gz")
+    return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
+
+
+def table_files(paths: Paths, wanted: Collection[str] | None) -> list["TableFile"]:
+    """Open each file of a table, with the columns that the names of its folders give."""
+    require_extra("tables", "reading a table", "pyarrow")
+    given = [
+        Path(p).expanduser() for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)
+    ]
+    if not given:
+        raise ValueError("there are no files to open")
+    found: dict[Path, Path] = {}
+    for path in (file for own in given for file in (_parquet_in(own) if own.is_dir() else [own])):
+        if found.setdefault(path.resolve(), path) is not path:
+            raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
+    top = Path(os.path.commonpath([os.path.abspath(p if p.is_dir() else p.parent) for p in given]))  # noqa: PTH100
+    folders = [Path(os.path.abspath(path)).relative_to(top).parts[:-1] for path in found.values()]  # noqa: PTH100
+    return _with_folder_columns([_opened(path, wanted) for path in found.values()], folders)
+
+
+def _parquet_in(folder: Path) -> list[Path]:
+    def refuse(error: OSError) -> None:
+        raise error
+
+    found = []
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        folders[:] = sorted(name for name in folders if not name.startswith(("_", ".")))
+        # A HATS catalogue's thumbnail is a copy of some of its rows.
+        files = (
+            Path(parent, n)
+            for n in sorted(names)
+            if not n.startswith(("_", ".")) and n != "data_thumbnail.parquet"
+        )
+        found += [path for path in files if format_of(path) == "parquet"]
+    if not found:
+        raise FileNotFoundError(errno.ENOENT, "No Zarr store, and no Parquet files in", str(folder))
+    return found
+
+
+def _opened(path: Path, wanted: Collection[str] | None) -> "TableFile":
+    from xmoments._tables.parquet import open_parquet
+    from xmoments._tables.text import open_text
+
+    kind = format_of(path)
+    if kind == "fits":
+        require_extra("tables", f"reading {str(path)!r}", "astropy")
+        from xmoments._tables.fits import open_fits
+
+        return open_fits(path)
+    return open_parquet(path) if kind == "parquet" else open_text(path, wanted)
+
+
+def _with_folder_columns(
+    files: list["TableFile"], folders: Sequence[Sequence[str]]
+) -> list["TableFile"]:
+    """Make columns of folder names such as `band=g`. They are numbers only if all of them are."""
+    import pyarrow as pa
+
+    pairs = [[name.split("=", 1) for name in own if "=" in name[1:]] for own in folders]
+    each = [{unquote(key): unquote(value) for key, value in own} for own in pairs]
+    kinds: dict[str, Any] = {}
+    for key in {key for own in each for key in own}:
+        values = [own[key] for own in each if own.get(key, _NO_LABEL) != _NO_LABEL]
+        is_whole = all(
+            re.fullmatch(r"0|-?[1-9]\d{0,18}", v) and abs(int(v)) < 2**63 for v in values
+        )
+        kinds[key] = pa.int64() if is_whole else pa.string()
+    out = []
+    for file, own in zip(files, each, strict=True):
+        constants = {
+            key: pa.scalar(None if value == _NO_LABEL else value, pa.string()).cast(kinds[key])
+            for key, value in own.items()
+            if key not in file.schema.names
+        }
+        schema = pa.schema([*file.schema, *(pa.field(key, kinds[key]) for key in constants)])
+        out.append(
+            file._replace(
+                schema=schema, pieces=[p._replace(constants=constants) for p in file.pieces]
+            )
+        )
+    return out

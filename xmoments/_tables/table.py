@@ -1,0 +1,275 @@
+"""Files that together are one table: their columns, with one dtype for each, as a Dataset."""
+
+import functools
+import math
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from xmoments._families.arithmetic import Array
+from xmoments._tables.pieces import Piece, Place, Span, TableFile, leaves, to_numpy
+from xmoments._xarray.arrays import listed
+
+
+class Column(NamedTuple):
+    place: Place
+    dtype: np.dtype[Any]
+    in_list: bool
+    unit: str | None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that were asked for, and the stretches of rows that hold them."""
+
+    columns: dict[str, Column]
+    pieces: list[Piece]
+    #: For each piece, the length of each row's lists, if there are any.
+    sizes: list[Array] | None
+    #: Whether each entry of the lists is a row.
+    exploded: bool
+
+    def _length(self, i: int, column: Column | None = None) -> int:
+        if self.sizes is not None and (self.exploded or column is None or column.in_list):
+            return int(self.sizes[i].sum())
+        return self.pieces[i].rows
+
+    def _part(self, span: slice) -> "Table":
+        return replace(self, pieces=self.pieces[span], sizes=self.sizes and self.sizes[span])
+
+    def only(self, names: Sequence[str]) -> "Table":
+        """Return the table without its other columns."""
+        return replace(self, columns={n: c for n, c in self.columns.items() if n in names})
+
+    def batches(self, rows: int) -> Iterator["Table"]:
+        """Cut the table between pieces into tables of about so many rows, and at least one."""
+        start = held = 0
+        for i in range(len(self.pieces) - 1):
+            held += self._length(i)
+            if held + self._length(i + 1) > rows:
+                yield self._part(slice(start, i + 1))
+                start, held = i + 1, 0
+        yield self._part(slice(start, None))
+
+    def read(self, *names: str) -> list[Array]:
+        """Return some columns in memory."""
+        columns = [self.columns[name] for name in names]
+        out = [
+            np.empty(sum(self._length(i, c) for i in range(len(self.pieces))), c.dtype)
+            for c in columns
+        ]
+        done = [0] * len(out)
+        for i, piece in enumerate(self.pieces):
+            for j, (values, lengths) in enumerate(
+                piece.columns([column.place for column in columns])
+            ):
+                own = to_numpy(values, columns[j].dtype)
+                if self.sizes is not None and lengths is None:
+                    own = np.repeat(own, self.sizes[i]) if self.exploded else own
+                elif self.sizes is not None and not np.array_equal(
+                    np.asarray(lengths), self.sizes[i]
+                ):
+                    raise ValueError(
+                        f"in {str(piece.path)!r}, the lists of {names[j]!r} have other lengths "
+                        "than those beside them; choose columns whose lists go together"
+                    )
+                out[j][done[j] : done[j] + len(own)] = own
+                done[j] += len(own)
+        return out
+
+    def dataset(self, lazy: bool) -> xr.Dataset:
+        """Return a variable for each column, along `row`, or for lists along `sample`."""
+        arrays = map(self._lazy, self.columns) if lazy else self.read(*self.columns)
+        variables = {}
+        for (name, column), array in zip(self.columns.items(), arrays, strict=True):
+            dim = "sample" if column.in_list and not self.exploded else "row"
+            variables[name] = xr.Variable(
+                [dim], array, {"units": column.unit} if column.unit else {}, fastpath=True
+            )
+        if self.sizes is None or self.exploded:
+            return xr.Dataset(variables)
+        if "row_size" in variables:
+            raise ValueError(
+                "the column 'row_size' clashes with the lists' lengths; omit it with columns="
+            )
+        sizes = np.concatenate([*self.sizes, np.empty(0, np.int64)])
+        variables["row_size"] = xr.Variable(["row"], sizes, {"sample_dimension": "sample"})
+        return xr.Dataset(variables).set_coords(
+            [n for n, v in variables.items() if v.dims == ("row",)]
+        )
+
+    def _lazy(self, name: str) -> Any:
+        import dask.array as da
+        from dask.task_spec import Task
+
+        column, key = self.columns[name], f"wmoments-column-{self._token}-{name}"
+        parts = [self._part(slice(i, i + 1)) for i in range(max(1, len(self.pieces)))]
+        tasks = {(key, i): Task((key, i), _one_column, part, name) for i, part in enumerate(parts)}
+        chunks = tuple(self._length(i, column) for i in range(len(self.pieces))) or (0,)
+        return da.Array(tasks, key, (chunks,), meta=np.empty(0, column.dtype))
+
+    @functools.cached_property
+    def _token(self) -> str:
+        return uuid.uuid4().hex
+
+
+def _one_column(table: Table, name: str) -> Array:
+    return table.read(name)[0]
+
+
+def table_of(
+    files: Sequence[TableFile], wanted: Sequence[str] | None, nested: str | None, explode: bool
+) -> Table:
+    """Return the table that these files make up, unless their columns differ."""
+    each = [leaves(file.schema) for file in files]
+    names = _chosen(each[0], wanted, nested)
+    for file, own in zip(files[1:], each[1:], strict=True):
+        if odd := [
+            ".".join(p)
+            for p in (own.keys() ^ each[0].keys())
+            if wanted is None or p in names.values()
+        ]:
+            raise ValueError(
+                f"{str(files[0].path)!r} and {str(file.path)!r} differ in their columns: "
+                f"{listed(sorted(odd))}"
+            )
+    pieces = [piece for file in files for piece in file.pieces]
+    lists = [place for place in names.values() if each[0][place][1]]
+    columns, sizes = {}, None
+    for place in names.values():
+        _require_alike(place, files, [own[place] for own in each])
+    if lists:
+        sizes = [np.asarray(piece.columns(lists[:1])[0][1]) for piece in pieces]
+    empty = sum(int((own == 0).sum()) for own in sizes or ())
+    for name, place in names.items():
+        _, in_list, unit = each[0][place]
+        kinds = [own[place][0] for own in each]
+        columns[name] = Column(
+            place,
+            _dtype(kinds, functools.partial(_span, files, place, empty * in_list)),
+            in_list,
+            unit,
+        )
+    return Table(columns, pieces, sizes, explode)
+
+
+def column_names(file: TableFile, nested: str | None) -> list[str]:
+    """Return the names that a file's columns would have."""
+    return list(_chosen(leaves(file.schema), None, nested))
+
+
+def _chosen(
+    found: dict[Place, Any], wanted: Sequence[str] | None, nested: str | None
+) -> dict[str, Place]:
+    """Name the places that are read. Only one struct of lists, or else the bare lists, can be."""
+    structs = list(dict.fromkeys(place[0] for place, own in found.items() if own[1] and place[1:]))
+    if nested is not None and nested not in structs:
+        raise ValueError(f"found no struct of lists {nested!r}; there are {listed(structs)}")
+    plain = {place[0]: place for place in found if not place[1:]}
+    if nested is None and not (wanted is not None and plain.keys() >= set(wanted)):
+        asked = [name for name in structs if name in (wanted or ())] or structs
+        if len(asked) > 1:
+            raise ValueError(f"pick one of the structs {listed(asked)} with nested= or --nested")
+        nested = next(iter(asked), None)
+    names = {}
+    for place, (_, in_list, _) in found.items():
+        if not in_list or (place[0] == nested if nested else not place[1:]):
+            is_free = not place[1:] or (in_list and place[-1] not in plain)
+            names[place[-1] if is_free else "_".join(place)] = place
+    if wanted is None:
+        return names
+    if unknown := [
+        name for name in wanted if name not in names and all(p[0] != name for p in names.values())
+    ]:
+        raise ValueError(f"found no column {listed(unknown)}; there are {listed(names)}")
+    return {
+        name: place
+        for name, place in names.items()
+        if name in wanted or (place[1:] and place[0] in wanted)
+    }
+
+
+def _kind(kind: Any) -> str | None:
+    types = pa.types
+    tests = {
+        "numbers": types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind),
+        "text": types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind),
+        "dates": types.is_timestamp(kind) or types.is_date(kind),
+        "durations": types.is_duration(kind),
+    }
+    return None if types.is_null(kind) else next((name for name in tests if tests[name]), str(kind))
+
+
+def _require_alike(place: Place, files: Sequence[TableFile], found: list[Any]) -> None:
+    described = [
+        (file, "lists of " * in_list + own + f" in {unit!r}" * bool(unit))
+        for file, (kind, in_list, unit) in zip(files, found, strict=True)
+        if (own := _kind(kind))
+    ]
+    for file, text in described[1:]:
+        if text != described[0][1]:
+            raise ValueError(
+                f"{str(described[0][0].path)!r} and {str(file.path)!r} differ in the column "
+                f"{'.'.join(place)!r}: {described[0][1]} and {text}"
+            )
+
+
+def _is_whole(kind: Any) -> bool:
+    return bool(pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and not kind.scale))
+
+
+def _span(files: Sequence[TableFile], place: Place, empty_lists: int) -> Span:
+    """Return a column's nulls and its largest whole number, from metadata where that tells."""
+    spans = [file.spans.get(place) for file in files]
+    if all(spans):
+        known = [span for span in spans if span]
+        return Span(
+            max(0, sum(s.nulls for s in known) - empty_lists), max(s.largest for s in known)
+        )
+    nulls = largest = 0
+    for piece in (piece for file in files for piece in file.pieces):
+        values = piece.columns([place])[0][0]
+        values = (
+            values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
+        )
+        nulls += values.null_count
+        if _is_whole(values.type):
+            largest = max(
+                largest, *(abs(int(end or 0)) for end in pc.min_max(values).as_py().values())
+            )
+    return Span(nulls, largest)
+
+
+def _dtype(kinds: list[Any], span: Any) -> np.dtype[Any]:
+    """Return the dtype that holds a column of all the files, its nulls too, without loss."""
+    known = [kind for kind in set(kinds) if _kind(kind)]
+    name = _kind(known[0]) if known else "numbers"
+    if name in ("dates", "durations"):
+        return np.result_type(
+            *(f"{'M' if name == 'dates' else 'm'}8[{getattr(kind, 'unit', 's')}]" for kind in known)
+        )
+    if name not in ("numbers", "bool"):
+        return np.dtype(object)
+    dtypes = [
+        np.dtype(
+            float
+            if pa.types.is_decimal(k) and k.scale
+            else np.int64
+            if pa.types.is_decimal(k)
+            else k.to_pandas_dtype()
+        )
+        for k in known
+    ]
+    common = np.result_type(*dtypes) if known else np.dtype(float)
+    if all(dtype.kind == "f" for dtype in dtypes):
+        return np.promote_types(common, np.float32)
+    nulls, largest = span()
+    if common.kind != "f" and not nulls and (largest < 2**63 or common.kind == "u"):
+        return common
+    return np.dtype(float if math.isfinite(largest) and largest <= 2**53 else object)
