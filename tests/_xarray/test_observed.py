@@ -89,3 +89,13 @@ def test_many_sparse_ids_in_runs(shuffled_from):
     table = pd.DataFrame({"oid": ids, "x": rng.random(len(ids))})
     found = dataset(table).wmoments.groupby("oid").mean().x.to_series()
     pd.testing.assert_series_equal(found, table.groupby("oid").x.mean(), rtol=1e-12)
+
+
+def test_text_ids_whose_equal_strings_are_partly_the_same_objects():
+    rng = np.random.default_rng(0)
+    ids = rng.choice(np.array([None, *(f"s{i % 50}" for i in range(150))], object), 70_000)
+    x = rng.random(len(ids))
+    found = xr.DataArray(x, {"oid": ("row", ids)}, "row").wmoments.groupby("oid").mean()
+    expected = pd.Series(x).groupby(ids).mean()
+    assert found.oid.values.tolist() == expected.index.tolist()
+    np.testing.assert_allclose(found, expected, rtol=1e-12)

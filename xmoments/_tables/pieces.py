@@ -108,6 +108,12 @@ def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:
         raise ValueError("a column has nulls, although its file's statistics say that it has none")
     if dtype.kind == "O" and pa.types.is_integer(array.type):
         return np.array(array.to_pylist(), object)
+    if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
+        # Ids repeat, so their rows share one Python string.
+        coded = pc.dictionary_encode(array)
+        coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+        words = np.append(coded.dictionary.to_numpy(zero_copy_only=False), [None])  # type: ignore[arg-type]
+        return words[coded.indices.fill_null(-1).to_numpy()]
     if dtype.kind == "f" and not pa.types.is_floating(array.type):
         array = array.cast(pa.float64())
     return np.asarray(array.to_numpy(zero_copy_only=False)).astype(dtype, copy=False)

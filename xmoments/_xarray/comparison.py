@@ -22,7 +22,8 @@ def index_of(obj: Either, dim: Hashable) -> pd.Index | None:
     if dim not in obj.coords or obj.coords[dim].dims != (dim,):
         return None
     variable = obj.coords[dim].variable
-    if hasattr(variable.data, "magnitude"):
+    # The data of a MultiIndex would be a tuple made for each label.
+    if not isinstance(variable, xr.IndexVariable) and hasattr(variable.data, "magnitude"):
         return pd.Index(variable.data.magnitude)
     return variable.to_index()
 

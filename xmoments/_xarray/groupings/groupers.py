@@ -23,6 +23,7 @@ from xmoments._xarray.times import period_edges
 
 #: More groups than this, and than there are labels, can only be a mistake.
 MOST_GROUPS = 10_000_000
+_SAMPLE = 2**16
 
 
 class _Numbered(NamedTuple):
@@ -107,7 +108,16 @@ def labels_for(obj: Either, group: Any) -> xr.DataArray:
         values = in_memory(variable)
         if np.ma.is_masked(values) or values.dtype.kind == "T":
             values = np.where(np.ma.getmask(values), None, np.ma.getdata(values).astype(object))  # type: ignore[call-overload]
-        variable = xr.Variable(variable.dims, np.asarray(values), variable.attrs, variable.encoding)
+        values = np.asarray(values)
+        # xarray would look for dates among the objects, and pandas then copies every string.
+        is_text = (
+            values.dtype == object
+            and values.size > _SAMPLE
+            and pd.api.types.infer_dtype(values.flat[:_SAMPLE]) == "string"
+        )
+        variable = xr.Variable(
+            variable.dims, values, variable.attrs, variable.encoding, fastpath=is_text
+        )
     found = xr.DataArray(variable.to_base_variable(), name=name)
     found.encoding = variable.encoding
     return found
@@ -170,17 +180,32 @@ def distinct(labels: xr.DataArray) -> tuple[Array, pd.Index]:
     if not isinstance(flat, np.ndarray):
         return pd.factorize(flat, sort=True)
     flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
+    if flat.dtype == object and flat.size > _SAMPLE and _shares_objects(flat[:_SAMPLE]):
+        addresses, codes = number(np.frombuffer(flat.tobytes(), np.intp))
+        places = np.empty(len(addresses), np.intp)
+        places[codes] = np.arange(flat.size)
+        merged, index = _factorized(flat[places])
+        return merged.astype(np.int32)[codes], index
     if flat.dtype.kind not in "iu":
-        codes, found = pd.factorize(flat.astype("f4") if flat.dtype == "f2" else flat, sort=True)
-        index = pd.Index(found)
-        # Numbers and NumPy's dates come as objects if some are missing.
-        return codes, index.infer_objects() if (codes < 0).any() else index
+        return _factorized(flat)
     if flat.dtype == np.uint64:  # flipping the top bit keeps the order
         top = np.uint64(2**63)
         keys, codes = number((flat ^ top).view(np.int64))
         return codes, pd.Index(keys.view(np.uint64) ^ top)
     keys, codes = number(flat)
     return codes, pd.Index(keys.astype(flat.dtype))
+
+
+def _shares_objects(sample: Array) -> bool:
+    """Tell whether labels repeat as the very same objects, which their addresses tell apart."""
+    return len(pd.unique(np.frombuffer(sample.tobytes(), np.intp))) < 0.95 * len(sample)
+
+
+def _factorized(flat: Array) -> tuple[Array, pd.Index]:
+    codes, found = pd.factorize(flat.astype("f4") if flat.dtype == "f2" else flat, sort=True)
+    index = pd.Index(found)
+    # Numbers and NumPy's dates come as objects if some are missing.
+    return codes, index.infer_objects() if (codes < 0).any() else index
 
 
 def _bins(labels: xr.DataArray, grouper: BinGrouper) -> tuple[Array, pd.Index]:
