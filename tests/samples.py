@@ -1,6 +1,7 @@
 """Inputs for tests: the worked example, and Hypothesis strategies for hard data."""
 
 import contextlib
+import tracemalloc
 from unittest import mock
 
 import dask
@@ -14,6 +15,16 @@ W = np.array([3.0, 1, 2, 1, 1])
 
 def series(values, **coords):
     return xr.DataArray(np.asarray(values), dims="time", coords=coords)
+
+
+def peak_of(function, *args, **kwargs):
+    """Return the most bytes that a call has allocated at once."""
+    tracemalloc.start()
+    try:
+        function(*args, **kwargs)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def noise(seed=0, **sizes):

@@ -156,6 +156,34 @@ def test_groups_that_occur_are_printed_and_written_as_arrays(run):
         assert (with_errors.magpsf_mean_stderr > 0).all()
 
 
+@pytest.mark.parametrize("keys", [["oid"], ["oid", "fid"]])
+@pytest.mark.parametrize("more", ["--errors sigmapsf", "--noise sigmapsf --save-state s.nc"])
+def test_a_jackknife_by_labels_in_batches_is_the_librarys(keys, more, run):
+    frame = made_up()
+    frame.assign(night=np.arange(len(frame)) // 70).to_parquet("a.parquet", row_group_size=100)
+    groups = " ".join(f"--groupby {key}" for key in keys)
+    job = f"describe a.parquet --var magpsf {groups} {more} --blocks night --confidence 0.9"
+    run(f"{job} --output o.parquet")
+    ds = xmoments.open_table("a.parquet", chunks=None)
+    stars = ds[["magpsf"]].wmoments.groupby([ds[key] for key in keys], observed=True)
+    bars = {more.split()[0][2:]: ds.sigmapsf}
+    expected = stars.jackknife(blocks=ds.night, confidence=0.9, **bars)
+    expected = expected.to_dataframe()[list(expected.data_vars)].reset_index()
+    pd.testing.assert_frame_equal(pd.read_parquet("o.parquet"), expected, rtol=1e-8)
+    run(f"{job} --output o.nc --overwrite")
+    with xr.open_dataset("o.nc") as found:
+        np.testing.assert_allclose(found.magpsf_var_stderr, expected.magpsf_var_stderr, rtol=1e-8)
+
+
+def test_lists_and_an_index_that_a_job_does_not_use_do_no_harm(run):
+    pq.write_table(pa.table({"id": [5, 6], "y": [[1.0], []], "x": [[1.0, 3], [7.0]]}), "a.parquet")
+    run("describe a.parquet --var x --ragged row_size --index id --stats mean --output o.csv")
+    assert pd.read_csv("o.csv")[["id", "x_mean"]].values.tolist() == [[5, 2], [6, 7]]
+    pq.write_table(pa.table({"id": [5, 6], "k": [1, 1], "x": [1.0, 3]}), "b.parquet")
+    run("describe b.parquet --groupby k --index id --stats mean --output p.csv")
+    assert pd.read_csv("p.csv").to_dict("list") == {"k": [1], "x_mean": [2]}
+
+
 def test_batches_run_on_a_cluster(tmp_path):
     made_up().to_csv(tmp_path / "a.csv", index=False)
     line = f"describe a.csv {JOB} --groupby oid --groupby fid --workers 1 --output out.csv"

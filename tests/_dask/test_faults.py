@@ -1,7 +1,5 @@
 """Blocks that aren't what they were declared, and graphs and calls that must stay small."""
 
-import tracemalloc
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from samples import peak_of
 
 import xmoments
 from xmoments._dask.shuffle import take
@@ -132,10 +131,7 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_a_call_takes_little_memory(call):
     GOOD.chunk(50).wmoments.coarsen(t=10).var().compute()  # imports and compiles
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_of(call)
     assert peak < 50e6
 
 

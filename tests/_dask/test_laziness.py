@@ -1,4 +1,3 @@
-import tracemalloc
 from collections import Counter
 
 import dask
@@ -6,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from samples import noise, tiny_tasks
+from samples import noise, peak_of, tiny_tasks
 
 import xmoments
 
@@ -105,8 +104,5 @@ def test_data_in_memory_is_not_copied(dim):
     values = xr.DataArray(np.ones((2000, 2000), "f4"), dims=["a", "b"])
     for weights in None, values, values[0].astype(float), values[:, 0].astype(float):
         values.wmoments.kurtosis(dim, weights=weights)
-        tracemalloc.start()
-        values.wmoments.kurtosis(dim, weights=weights)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_of(values.wmoments.kurtosis, dim, weights=weights)
         assert peak < values.nbytes / 4

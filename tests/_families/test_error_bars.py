@@ -1,5 +1,4 @@
 import itertools
-import tracemalloc
 from pathlib import Path
 
 import astropy.units as u
@@ -12,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import assert_inputs
-from samples import W, X, budgets, chunked, noise, series
+from samples import W, X, budgets, chunked, noise, peak_of, series
 
 import xmoments
 
@@ -121,10 +120,7 @@ def test_errors_equal_error_weights(grouping, lazy):
 def test_errors_make_no_array_of_weights():
     values = xr.DataArray(np.ones((2000, 2000)), dims=["a", "b"])
     values.wmoments.kurtosis("b", errors=values, noise=values)
-    tracemalloc.start()
-    values.wmoments.kurtosis("b", errors=values, noise=values)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_of(values.wmoments.kurtosis, "b", errors=values, noise=values)
     assert peak < values.nbytes / 20
 
 

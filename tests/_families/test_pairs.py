@@ -1,4 +1,3 @@
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import assert_inputs, jackknifed
-from samples import W, X, budgets, chunked, noise, series
+from samples import W, X, budgets, chunked, noise, peak_of, series
 
 import xmoments
 
@@ -214,10 +213,7 @@ def test_a_1d_other_is_not_broadcast_into_a_copy(dim):
     values = xr.DataArray(np.ones((2000, 2000), "f4"), dims=["a", "b"])
     values = values.assign_coords({dim: xr.date_range("2000", periods=2000)})
     values.wmoments.slope(dim)
-    tracemalloc.start()
-    values.wmoments.slope(dim)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_of(values.wmoments.slope, dim)
     assert peak < values.nbytes / 10
 
 

@@ -81,8 +81,11 @@ class Call:
     def jackknife(self, unbiased: bool, min_count: int | None) -> xr.Dataset:
         """Return the lazy statistics with their standard errors."""
         job, options = self._job, replace(self._with_stderr, unbiased=unbiased, min_count=min_count)
-        by_label = job.blocks is not None and job.runs is None
-        blocks = variable_named(self._data, job.blocks, "blocks") if by_label else job.runs
+        blocks = (
+            variable_named(self._data, job.blocks, "blocks")
+            if job.has_labelled_blocks
+            else job.runs
+        )
         return self._statistics._jackknife(self._dims, blocks, self.stats, options)
 
     def _options_for(self, targets: list[Hashable]) -> Options:

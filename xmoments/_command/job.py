@@ -59,12 +59,13 @@ class Job:
         return int(self.blocks) if self.blocks and self.blocks.lstrip("+-").isdecimal() else None
 
     @property
+    def has_labelled_blocks(self) -> bool:
+        return self.blocks is not None and self.runs is None
+
+    @property
     def labels(self) -> tuple[str, ...]:
         """All that is given as a variable, or as a part of its dates."""
-        return (
-            *self.groupby,
-            *([self.blocks] if self.blocks is not None and self.runs is None else []),
-        )
+        return (*self.groupby, *[str(self.blocks)] * self.has_labelled_blocks)
 
     @property
     def calendar_parts(self) -> list[str]:

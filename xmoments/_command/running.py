@@ -17,9 +17,11 @@ def run(job: Job, outputs: Outputs, workers: int | None, scheduler: str | None) 
         from xmoments._command.table_job import TableJob
 
         table = TableJob.open(job, outputs.names)
-        if job.groupby and not job.has_stderr:
+        if job.groupby and (
+            not job.has_stderr or (job.has_labelled_blocks and not job.climatology)
+        ):
             with outputs.drafted() as drafts, scheduled(workers, scheduler) as client:
-                drafts.deliver(table.state_in_batches(outputs.parts, client))
+                drafts.deliver(*table.in_batches(outputs, client))
             return
         call = table.call(lazy=True)
     else:

@@ -16,10 +16,13 @@ import xmoments
 from xmoments._command.calling import Call
 from xmoments._command.job import Job
 from xmoments._command.names import require_known
+from xmoments._command.outputs import Outputs
 from xmoments._families.part import Part
 from xmoments._files.decoding import reader_for
+from xmoments._state.block_states import over_last_level
 from xmoments._tables.opening import table_files
 from xmoments._tables.table import Table, column_names, table_of
+from xmoments._xarray.arrays import listed
 
 #: Each batch costs a merge of its groups, and each thread holds one.
 BATCH_ROWS = 3 * 2**20
@@ -48,9 +51,31 @@ class TableJob:
             require_known(dim, data.dims, "dimension")
         if job.missing:
             data = _without_sentinels(data, job, self.targets)
-        return Call(job, self.stats, data, self.targets, observed=True)
+        return Call(job, self.stats, data, self.targets, observed=not job.climatology)
 
-    def state_in_batches(self, parts: set[Part], client: Any) -> xmoments.MomentState[xr.Dataset]:
+    def in_batches(
+        self, outputs: Outputs, client: Any
+    ) -> tuple[xmoments.MomentState[xr.Dataset], xr.Dataset | None]:
+        """Return the groups' state, and their jackknife if it is asked for, by labelled blocks."""
+        job = self.job
+        if not job.has_stderr:
+            return self._state_in_batches(outputs.parts, client), None
+        stats = replace(self, table=next(self.table.batches(0))).call(lazy=False).stats
+        apart = replace(job, groupby=job.labels, blocks=None, jackknife=False, confidence=None)
+        state = replace(self, job=apart, stats=stats)._state_in_batches(set(), client)
+        result = over_last_level(
+            state._summary,
+            stats,
+            confidence=job.confidence,
+            unbiased=not outputs.biased,
+            min_count=outputs.min_count,
+        )
+        # A saved state has the rows that are in no block too.
+        return self._state_in_batches(
+            outputs.parts, client
+        ) if outputs.save_state else state, result
+
+    def _state_in_batches(self, parts: set[Part], client: Any) -> xmoments.MomentState[xr.Dataset]:
         """Return the groups' state, in memory. Batches go to the cluster, or else to threads."""
         from xmoments._numpy.tiles import thread_count
 
@@ -89,10 +114,6 @@ def _columns(job: Job) -> tuple[Table, list[Hashable]]:
         raise ValueError("the rows of a table have no cells for --cell-weights; use --weights")
     if job.ragged not in (None, "row_size"):
         raise ValueError(f"the lists of a table are cut by --ragged row_size, not {job.ragged!r}")
-    if job.index and not job.ragged:
-        raise ValueError(
-            "--index labels the rows that --ragged keeps; for a long table, use --groupby"
-        )
     periods = [job.resample.rpartition("=")[0]] if job.resample else []
     given = [*job.variables, *job.input_names, *job.labels, *periods, *filter(None, [job.index])]
     stems = {own for name in given for own in (name, name.rpartition(".")[0])}
@@ -105,23 +126,21 @@ def _columns(job: Job) -> tuple[Table, list[Hashable]]:
     for name in used:
         require_known(name, known, "column")
     explode = bool(job.groupby or job.resample)
-    if job.variables and not job.ragged:
-        return table_of(files, used, job.nested, explode), list(job.variables)
-
-    table = table_of(files, None, job.nested, explode)
-    has_lists = table.sizes is not None
-    if job.ragged and not has_lists:
+    lists = [name for name in known if known[name]]
+    if job.ragged and not lists:
         raise ValueError("--ragged needs a table of lists, and this one has none; use --groupby")
-    numeric = [
-        n for n, c in table.columns.items() if c.dtype.kind in "biuf" and c.in_list == has_lists
-    ]
-    targets = list(job.variables) or [name for name in numeric if name not in used]
-    if not targets:
-        raise ValueError(
-            f"no column of numbers is left to reduce; there are {', '.join(map(repr, known))}"
-        )
-    # What describes each row of lists goes with its results.
-    beside = [name for name, column in table.columns.items() if job.ragged and not column.in_list]
+    targets = list(job.variables) or [n for n in lists or known if n not in used]
+    # What describes each row of lists goes with its results. Otherwise no row is kept.
+    beside = [name for name in known if name not in lists] if job.ragged else []
+    if not job.ragged and job.index and used.count(job.index) == 1:
+        used.remove(job.index)
+    table = table_of(files, [*targets, *used, *beside], job.nested, explode)
+    if not job.variables:
+        targets = [name for name in targets if table.columns[name].dtype.kind in "biuf"]
+        if not targets:
+            raise ValueError(f"no column of numbers is left to reduce among {listed(known)}")
+    if job.ragged and (flat := [name for name in targets if name not in lists]):
+        raise ValueError(f"can't reduce {flat[0]!r} by --ragged: it holds no lists")
     return table.only([*targets, *used, *beside]), list(targets)
 
 

@@ -159,9 +159,10 @@ def table_of(
     return Table(columns, pieces, sizes, explode)
 
 
-def column_names(file: TableFile, nested: str | None) -> list[str]:
-    """Return the names that a file's columns would have."""
-    return list(_chosen(leaves(file.schema), None, nested))
+def column_names(file: TableFile, nested: str | None) -> dict[str, bool]:
+    """Return the names that a file's columns would have, each with whether it holds lists."""
+    found = leaves(file.schema)
+    return {name: found[place][1] for name, place in _chosen(found, None, nested).items()}
 
 
 def _chosen(
