@@ -5,6 +5,7 @@ import tracemalloc
 from unittest import mock
 
 import dask
+import dask.callbacks
 import numpy as np
 import xarray as xr
 from hypothesis import strategies as st
@@ -25,6 +26,18 @@ def peak_of(function, *args, **kwargs):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def most_held(lazy):
+    """Compute, and return the most bytes that tasks have held, which leaves out the graph."""
+    held = []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(map(dask.sizeof.sizeof, state["cache"].values())))
+
+    with dask.callbacks.Callback(posttask=count):
+        lazy.compute(scheduler="sync")
+    return max(held)
 
 
 def noise(seed=0, **sizes):

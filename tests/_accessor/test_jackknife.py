@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import exact, jackknifed
-from samples import W, X, budgets, chunked, noise, series
+from samples import W, X, budgets, chunked, most_held, noise, series
 from xarray.groupers import SeasonGrouper
 
 import xmoments
@@ -314,14 +314,7 @@ def test_each_chunk_is_read_once(blocks):
 def test_with_blocks_ten_times_the_steps_need_about_the_same_memory():
     def peak(length):
         data = da.random.default_rng(0).random((length, 2000), chunks=(100, -1))
-        result, held = xr.DataArray(data).wmoments.jackknife("dim_0", blocks=5, stats=FOUR), []
-
-        def count(key, result, graph, state, worker):
-            held.append(sum(map(dask.sizeof.sizeof, state["cache"].values())))
-
-        with dask.callbacks.Callback(posttask=count):
-            result.compute(scheduler="sync")
-        return max(held)
+        return most_held(xr.DataArray(data).wmoments.jackknife("dim_0", blocks=5, stats=FOUR))
 
     assert peak(30_000) <= 1.25 * peak(3000)
 

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from samples import noise, peak_of, tiny_tasks
+from samples import most_held, noise, peak_of, tiny_tasks
 
 import xmoments
 
@@ -86,15 +86,7 @@ def test_results_with_other_options_do_not_share_keys():
 def test_ten_times_the_chunks_need_about_the_same_memory(steps):
     def peak(length):
         data = da.random.default_rng(0).random((length, 10_000), chunks=(steps, -1))
-        result = xr.DataArray(data, dims=["time", "cell"]).wmoments.kurtosis("time")
-        held = []
-        # Count what tasks hold, which leaves out the graph.
-        sizes = lambda key, result, graph, state, worker: held.append(  # noqa: E731
-            sum(map(dask.sizeof.sizeof, state["cache"].values()))
-        )
-        with dask.callbacks.Callback(posttask=sizes):
-            result.compute(scheduler="sync")
-        return max(held)
+        return most_held(xr.DataArray(data, dims=["time", "cell"]).wmoments.kurtosis("time"))
 
     assert peak(4000 if steps > 1 else 1500) <= 1.25 * peak(400 if steps > 1 else 150)
 

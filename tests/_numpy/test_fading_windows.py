@@ -1,4 +1,3 @@
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -8,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import STATS, assert_cell
-from samples import W, X, budgets, chunked, noise, series
+from samples import W, X, budgets, chunked, most_held, noise, series
 
 
 def test_known_values():
@@ -105,14 +104,7 @@ def test_it_works_with_error_bars_and_tests():
 def test_ten_times_the_length_needs_about_the_same_memory():
     def peak(length):
         data = da.random.default_rng(0).random((length, 100), chunks=(1000, -1))
-        result, held = xr.DataArray(data).wmoments.rolling_exp(dim_0=30).var().mean(), []
-
-        def count(key, result, graph, state, worker):
-            held.append(sum(map(dask.sizeof.sizeof, state["cache"].values())))
-
-        with dask.callbacks.Callback(posttask=count):
-            result.compute(scheduler="sync")
-        return max(held)
+        return most_held(xr.DataArray(data).wmoments.rolling_exp(dim_0=30).var().mean())
 
     assert peak(100_000) <= 1.25 * peak(10_000)
 
