@@ -1,3 +1,4 @@
+import pickle
 from collections import Counter
 
 import dask
@@ -21,6 +22,20 @@ SOURCES = {
     "cumulative": lambda m: m.cumulative("time"),
     "fading": lambda m: m.rolling_exp(time=9),
 }
+
+
+@pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+def test_lazy_results_can_be_pickled(source):
+    values, errors = lazy_pair()
+    weights = xmoments.phase_weights(values, "time", period="9D", mix_with=errors)
+    statistics = source(values.wmoments)
+    results = [statistics.describe("time", weights=weights), statistics.var("time", noise=errors)]
+    if hasattr(statistics, "state"):
+        state = statistics.state("time", errors=errors)
+        results += [(state + state).reduce().describe(stats=["mean", "chi2_pvalue"])]
+        results += [statistics.jackknife("time", blocks=own, confidence=0.9) for own in (None, 3)]
+    for result in results:
+        xr.testing.assert_identical(pickle.loads(pickle.dumps(result)).compute(), result.compute())
 
 
 def lazy_pair():

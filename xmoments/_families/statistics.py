@@ -189,6 +189,10 @@ class Request:
         """Return the length of the result's first axis."""
         return len(self.rows or self.family.fields)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Graphs hold requests, and the formulas in the cached `rows` can't be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "rows"}
+
     @functools.cached_property
     def rows(self) -> dict[str, Statistic]:
         """What the result's first axis holds, by name, unless that is a state."""
