@@ -226,3 +226,11 @@ def test_the_table_is_short_and_shows_text_literally(run):
 @pytest.mark.parametrize("command", ["", "describe", "merge"])
 def test_help_has_examples(run, command):
     assert "Examples:" in run(f"{command} --help").out
+
+
+def test_a_whole_file_hands_on_coordinates_that_no_result_lies_along(run):
+    coords = {"lat": ("cast", [10.0, 20]), "odd": ("cast", [1, 2], {"scale_factor": "no number"})}
+    xr.Dataset({"x": ("obs", [1.0, 3])}, coords).to_netcdf("a.nc")
+    run("describe a.nc --dim obs --stats mean --output out.nc")
+    with xr.open_dataset("out.nc") as found:
+        assert (found.x_mean, found.lat.values.tolist()) == (2, [10, 20])

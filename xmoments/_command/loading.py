@@ -19,14 +19,16 @@ _DATE_PARTS = "year season quarter month day dayofyear dayofweek hour minute sec
 _SOME_DATE = xr.DataArray(np.zeros(1, "M8[s]"))
 
 
-def load(job: Job) -> tuple[xr.Dataset, list[Hashable]]:
+def load(job: Job, for_state: bool) -> tuple[xr.Dataset, list[Hashable]]:
     """Return the files as one lazy Dataset, and the names of the variables to reduce."""
     stored = open_stored(job.files[0])
     if job.nested or (job.index and not job.ragged):
         raise ValueError("--nested is for tables, and --index for tables or with --ragged")
     if job.ragged and len(job.files) > 1:
         raise ValueError("--ragged takes one file of arrays; save a state of each, and merge those")
-    needs = _needs(job, stored)
+    # Coordinates that no result lies along would only keep files and states from joining.
+    strays = not (job.variables or job.files[1:] or for_state)
+    needs = replace(_needs(job, stored), strays=strays)
     targets = _targets(job, stored, needs)
     _require_reducible(job, stored, needs)
     files = []

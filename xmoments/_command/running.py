@@ -25,7 +25,7 @@ def run(job: Job, outputs: Outputs, workers: int | None, scheduler: str | None) 
             return
         call = table.call(lazy=True)
     else:
-        call = Call(job, outputs.names, *load(job))
+        call = Call(job, outputs.names, *load(job, for_state=bool(outputs.save_state)))
     if outputs.save_state and not call.has_labelled_rows:
         raise ValueError("a state of these rows would merge by position; label them with --index")
     state = call.state(outputs.parts)

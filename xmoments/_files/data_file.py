@@ -43,6 +43,8 @@ class Needs:
     measured: Sequence[Hashable]
     reduced: Collection[Hashable]
     sentinels: Sequence[str]
+    #: Whether to hand on coordinates along dimensions that nothing else here has.
+    strays: bool = False
 
 
 def open_stored(path: Path) -> xr.Dataset:
@@ -69,12 +71,20 @@ def read_file(path: Path, stored: xr.Dataset, needs: Needs) -> DataFile:
         for name, coord in stored.coords.variables.items()
         if set(coord.dims) <= dims and (name in dims or set(coord.dims).isdisjoint(needs.reduced))
     ]
+    strays = [
+        name
+        for name, coord in stored.coords.variables.items()
+        if needs.strays
+        and name not in (*coords, *used)
+        and set(coord.dims).isdisjoint(needs.reduced)
+        and coord.dtype.kind in "iufSU"
+    ]
     kept = [name for name in coords if name not in needs.reduced]
     bounds = {
         b: n for n in (*kept, *needs.measured) if n in stored for b in bounds_of(stored[n].variable)
     }
     mappings = [m for name in used for m in referenced(stored.variables[name], "grid_mapping")]
-    wanted = {*used, *coords, *bounds, *mappings}
+    wanted = {*used, *coords, *strays, *bounds, *mappings}
     stored = stored.drop_vars([name for name in stored.variables if name not in wanted])
 
     chunks, is_zarr = _chunks(stored), path.is_dir()
@@ -92,11 +102,14 @@ def read_file(path: Path, stored: xr.Dataset, needs: Needs) -> DataFile:
             else:
                 variables[name] = _read(name, variable, needs, chunks, is_zarr)
         except ValueError as error:
+            if name in strays:
+                continue
             raise ValueError(f"in {str(path)!r}, {error}") from None
         if decoding.counts_time(attrs := variables[name].attrs):
             calendar = attrs.get("calendar", "standard")
             undecoded[name] = f"{listed([attrs['units']])} in the {calendar} calendar"
-    data = xr.Dataset(variables, attrs=stored.attrs).set_coords(list(stored.coords))
+    data = xr.Dataset(variables, attrs=stored.attrs)
+    data = data.set_coords([name for name in stored.coords if name in variables])
     return DataFile(path, data, undecoded)
 
 
