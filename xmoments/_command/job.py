@@ -68,6 +68,11 @@ class Job:
         return (*self.groupby, *[str(self.blocks)] * self.has_labelled_blocks)
 
     @property
+    def resampled(self) -> list[str]:
+        """The variable that is cut into periods, if there is one."""
+        return [self.resample.rpartition("=")[0]] if self.resample else []
+
+    @property
     def calendar_parts(self) -> list[str]:
         """The groups that can make a climatology."""
         return [name for name in self.groupby if "." in name and name.rpartition(".")[2] in MONTHS]

@@ -60,7 +60,7 @@ def _needs(job: Job, stored: xr.Dataset) -> Needs:
     for name in job.variables:
         require_known(name, stored.data_vars, "data variable")
     labels = [label_variable(given, stored) for given in job.groupby]
-    labels += [job.resample.rpartition("=")[0]] if job.resample else []
+    labels += job.resampled
     for name in [*job.input_names, *job.cell_weights, *labels]:
         require_known(name, stored.variables, "variable")
     reduced = [*job.dims, *(dim for name in labels for dim in stored[name].dims)]
@@ -106,8 +106,7 @@ def _require_reducible(job: Job, stored: xr.Dataset, needs: Needs) -> None:
 def _require_dates(job: Job, file: DataFile) -> None:
     parts = {given: label_variable(given, file.data) for given in job.labels}
     parts = {given: name for given, name in parts.items() if given != name}
-    periods = [job.resample.rpartition("=")[0]] if job.resample else []
-    for name in [*job.cell_weights, *periods, *parts.values()]:
+    for name in [*job.cell_weights, *job.resampled, *parts.values()]:
         if name in file.undecoded:
             raise ValueError(
                 f"this job needs the dates in {name!r}, but {file} has them as "

@@ -70,10 +70,9 @@ class TableJob:
             unbiased=not outputs.biased,
             min_count=outputs.min_count,
         )
-        # A saved state has the rows that are in no block too.
-        return self._state_in_batches(
-            outputs.parts, client
-        ) if outputs.save_state else state, result
+        if outputs.save_state:  # which has the rows that are in no block too
+            state = self._state_in_batches(outputs.parts, client)
+        return state, result
 
     def _state_in_batches(self, parts: set[Part], client: Any) -> xmoments.MomentState[xr.Dataset]:
         """Return the groups' state, in memory. Batches go to the cluster, or else to threads."""
@@ -114,8 +113,13 @@ def _columns(job: Job) -> tuple[Table, list[Hashable]]:
         raise ValueError("the rows of a table have no cells for --cell-weights; use --weights")
     if job.ragged not in (None, "row_size"):
         raise ValueError(f"the lists of a table are cut by --ragged row_size, not {job.ragged!r}")
-    periods = [job.resample.rpartition("=")[0]] if job.resample else []
-    given = [*job.variables, *job.input_names, *job.labels, *periods, *filter(None, [job.index])]
+    given = [
+        *job.variables,
+        *job.input_names,
+        *job.labels,
+        *job.resampled,
+        *filter(None, [job.index]),
+    ]
     stems = {own for name in given for own in (name, name.rpartition(".")[0])}
     files = table_files(job.files, stems if job.variables else None)
     known = column_names(files[0], job.nested)
