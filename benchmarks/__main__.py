@@ -4,7 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 
-SECTIONS = ["reductions", "groupings", "files", "tables", "processes", "cluster"]
+SECTIONS = ["reductions", "groupings", "files", "archives", "tables", "processes", "cluster"]
 
 
 def main() -> None:

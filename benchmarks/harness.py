@@ -19,7 +19,8 @@ class Row(NamedTuple):
     peer: str
     ours: float
     theirs: float
-    target: float
+    #: None for a peer that is shown only for comparison.
+    target: float | None = None
     faster: bool = False
     unit: str = "s"
 
@@ -29,13 +30,16 @@ class Row(NamedTuple):
 
     @property
     def met(self) -> bool:
+        if self.target is None:
+            return True
         return self.ratio >= self.target if self.faster else self.ratio <= self.target
 
     def __str__(self) -> str:
         scale, unit = (1000, "ms") if self.unit == "s" and self.theirs < 1 else (1, self.unit)
         amounts = f"{self.ours * scale:,.4g} / {self.theirs * scale:,.4g} {unit}"
         ratio = f"{self.ratio:.3g}× as fast" if self.faster else f"{self.ratio:.2f}×"
-        target = f"{'≥' if self.faster else '≤'} {self.target:g}" + ", missed" * (not self.met)
+        target = "" if self.target is None else f"{'≥' if self.faster else '≤'} {self.target:g}"
+        target += ", missed" * (not self.met)
         return f"| {self.work} | {self.peer} | {amounts} | {ratio} | {target} |"
 
 

@@ -280,13 +280,15 @@ class Reductions(Statistics[Labelled]):
         *,
         stats: Iterable[str] | None = None,
         other: Input | None = None,
+        tag: str | None = None,
         **options: Unpack[StateKeywords],
     ) -> MomentState[Labelled]:
         """Return the :class:`~xmoments.MomentState` from which every statistic follows.
 
         It takes no ``unbiased``. ``min_count`` and ``keep_attrs`` become the defaults of the
         state's statistics. It keeps the extremes if ``stats`` names one, and with ``other`` it has
-        the statistics of the pair.
+        the statistics of the pair. ``tag`` labels what went in, such as a night: states that share
+        a tag don't merge.
 
         Examples
         --------
@@ -295,7 +297,10 @@ class Reductions(Statistics[Labelled]):
         36.5
         """
         chosen = options_from(options, StateKeywords, other=other)
-        return self._state(dim, {SHAPE}, statistics_named(stats, chosen), chosen)
+        if not isinstance(tag, str | None):
+            raise TypeError(f"tag must be text, such as '2026-12-24', not {tag!r}")
+        state = self._state(dim, {SHAPE}, statistics_named(stats, chosen), chosen)
+        return state if tag is None else state._tagged([str(tag)])
 
     def jackknife(
         self,

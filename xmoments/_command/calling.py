@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 import xmoments
-from xmoments._command.job import Job
-from xmoments._command.loading import label_variable
+from xmoments._command.job import AREAS, Job
+from xmoments._command.names import label_variable
 from xmoments._families.part import Part
 from xmoments._families.statistics import STATISTICS
 from xmoments._files import climatology
@@ -90,7 +90,7 @@ class Call:
 
     def _options_for(self, targets: list[Hashable]) -> Options:
         job, data = self._job, self._data
-        factors = [data[name] for name in job.weights]
+        factors = [data[name] for name in (*job.weights, *[AREAS] * job.area_weights)]
         factors += [xmoments.cell_weights(data, name) for name in job.cell_weights]
         if odd := [factor.name for factor in factors if not is_numeric(factor)]:
             raise ValueError(f"weights must be numbers, and {listed(odd)} aren't")
@@ -116,10 +116,8 @@ class Call:
         """Leave out weights and labels, and dimensions that only they have."""
         job, data = self._job, self._data
         helpers = [
-            *job.input_names,
-            *job.cell_weights,
-            *filter(None, [job.ragged]),
-            *(label_variable(n, data) for n in job.labels),
+            AREAS,
+            *(label_variable(n, data.variables) for n in job.names if n not in job.resampled),
         ]
         values = data.drop_vars([n for n in data.data_vars if n in helpers and n not in targets])
         held = {*job.dims, *(dim for name in targets for dim in values[name].dims)}

@@ -1,16 +1,27 @@
 """The options of `xmoments describe` that say what to reduce, checked against each other."""
 
+import functools
 from dataclasses import dataclass
-from pathlib import Path
 
+from xmoments._command.conditions import Condition, Range
 from xmoments._files.climatology import MONTHS
+from xmoments._storage.remote import Location
+
+#: The name under which a job's data holds `--area-weights`.
+AREAS = "the cell areas"
 
 
 @dataclass(frozen=True)
 class Job:
     """What to reduce, and how."""
 
-    files: tuple[Path, ...]
+    files: tuple[Location, ...]
+    companions: tuple[Location, ...]
+    group: str | None
+    concat_dim: str | None
+    sel: tuple[str, ...]
+    where: tuple[str, ...]
+    area_weights: bool
     dims: tuple[str, ...]
     variables: tuple[str, ...]
     weights: tuple[str, ...]
@@ -43,11 +54,30 @@ class Job:
             raise ValueError("--floor applies to error bars, so it needs --errors")
         if self.resample is not None and not all(self.resample.rpartition("=")):
             raise ValueError(f"--resample takes the form time=YS, not {self.resample!r}")
+        self.tested  # noqa: B018 - which parses them
         for text in self.missing:
             try:
                 float(text)
             except ValueError:
                 raise ValueError(f"--missing takes a number, not {text!r}") from None
+
+    @functools.cached_property
+    def ranges(self) -> list[Range]:
+        return [Range.parse(text) for text in self.sel]
+
+    @functools.cached_property
+    def conditions(self) -> list[Condition]:
+        return [Condition.parse(text) for text in self.where]
+
+    @property
+    def selected(self) -> list[str]:
+        """The coordinates, or parts of their dates, that `--sel` names."""
+        return list(dict.fromkeys(own.name for own in self.ranges))
+
+    @property
+    def tested(self) -> list[str]:
+        """Those, and what `--where` names."""
+        return [*self.selected, *(own.name for own in self.conditions)]
 
     @property
     def has_stderr(self) -> bool:
@@ -86,3 +116,16 @@ class Job:
     @property
     def input_names(self) -> list[str]:
         return [*self.weights, *self.named_inputs.values()]
+
+    @property
+    def names(self) -> list[str]:
+        """Every variable, or part of its dates, that helps to reduce others."""
+        rows = filter(None, [self.ragged, self.index])
+        return [
+            *self.input_names,
+            *self.cell_weights,
+            *self.labels,
+            *self.resampled,
+            *self.tested,
+            *rows,
+        ]

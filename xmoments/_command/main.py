@@ -1,9 +1,10 @@
-"""The subcommands and their options, and the one-line report of whatever goes wrong."""
+"""The subcommands, and the one-line report of whatever goes wrong."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
-from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,51 +12,28 @@ from typing import Any, NoReturn
 import click
 
 import xmoments
+from xmoments._command import usage
 from xmoments._command.job import Job
 from xmoments._command.outputs import Outputs
 from xmoments._command.running import run
 from xmoments._command.scheduling import hide_warnings, scheduled
-from xmoments._families.statistics import DEFAULT, NAMED
 from xmoments._storage.netcdf import close_readers
+from xmoments._storage.remote import Location, location_of, without_secrets
 from xmoments._xarray.display import literal
-from xmoments._xarray.options import WEIGHT_KINDS
 
-_PATH = click.Path(path_type=Path)
-
-
-class _Command(click.Command):
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Refuse an option that takes one value and is given two; click would keep the last."""
-        given = self.make_parser(ctx).parse_args(list(args))[2]
-        for option in given:
-            is_single = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
-            if is_single and given.count(option) > 1:
-                raise click.UsageError(f"{option.opts[0]} is given twice, and takes one value")
-        return super().parse_args(ctx, args)
-
-
-def _output_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = [
-        click.option(
-            "--stats",
-            metavar="A,B",
-            help=f"Any of {', '.join(NAMED)}.  [default: {', '.join(DEFAULT)}]",
-        ),
-        click.option("--biased", is_flag=True, help="Don't correct for sample size."),
-        click.option(
-            "--min-count", type=click.IntRange(0), metavar="N", help="Fewer points give NaN."
-        ),
-        click.option(
-            "--output", type=_PATH, metavar="FILE", help="Write .nc, .zarr, .parquet or .csv."
-        ),
-        click.option(
-            "--save-state", type=_PATH, metavar="FILE", help="Write a state, to merge later."
-        ),
-        click.option("--overwrite", is_flag=True, help="Replace outputs that exist."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+_DESCRIBE = """
+survey.nc --dim epoch --var mag --noise mag_err --where 'mag_err<1'
+tas_*.nc --dim lat --dim lon --area-weights --sel lon=-30..30 --output box.nc
+tas_*.nc --dim time --sel time=1991..2020 --groupby time.month --save-state months.nc
+tas.nc --dim lat --dim lon --area-weights --with sftlf.nc --where 'sftlf>50'
+r1.nc r2.nc r3.nc --concat-dim member --dim member --stats mean,std --output spread.nc
+https://example.org/tas.zarr --dim time --other time --stats slope --blocks 10
+detections/ --var mag --groupby oid --groupby band --output stars.parquet
+"""
+_MERGE = """
+2025.nc 2026.nc --output both.nc
+total.nc tonight.nc --save-state total.nc --overwrite
+"""
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -70,84 +48,59 @@ def cli() -> None:
     """
 
 
-@cli.command(cls=_Command)
-@click.argument("files", nargs=-1, required=True, type=_PATH, metavar="FILE...")
-@click.option("--dim", "dims", multiple=True, metavar="DIM", help="Reduce this.")
-@click.option("--var", "variables", multiple=True, metavar="NAME", help="Only this variable.")
-@click.option("--weights", multiple=True, metavar="NAME", help="Weigh by this variable.")
-@click.option("--cell-weights", multiple=True, metavar="COORD", help="Weigh by its cells' sizes.")
-@click.option("--errors", metavar="NAME", help="Weigh by 1 / error^2.")
-@click.option("--floor", type=float, metavar="X", help="Add this to the errors in quadrature.")
-@click.option("--noise", metavar="NAME", help="Take the scatter of these error bars out.")
-@click.option("--other", metavar="NAME", help="A second variable, such as time for a trend.")
-@click.option("--weight-kind", type=click.Choice(WEIGHT_KINDS), default=WEIGHT_KINDS[0])
-@click.option("--missing", multiple=True, metavar="VALUE", help="A stored value that is missing.")
-@click.option(
-    "--groupby", multiple=True, metavar="LABELS", help="A variable, or such as time.month."
-)
-@click.option("--climatology", is_flag=True, help="Write months or seasons along a CF time axis.")
-@click.option("--resample", metavar="TIME=FREQ", help="Periods, such as time=YS.")
-@click.option("--ragged", metavar="NAME", help="Rows of these sizes; row_size for lists.")
-@click.option("--index", metavar="NAME", help="Label the rows by this column.")
-@click.option("--nested", metavar="NAME", help="The struct of lists to read.")
-@click.option("--jackknife", is_flag=True, help="Add standard errors, leaving out each point.")
-@click.option("--blocks", metavar="K|LABELS", help="Leave out K runs, or such as time.year.")
-@click.option("--confidence", type=float, metavar="P", help="Add intervals, such as 0.95.")
-@click.option("--workers", type=click.IntRange(1), metavar="N", help="Use N local processes.")
-@click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
-@_output_options
+@cli.command(cls=usage.Subcommand, topics=usage.DESCRIBE, examples=_DESCRIBE)
+@click.argument("files", nargs=-1, required=True, type=location_of, metavar="FILE...")
 def describe(workers: int | None, scheduler: str | None, **options: Any) -> None:
     """Reduce NetCDF, Zarr, Parquet, CSV or FITS over some dimensions, or by groups.
 
-    Several files are joined by their coordinates, and tables by their rows. Names and --groupby
-    may be repeated, and all weights are multiplied. With no output, the first rows are printed.
-
-    \b
-    Examples:
-      xmoments describe survey.nc --dim epoch --var mag --noise mag_err --missing -99.99
-      xmoments describe tas_*.nc --dim lat --dim lon --cell-weights lat --output series.nc
-      xmoments describe tas.zarr --dim time --groupby time.month --save-state months.nc
-      xmoments describe tas.nc --dim time --other time --stats slope --blocks 10
-      xmoments describe detections/ --var mag --groupby oid --groupby band --output stars.parquet
+    Several files are joined by their coordinates, and tables by their rows. A FILE may be the URL
+    of a Zarr store or Parquet file. Options marked ... may be repeated, and all weights are
+    multiplied. With no output, the first rows are printed.
     """
     if not any(options[name] for name in ("dims", "groupby", "resample", "ragged")):
         raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
-    _close_at_exit(job.files)
+    _close_at_exit((*job.files, *job.companions))
     run(job, Outputs(**options), workers, scheduler)
 
 
-@cli.command(cls=_Command)
-@click.argument("states", nargs=-1, required=True, type=_PATH, metavar="STATE...")
-@_output_options
-def merge(states: tuple[Path, ...], **options: Any) -> None:
+@cli.command(cls=usage.Subcommand, topics=usage.MERGE, examples=_MERGE)
+@click.argument("states", nargs=-1, required=True, type=usage.PATH, metavar="STATE...")
+def merge(states: tuple[Path, ...], allow_repeats: bool, **options: Any) -> None:
     """Merge saved states, without reading their data again.
 
-    \b
-    Examples:
-      xmoments merge 2025.nc 2026.nc --output both.nc
-      xmoments merge total.nc tonight.nc --save-state total.nc --overwrite
+    States that were made from the same data are refused, so a job may safely be run twice.
     """
     outputs = Outputs(**options)
     outputs.check([])
     seen: dict[Path, Path] = {}
     for path in states:
-        if path.resolve() in seen:
+        if path.resolve() in seen and not allow_repeats:
             raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
         seen[path.resolve()] = path
     if outputs.output and outputs.output.resolve() in seen:
         raise ValueError(f"{str(outputs.output)!r} is being read; only --save-state may replace it")
     _close_at_exit(states)
     with outputs.drafted() as drafts, scheduled(None, None):
-        drafts.deliver(xmoments.merge(xmoments.open_state(path, chunks="auto") for path in states))
+        opened = [xmoments.open_state(path, chunks="auto") for path in states]
+        owners: dict[str, Path] = {}
+        for path, state in () if allow_repeats else zip(states, opened, strict=True):
+            if shared := owners.keys() & state.tags:
+                raise ValueError(
+                    f"{str(owners[min(shared)])!r} and {str(path)!r} both hold {min(shared)!r}, "
+                    "which would be counted twice; if that is meant, add --allow-repeats"
+                )
+            owners |= dict.fromkeys(state.tags, path)
+        drafts.deliver(xmoments.merge(opened, allow_repeats=allow_repeats))
 
 
-def _close_at_exit(paths: tuple[Path, ...]) -> None:
-    click.get_current_context().call_on_close(lambda: close_readers(*map(Path.resolve, paths)))
+def _close_at_exit(paths: tuple[Location, ...]) -> None:
+    local = (path.resolve() for path in paths if isinstance(path, Path))
+    click.get_current_context().call_on_close(lambda: close_readers(*local))
 
 
 def _fail(cause: object, status: int) -> NoReturn:
-    click.echo(f"xmoments: {literal(cause)}", err=True)
+    click.echo(f"xmoments: {literal(without_secrets(str(cause), sys.argv[1:]))}", err=True)
     sys.exit(status)
 
 
@@ -155,6 +108,9 @@ def main() -> None:
     """Run the command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     hide_warnings()
+    # Python would spend a second looking for garbage among what libraries import, and at the end.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a label's characters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

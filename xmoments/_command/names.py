@@ -1,9 +1,15 @@
 """Tells the user what a misspelt name might have been."""
 
 import difflib
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 
 from xmoments._xarray.arrays import listed
+
+
+def label_variable(given: str, known: Collection[Hashable]) -> str:
+    """Return the variable that labels such as `time.month` come from."""
+    stem = given.rpartition(".")[0]
+    return stem if given not in known and stem in known else given
 
 
 def require_known(name: str, known: Iterable[Hashable], what: str) -> None:

@@ -21,6 +21,7 @@ from xmoments._families.statistics import NAMED
 from xmoments._files.cf_output import cf_dataset
 from xmoments._state.saving import write_state
 from xmoments._storage.reading import require_extra
+from xmoments._storage.remote import without_secrets
 from xmoments._storage.writing import previous, replacing, require_replaceable, write
 from xmoments._tables.export import SUFFIXES, write_table
 from xmoments._xarray.display import literal
@@ -114,6 +115,8 @@ class Outputs:
 def _overlap(output: Path, source: Path) -> bool:
     if output.exists() and source.exists() and output.samefile(source):
         return True
+    if source.is_file() and not output.is_dir():
+        return False
     a, b = output.resolve(), source.resolve()
     return a.is_relative_to(b) or b.is_relative_to(a)
 
@@ -121,5 +124,8 @@ def _overlap(output: Path, source: Path) -> bool:
 def _with_history(result: xr.Dataset) -> xr.Dataset:
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     words = sys.argv[1:] if len(sys.argv) < 60 else [*sys.argv[1:20], "...", *sys.argv[-30:]]
-    lines = [result.attrs.get("history"), f"{now}: xmoments {literal(shlex.join(words))}"]
+    lines = [
+        result.attrs.get("history"),
+        f"{now}: xmoments {literal(shlex.join(map(without_secrets, words)))}",
+    ]
     return result.assign_attrs(history="\n".join(str(line) for line in lines if line))

@@ -5,8 +5,10 @@ import logging
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+import click
 
 from xmoments._storage.reading import require_extra
 
@@ -33,6 +35,12 @@ def scheduled(workers: int | None, address: str | None) -> Iterator[Any]:
 
             stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
         yield client
+
+
+def progress(items: Sequence[Any], label: str) -> Any:
+    """Return a context that yields the items, with a bar on a terminal if there are several."""
+    hidden = len(items) < 2 or not sys.stderr.isatty()
+    return click.progressbar(items, label=label, show_pos=True, file=sys.stderr, hidden=hidden)
 
 
 def hide_warnings() -> None:

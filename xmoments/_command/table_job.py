@@ -3,23 +3,25 @@
 import collections
 import contextlib
 import os
-import sys
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
-import click
 import xarray as xr
 
 import xmoments
 from xmoments._command.calling import Call
 from xmoments._command.job import Job
-from xmoments._command.names import require_known
+from xmoments._command.names import label_variable, require_known
 from xmoments._command.outputs import Outputs
+from xmoments._command.picking import Selection, all_of, mask_of, restricted
+from xmoments._command.scheduling import progress
 from xmoments._families.part import Part
 from xmoments._files.decoding import reader_for
+from xmoments._numpy.tiles import cores
 from xmoments._state.block_states import over_last_level
+from xmoments._storage.fingerprint import fingerprint
 from xmoments._tables.opening import table_files
 from xmoments._tables.table import Table, column_names, table_of
 from xmoments._xarray.arrays import listed
@@ -39,7 +41,17 @@ class TableJob:
 
     @classmethod
     def open(cls, job: Job, stats: tuple[str, ...] | None) -> "TableJob":
-        return cls(job, stats, *_columns(job))
+        table, targets = _columns(job)
+        return cls(job, stats, _selected_pieces(job, table) if job.sel else table, targets)
+
+    def fingerprints(self) -> list[bytes]:
+        """Return that of each file with rows. Folders may give equal files other labels."""
+        labels = {piece.path: piece.constants for piece in self.table.pieces if piece.rows}
+        with progress(list(labels), "Tagging files") as paths:
+            return [
+                fingerprint(path) + "".join(f"/{k}={v}" for k, v in labels[path].items()).encode()
+                for path in paths
+            ]
 
     def call(self, lazy: bool) -> Call:
         """Return the call for the whole table."""
@@ -51,7 +63,11 @@ class TableJob:
             require_known(dim, data.dims, "dimension")
         if job.missing:
             data = _without_sentinels(data, job, self.targets)
-        return Call(job, self.stats, data, self.targets, observed=not job.climatology)
+        # A group with no row left doesn't occur.
+        rows = "row" if job.groupby or job.resample else None
+        masks = mask_of(job, data, Selection(job), job.selected)
+        data, targets = restricted(job, data, self.targets, masks, rows)
+        return Call(job, self.stats, data, targets, observed=not job.climatology)
 
     def in_batches(
         self, outputs: Outputs, client: Any
@@ -76,10 +92,8 @@ class TableJob:
 
     def _state_in_batches(self, parts: set[Part], client: Any) -> xmoments.MomentState[xr.Dataset]:
         """Return the groups' state, in memory. Batches go to the cluster, or else to threads."""
-        from xmoments._numpy.tiles import thread_count
-
         batches = [replace(self, table=own) for own in self.table.batches(BATCH_ROWS)]
-        width = sum(client.nthreads().values()) if client else thread_count(sys.maxsize)
+        width = sum(client.nthreads().values()) if client else cores()
         waiting: collections.deque[Any] = collections.deque()
         merged: list[Any] = []
 
@@ -89,13 +103,13 @@ class TableJob:
             while merged and _size(merged[-1]) <= 2 * _size(state):
                 state = merged.pop() + state
             merged.append(state)
-            progress.update(1)
+            bar.update(1)
 
         with contextlib.ExitStack() as stack:
-            bar: Any = click.progressbar(
-                length=len(batches), file=sys.stderr, hidden=not sys.stderr.isatty()
+            bar, pool = (
+                stack.enter_context(progress(batches, "Reducing")),
+                ThreadPoolExecutor(width),
             )
-            progress, pool = stack.enter_context(bar), ThreadPoolExecutor(width)
             if len(batches) > 1:  # each batch then has one thread
                 stack.callback(_set_threads, _set_threads("1"))
             stack.callback(pool.shutdown, cancel_futures=True)
@@ -109,8 +123,12 @@ class TableJob:
 
 
 def _columns(job: Job) -> tuple[Table, list[Hashable]]:
-    if job.cell_weights:
-        raise ValueError("the rows of a table have no cells for --cell-weights; use --weights")
+    if job.cell_weights or job.area_weights:
+        option = "--cell-weights" if job.cell_weights else "--area-weights"
+        raise ValueError(f"the rows of a table have no cells for {option}; use --weights")
+    for_arrays = {"--with": job.companions, "--concat-dim": job.concat_dim, "--group": job.group}
+    if misplaced := [option for option, given in for_arrays.items() if given]:
+        raise ValueError(f"{misplaced[0]} is for NetCDF and Zarr, and this is a table")
     if job.ragged not in (None, "row_size"):
         raise ValueError(f"the lists of a table are cut by --ragged row_size, not {job.ragged!r}")
     given = [
@@ -120,14 +138,11 @@ def _columns(job: Job) -> tuple[Table, list[Hashable]]:
         *job.resampled,
         *filter(None, [job.index]),
     ]
-    stems = {own for name in given for own in (name, name.rpartition(".")[0])}
+    stems = {own for name in (*given, *job.tested) for own in (name, name.rpartition(".")[0])}
     files = table_files(job.files, stems if job.variables else None)
     known = column_names(files[0], job.nested)
-    used = [
-        n if n in known or n.rpartition(".")[0] not in known else n.rpartition(".")[0]
-        for n in given
-    ]
-    for name in used:
+    used, tested = ([label_variable(name, known) for name in own] for own in (given, job.tested))
+    for name in (*used, *tested):
         require_known(name, known, "column")
     explode = bool(job.groupby or job.resample)
     lists = [name for name in known if known[name]]
@@ -138,6 +153,7 @@ def _columns(job: Job) -> tuple[Table, list[Hashable]]:
     beside = [name for name in known if name not in lists] if job.ragged else []
     if not job.ragged and job.index and used.count(job.index) == 1:
         used.remove(job.index)
+    used += tested
     table = table_of(files, [*targets, *used, *beside], job.nested, explode)
     if not job.variables:
         targets = [name for name in targets if table.columns[name].dtype.kind in "biuf"]
@@ -148,6 +164,23 @@ def _columns(job: Job) -> tuple[Table, list[Hashable]]:
     return table.only([*targets, *used, *beside]), list(targets)
 
 
+def _selected_pieces(job: Job, table: Table) -> Table:
+    """Leave out the row groups that hold nothing selected, so that their values aren't read."""
+    selection, kept = Selection(job), []
+    tested = table.only([label_variable(name, table.columns) for name in job.selected])
+    with progress(range(len(table.pieces)), "Selecting rows") as pieces:
+        for i in pieces:
+            data = tested.part([i]).dataset(lazy=False)
+            masks = mask_of(replace(job, where=()), data, selection, job.selected)
+            dims = {mask.dims for mask in masks}
+            if all(all_of([mask for mask in masks if mask.dims == own]).any() for own in dims):
+                kept.append(i)
+    if not kept:
+        raise selection.nothing()
+    # A row of lists keeps its result when none of its entries is selected.
+    return table if job.ragged else table.part(kept)
+
+
 def _without_sentinels(data: xr.Dataset, job: Job, targets: list[Hashable]) -> xr.Dataset:
     for name, own in list(data.variables.items()):
         if own.dtype.kind not in "iuf":
@@ -155,7 +188,7 @@ def _without_sentinels(data: xr.Dataset, job: Job, targets: list[Hashable]) -> x
         reader = reader_for(name, own, True, job.missing)
         if name in job.labels:
             data[name] = xr.Variable(own.dims, reader.labels(own.values), own.attrs)
-        elif name in targets or name in job.input_names:
+        elif name in (*targets, *job.input_names) or (name in job.tested and own.dtype.kind == "f"):
             data[name] = xr.apply_ufunc(
                 reader.numbers,
                 own,

@@ -3,7 +3,6 @@
 xarray's `combine_by_coords` would let repeated labels, other units and other grids through.
 """
 
-import functools
 import itertools
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
@@ -14,31 +13,26 @@ import xarray as xr
 
 from xmoments._files.data_file import DataFile
 from xmoments._files.harmonising import harmonised
+from xmoments._files.unread import end_to_end, in_memory, with_dim
 from xmoments._state.joining import agreed
 from xmoments._xarray.arrays import taken
 from xmoments._xarray.attributes import standard_name_of
-from xmoments._xarray.comparison import (
-    ROUNDING,
-    agree,
-    identical,
-    index_of,
-)
+from xmoments._xarray.comparison import ROUNDING, agree, identical
 from xmoments._xarray.encoding import bounds_of
 from xmoments._xarray.selection import auxiliaries
 
 
 def with_steps(source: DataFile, dims: Sequence[str]) -> DataFile:
     """Make one step of each scalar coordinate that is named as a dimension."""
-    data = source.data
     for dim in dims:
-        if dim in data.variables and data[dim].ndim == 0:
-            own_bounds = data[dim].attrs.get("bounds")
-            roles = auxiliaries(data)
-            static = [n for n in data.data_vars if n in roles and n != own_bounds]
-            static = [n for n in static if roles[n] != "holds flags"]
-            stepped = data.set_coords(dim).drop_vars(static).expand_dims(dim)
-            data = stepped.assign({name: data.variables[name] for name in static})
-    return replace(source, data=data)
+        if dim in source.variables and not source.variables[dim].ndim:
+            roles = auxiliaries(source.variables)
+            roles.pop(source.variables[dim].attrs.get("bounds"), None)
+            names = [n for n in source.data_vars if roles.get(n, "holds flags") == "holds flags"]
+            stepped = {name: with_dim(source.variables[name], dim) for name in names}
+            stepped[dim] = in_memory(with_dim(source.variables[dim], dim), (dim,))
+            source = replace(source.assign(stepped), coords=source.coords | {dim})
+    return source
 
 
 def combine(
@@ -46,26 +40,25 @@ def combine(
 ) -> xr.Dataset:
     """Return the files as one Dataset. The variables `needed` must agree where they are static."""
     if len(sources) == 1:
-        return sources[0].data
+        return sources[0].dataset()
     sources = harmonised(sources, needed)
     first = sources[0]
-    dims = {dim for name in needed if name in first.data.variables for dim in first.data[name].dims}
+    dims = {dim for name in needed if name in first.variables for dim in first.variables[name].dims}
     differing = [
-        d
-        for d in first.data.dims
-        if d in dims and not all(_alike(first, s, d) for s in sources[1:])
+        d for d in first.sizes if d in dims and not all(alike(first, s, d) for s in sources[1:])
     ]
-    data = _joined(sources, differing, needed, dims).data
+    data = _joined(sources, differing, needed, dims).dataset()
     for dim in differing:
         if dim not in reduced:
             data = _sorted(data, dim)
     return data
 
 
-def _alike(first: DataFile, second: DataFile, dim: Hashable) -> bool:
-    a, b = index_of(first.data, dim), index_of(second.data, dim)
+def alike(first: DataFile, second: DataFile, dim: Hashable) -> bool:
+    """Tell whether two files have the same labels, or the same length, along a dimension."""
+    a, b = first.indexes.get(dim), second.indexes.get(dim)
     if a is None or b is None:
-        return first.data.sizes[dim] == second.data.sizes.get(dim)
+        return first.sizes[dim] == second.sizes.get(dim)
     return identical(a, b)
 
 
@@ -78,31 +71,32 @@ def _joined(
     """Join along the first of these dimensions, after the others; the files form a grid."""
     if not dims:
         if len(sources) > 1:
-            first = sources[0].data
+            first = sources[0]
             shared = ", ".join(f"{d!r} from {i[0]}" for d, i in first.indexes.items() if len(i))
             raise ValueError(
                 f"{sources[0]} and {sources[1]} share all their labels ({shared or 'none'}), so "
-                "they would be counted twice or can't be put in order"
+                "they would be counted twice or can't be put in order. If they are the members of "
+                "an ensemble, add --concat-dim"
             )
         return sources[0]
     dim, *rest = dims
     slabs: dict[Any, list[DataFile]] = {}
     for source in sources:
-        if (index := index_of(source.data, dim)) is None:
-            other = next((s for s in sources if not _alike(source, s, dim)), sources[-1])
+        if (index := source.indexes.get(dim)) is None:
+            other = next((s for s in sources if not alike(source, s, dim)), sources[-1])
             raise ValueError(f"{source} and {other} differ along {dim!r}, which has no coordinate")
         slabs.setdefault(tuple(index), []).append(source)
     parts = [_joined(slab, rest, needed, used) for slab in slabs.values()]
-    parts = [part for part in parts if part.data.sizes[dim]] or parts[:1]
+    parts = [part for part in parts if part.sizes[dim]] or parts[:1]
     _require_distinct(parts, dim)
     for part, kept in itertools.product(parts[1:], sorted(used - {dim}, key=str)):
-        if not _alike(parts[0], part, kept):
+        if not alike(parts[0], part, kept):
             raise ValueError(f"{parts[0]} and {part} differ along both {dim!r} and {kept!r}")
     return _concatenated(parts, dim, needed)
 
 
 def _require_distinct(parts: list[DataFile], dim: Hashable) -> None:
-    indexes = [part.data.indexes[dim] for part in parts]
+    indexes = [part.indexes[dim] for part in parts]
     owners = np.repeat(np.arange(len(parts)), [len(index) for index in indexes])
     labels = indexes[0].append(indexes[1:])
     owners, labels = owners[~labels.isna()], labels[~labels.isna()]
@@ -129,45 +123,49 @@ def _require_distinct(parts: list[DataFile], dim: Hashable) -> None:
 
 def _concatenated(parts: list[DataFile], dim: Hashable, needed: Sequence[Hashable]) -> DataFile:
     first, variables = parts[0], {}
-    bounds = {name for coord in first.data.variables.values() for name in bounds_of(coord)}
+    bounds = {name for coord in first.variables.values() for name in bounds_of(coord)}
     in_order = _in_order(parts, dim)
-    for name, variable in first.data.variables.items():
+    for name, variable in first.variables.items():
         # A coordinate that only some files have, or that varies, describes no result.
-        found = [part.data.variables.get(name) for part in in_order]
+        found = [part.variables.get(name) for part in in_order]
         if dim in variable.dims:
             sizes = {**variable.sizes, dim: None}
             if all(v is not None and {**v.sizes, dim: None} == sizes for v in found):
-                pieces = [
-                    v.to_base_variable().transpose(*variable.dims) for v in found if v is not None
-                ]
-                variables[name] = xr.Variable.concat(pieces, dim, combine_attrs="drop_conflicts")
-                variables[name].encoding = variable.encoding
-        elif name in bounds or name in first.data.dims or (odd := _differing(parts, name)) is None:
+                pieces = [v for v in found if v is not None]
+                variables[name] = end_to_end(pieces, dim, _common([v.attrs for v in pieces]))
+        elif name in bounds or name in first.sizes or (odd := _differing(parts, name)) is None:
             variables[name] = variable
         elif name in needed:
             raise ValueError(f"{first} and {odd} differ in the static variable {name!r}")
-        elif name in odd.data.variables and _places_cells(first.data, name):
+        elif name in odd.variables and _places_cells(first, name):
             raise ValueError(f"{first} and {odd} differ in the coordinate {name!r} of their cells")
-    attrs = functools.reduce(agreed, (part.data.attrs for part in parts))
-    # An attribute that two files disagree on must not come back with a third.
-    attrs = {k: v for k, v in attrs.items() if all(k in agreed(attrs, p.data.attrs) for p in parts)}
-    coords = [name for name in first.data.coords if name in variables]
-    return replace(first, data=xr.Dataset(variables, attrs=attrs).set_coords(coords))
+    attrs = _common([part.attrs for part in parts])
+    return replace(first, variables=variables, coords=first.coords & variables.keys(), attrs=attrs)
+
+
+def _common(each: list[dict[Any, Any]]) -> dict[Any, Any]:
+    """Return the attributes that no two files disagree on."""
+    attrs, gone = each[0], set()
+    for own in each[1:]:
+        both = agreed(attrs, own)
+        gone |= attrs.keys() - both.keys()
+        attrs = {key: value for key, value in both.items() if key not in gone}
+    return attrs
 
 
 def _differing(parts: list[DataFile], name: Hashable) -> DataFile | None:
     """Return a file that disagrees with the first on a static variable."""
-    own = parts[0].data.variables[name].compute()
+    own = in_memory(parts[0].variables[name], parts[0].variables[name].dims)
     for part in parts[1:]:
-        theirs = part.data.variables.get(name)
+        theirs = part.variables.get(name)
         if theirs is None or set(theirs.dims) != set(own.dims):
             return part
-        if not agree(own.values, theirs.transpose(*own.dims).values):
+        if not agree(own.values, in_memory(theirs, own.dims).values):
             return part
     return None
 
 
-def _places_cells(data: xr.Dataset, name: Hashable) -> bool:
+def _places_cells(data: DataFile, name: Hashable) -> bool:
     """Tell whether a coordinate is all that says which cell is which."""
     variable = data.variables[name]
     is_position = standard_name_of(name, variable.attrs) in ("latitude", "longitude")
@@ -177,7 +175,7 @@ def _places_cells(data: xr.Dataset, name: Hashable) -> bool:
 
 
 def _in_order(parts: list[DataFile], dim: Hashable) -> list[DataFile]:
-    indexes = [part.data.indexes[dim].dropna() for part in parts]
+    indexes = [part.indexes[dim].dropna() for part in parts]
     falling = all(i.is_monotonic_decreasing for i in indexes) and any(len(i) > 1 for i in indexes)
     order = sorted(range(len(parts)), key=lambda i: tuple(indexes[i][:1]), reverse=falling)
     return [parts[i] for i in order]

@@ -11,14 +11,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.coding.times import decode_cf_datetime
 
 from xmoments._families.arithmetic import Array
+from xmoments._storage.variable import Stored
 
 LIMITS = ("valid_range", "valid_min", "valid_max")
 _SENTINELS = ("_FillValue", "missing_value")
 _CONSUMED = (*_SENTINELS, "scale_factor", "add_offset", "_Unsigned")
-# Microseconds reach far beyond the year 2262, where nanoseconds end.
-_DATES = xr.coders.CFDatetimeCoder(time_unit="us")
+_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+_PLAIN_DATES = re.compile(
+    rf"({'|'.join(_SECONDS)}) since ((?:1[6-9]|2\d)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d)?)"
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Reader:
 
 def reader_for(
     name: Hashable,
-    stored: xr.Variable,
+    stored: xr.Variable | Stored,
     is_zarr: bool,
     sentinels: Sequence[str] = (),
     limited: bool = True,
@@ -127,7 +131,9 @@ def _as_wide(number: Any, dtype: np.dtype[Any]) -> bool:
 
 def _numbers(attribute: Any) -> list[Any]:
     """Return the numbers in an attribute, NaN aside. Some files write them as text."""
-    items = np.ravel([] if attribute is None else attribute)
+    if attribute is None:
+        return []
+    items = np.ravel(attribute)
     if items.dtype.kind in "iuf":
         return [item for item in items if item == item]
     text = " ".join(i.decode("latin-1") if isinstance(i, bytes) else str(i) for i in items)
@@ -142,13 +148,15 @@ def _numbers(attribute: Any) -> list[Any]:
 
 
 def _packing(name: Hashable, attrs: dict[Any, Any]) -> tuple[float, float] | None:
+    if "scale_factor" not in attrs and "add_offset" not in attrs:
+        return None
     factors = []
     for key, default in ("scale_factor", 1.0), ("add_offset", 0.0):
         numbers = set(_numbers(attrs.get(key, default)))
         if len(numbers) != 1 or not math.isfinite(factor := float(numbers.pop())):
             raise ValueError(f"the {key} of {name!r} must be one number, not {attrs[key]!r}")
         factors.append(factor)
-    return (factors[0], factors[1]) if {"scale_factor", "add_offset"} & attrs.keys() else None
+    return factors[0], factors[1]
 
 
 def _limits(attrs: dict[Any, Any]) -> tuple[list[Any], list[Any]]:
@@ -222,10 +230,10 @@ def decoded_attrs(attrs: dict[Any, Any], keep_limits: bool) -> dict[Any, Any]:
     return {key: value for key, value in attrs.items() if key not in gone}
 
 
-def text_labels(stored: xr.Variable) -> Array:
+def text_labels(values: Array, attrs: dict[Any, Any]) -> Array:
     """Return text, with None where it is a fill value."""
-    values, missing = stored.values, np.zeros(stored.shape, bool)
-    for item in (stored.attrs[key] for key in _SENTINELS if key in stored.attrs):
+    missing = np.zeros(values.shape, bool)
+    for item in (attrs[key] for key in _SENTINELS if key in attrs):
         if isinstance(item, str | bytes):
             text = item if isinstance(item, str) else item.decode("latin-1")
             missing |= (values == text) | (values == text.encode("latin-1", "replace"))
@@ -237,13 +245,23 @@ def counts_time(attrs: dict[Any, Any]) -> bool:
     return isinstance(attrs.get("units"), str) and "since" in attrs["units"]
 
 
+def _decoded(numbers: Array, units: str, calendar: str) -> Array:
+    is_gregorian = str(calendar).lower() in ("standard", "gregorian", "proleptic_gregorian")
+    # xarray takes as long as opening the file did, so the usual case is done here.
+    if is_gregorian and (found := _PLAIN_DATES.fullmatch(units)):
+        seconds = numbers.astype(float) * _SECONDS[found[1]]
+        if ((seconds % 1 == 0) & (seconds >= 0) & (seconds < 1e11)).all():
+            return np.datetime64(found[2], "us") + seconds.astype(np.int64).astype("m8[s]")
+    # Microseconds reach far beyond the year 2262, where nanoseconds end.
+    return decode_cf_datetime(numbers, units, calendar, None if is_gregorian else True, "us")
+
+
 def dates(values: Array, missing: Array, attrs: dict[Any, Any]) -> Array | None:
     """Return NumPy's dates, else cftime's with None where one is missing; None if it can't."""
     known = ~missing & np.isfinite(values)
-    coding = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
     sample = values[known] if known.any() else np.zeros(1)
     try:
-        found = np.asarray(_DATES.decode(xr.Variable(["time"], sample, coding)).values)
+        found = _decoded(sample, attrs["units"], attrs.get("calendar", "standard"))
     except (ValueError, TypeError, OverflowError):
         return None
     out = np.full(values.shape, None if found.dtype == object else "NaT", found.dtype)

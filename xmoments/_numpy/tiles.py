@@ -19,16 +19,18 @@ CELLS = 2**15
 _POINTS_PER_THREAD = 2**18
 
 
-def thread_count(points: int) -> int:
-    """Return how many threads to use: all cores, unless OMP_NUM_THREADS says otherwise."""
+def cores() -> int:
+    """Return how many cores to use: all, unless OMP_NUM_THREADS says otherwise."""
     setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if setting.isdecimal() and int(setting) > 0:
-        cores = int(setting)
-    elif hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
-    else:
-        cores = os.cpu_count() or 1
-    return max(1, min(cores, points // _POINTS_PER_THREAD))
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(points: int) -> int:
+    """Return how many threads are worth starting for so many points."""
+    most = points // _POINTS_PER_THREAD
+    return min(cores(), most) if most > 1 else 1
 
 
 def run_all(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:

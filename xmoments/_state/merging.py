@@ -8,17 +8,22 @@ import xarray as xr
 
 from xmoments._families.family import Family, family_of
 from xmoments._state.joining import agreed, join, joint_coords, moved
-from xmoments._xarray.arrays import FIELD
+from xmoments._xarray.arrays import FIELD, listed
 from xmoments._xarray.comparison import mapping_difference
 from xmoments._xarray.summary import Summary, in_slots
 
 
-def merge_pair(left: Summary, right: Summary) -> Summary:
+def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Summary:
     """Return the state of the points of both."""
     from xmoments._dask.state_graph import by_cell
     from xmoments._kernels.merge import merged
 
     _require_alike(left, right)
+    if not allow_repeats and (shared := left.tags & right.tags):
+        raise ValueError(
+            f"both states hold {listed(sorted(shared), 3)}, which would be counted twice; if that "
+            "is meant, use merge(..., allow_repeats=True)"
+        )
     family = family_of(frozenset(left.family.parts) & set(right.family.parts))
     left, right = _narrowed(left, family), _narrowed(right, family)
     labels, places = join(left.cells, right.cells)
@@ -44,7 +49,9 @@ def merge_pair(left: Summary, right: Summary) -> Summary:
     shown = {*left.cells.coords, *right.cells.coords}
     remembered = (left.remembered | right.remembered) - shown
     is_dataset = left.is_dataset or right.is_dataset
-    return Summary(data, tuple(origins), is_dataset, family, options, {}, remembered)
+    return Summary(
+        data, tuple(origins), is_dataset, family, options, {}, remembered, left.tags | right.tags
+    )
 
 
 def _narrowed(summary: Summary, family: Family) -> Summary:
@@ -79,5 +86,5 @@ def _require_alike(first: Summary, second: Summary) -> None:
             raise ValueError(
                 f"can't merge states that differ in {what}: {own!r} and {theirs[what]!r}"
             )
-    if difference := mapping_difference(first.data, second.data):
+    if difference := mapping_difference(first.data.variables, second.data.variables):
         raise ValueError(f"can't merge states that differ in {difference}")

@@ -56,6 +56,20 @@ class MomentState(Displayed, Generic[Labelled]):
     def __radd__(self, other: int) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
+    @property
+    def tags(self) -> frozenset[str]:
+        """What went in, as labelled by ``state(tag=...)``. States that share a tag don't merge.
+
+        Examples
+        --------
+        >>> sorted((x[:3].wmoments.state(tag="Monday") + x[3:].wmoments.state(tag="Tuesday")).tags)
+        ['Monday', 'Tuesday']
+        """
+        return self._summary.tags
+
+    def _tagged(self, tags: Iterable[str]) -> Self:
+        return self._of(replace(self._summary, tags=frozenset(tags)))
+
     def mean(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the weighted mean."""
         return self._one("mean", options)
@@ -190,15 +204,15 @@ class MomentState(Displayed, Generic[Labelled]):
         drop: bool = False,
         **labels: Any,
     ) -> Self:
-        """Select cells by label, as :meth:`xarray.Dataset.sel` does."""
-        return self._with(self._data.sel(indexers, method, tolerance, drop, **labels))
+        """Select cells by label, as :meth:`xarray.Dataset.sel` does. The tags are dropped."""
+        return self._with(self._data.sel(indexers, method, tolerance, drop, **labels))._tagged(())
 
     def isel(
         self, indexers: Mapping[Any, Any] | None = None, drop: bool = False, **positions: Any
     ) -> Self:
-        """Select cells by position, as :meth:`xarray.Dataset.isel` does."""
+        """Select cells by position, as :meth:`xarray.Dataset.isel` does. The tags are dropped."""
         require_dims(self._summary.cells, indexers or positions)
-        return self._with(self._data.isel(indexers, drop, **positions))
+        return self._with(self._data.isel(indexers, drop, **positions))._tagged(())
 
     def compute(self, **kwargs: Any) -> Self:
         """Return the state in memory. Keywords go to Dask."""
@@ -279,14 +293,17 @@ class MomentState(Displayed, Generic[Labelled]):
             "Inputs": ", ".join(["values", *options.inputs]),
             "skipna": str(options.skipna),
             "Held": "lazily" if self._summary.is_lazy else "in memory",
-        }
+        } | ({"Tags": f"{len(self.tags):,}: {listed(sorted(self.tags), 3)}"} if self.tags else {})
 
 
-def merge(states: Iterable[MomentState[Labelled]]) -> MomentState[Labelled]:
+def merge(
+    states: Iterable[MomentState[Labelled]], *, allow_repeats: bool = False
+) -> MomentState[Labelled]:
     """Merge states, joining them by label; ``a + b`` does the same for two.
 
     A label that a state lacks counts as empty there. Weights are added as they are, so the parts
-    need one scale.
+    need one scale. States that share one of their :attr:`~MomentState.tags` are refused, unless
+    ``allow_repeats`` is true.
 
     Examples
     --------
@@ -299,9 +316,12 @@ def merge(states: Iterable[MomentState[Labelled]]) -> MomentState[Labelled]:
         raise TypeError(f"can merge only MomentStates, not {listed(dict.fromkeys(odd))}")
     if not level:
         raise ValueError("there are no states to merge")
-    while len(level) > 1:
-        level = [sum(level[i + 1 : i + 2], level[i]) for i in range(0, len(level), 2)]
-    return level[0]
+    summaries = [state._summary for state in level]
+    while len(summaries) > 1:
+        pairs = zip(summaries[::2], summaries[1::2], strict=False)
+        last = summaries[-1:] * (len(summaries) % 2)
+        summaries = [merge_pair(a, b, allow_repeats) for a, b in pairs] + last
+    return level[0]._of(summaries[0])
 
 
 def open_state(path: str | os.PathLike[str], chunks: Any = None) -> MomentState[Any]:

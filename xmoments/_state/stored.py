@@ -97,6 +97,7 @@ def to_dataset(summary: Summary) -> xr.Dataset:
         "coords": [entry for name, entry in coords.items() if name not in summary.remembered],
         "grid": [entry for name, entry in coords.items() if name in summary.remembered],
         "variables": variables,
+        "tags": sorted(summary.tags),
     }
     attrs = {
         "xmoments_format": max(part.format for part in family.parts),
@@ -132,13 +133,13 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
             [stored.variables[f"{entry['prefix']}_{field}"] for field in family.fields]
             for entry in manifest["variables"]
         ]
-        is_dataset = manifest["type"] == "Dataset"
+        is_dataset, tags = manifest["type"] == "Dataset", frozenset(manifest.get("tags", ()))
     except KeyError as error:
         raise ValueError(f"{name} is a state with parts missing: it lacks {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{name} is a damaged state: {error}") from error
     data = in_slots([_read_states(family, own, dims, name, stamp) for own in fields], coords, attrs)
-    return Summary(data, origins, is_dataset, family, options, {}, remembered)
+    return Summary(data, origins, is_dataset, family, options, {}, remembered, tags)
 
 
 def _unit(text: str | None) -> Any:

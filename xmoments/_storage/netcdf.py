@@ -5,18 +5,22 @@ xarray holds its lock for reading and writing values, but not for variables and 
 
 import _thread
 import contextlib
+import functools
 import sys
 import threading
 import weakref
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Hashable
+from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from xarray.backends.common import ArrayWriter
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
+from xmoments._families.arithmetic import Array
 from xmoments._storage.interrupts import uninterrupted
+from xmoments._storage.variable import Stored
 
 _local = threading.local()
 
@@ -76,23 +80,93 @@ class _Store(NetCDF4DataStore):
 _OPENED: weakref.WeakKeyDictionary[_Store, Path] = weakref.WeakKeyDictionary()
 
 
+def _open(path: Path, group: str | None = None) -> _Store:
+    store: _Store = _Store.open(path, group=group, lock=_LOCK)
+    _OPENED[store], store.opener = path, id(store)
+    return store
+
+
 def open_netcdf(path: Path, options: dict[str, Any]) -> xr.Dataset:
     """Open a resolved path, with the options of `xr.open_dataset`."""
 
     def step() -> xr.Dataset:
-        store = _Store.open(path, lock=_LOCK)
-        _OPENED[store], store.opener = path, id(store)
+        store = _open(path)
         try:
-            # xarray can't hold a scalar that is named like a dimension.
-            file = store.ds
-            odd = [n for n, v in file.variables.items() if not v.ndim and n in file.dimensions]
-            return xr.open_dataset(store, drop_variables=odd, **options)
+            return xr.open_dataset(store, drop_variables=_odd(store.ds), **options)
         except BaseException:
             store.close()
             raise
 
     dataset: xr.Dataset = _alone(step)
     return dataset
+
+
+def _odd(file: Any) -> list[str]:
+    """xarray can't hold a scalar that is named like a dimension."""
+    return [n for n, own in file.variables.items() if n in file.dimensions and not own.ndim]
+
+
+class NetcdfFile:
+    """Reads variables as they are stored, at a fraction of the cost of opening a Dataset.
+
+    Once it is closed, it reads through xarray's cache of open files, in any process.
+    """
+
+    def __init__(self, path: Path) -> None:
+        import netCDF4
+
+        self._path = path.absolute()
+        self._root: Any = _alone(lambda: netCDF4.Dataset(self._path))
+        self._store: _Store | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_path": self._path, "_root": None, "_store": None}
+
+    def close(self) -> None:
+        root, self._root = self._root, None
+        _alone(root.close)
+
+    def groups(self) -> list[str]:
+        """Return the groups that hold variables, at any depth."""
+        found = list(self._root.groups.values())
+        for group in found:
+            found += group.groups.values()
+        return [group.path for group in found if group.variables]
+
+    def group(self, place: PurePosixPath) -> tuple[dict[Hashable, Stored], dict[Any, Any]]:
+        """Return a group's variables and attributes."""
+        return _alone(lambda: self._contents(place.parts[1:]))
+
+    def _contents(self, place: tuple[str, ...]) -> Any:
+        group, variables = _within(self._root, place), {}
+        odd = _odd(group)
+        for name, own in group.variables.items():
+            if name not in odd:
+                dims, chunks = own.dimensions, own.chunking()
+                variables[name] = Stored(
+                    dims,
+                    own.shape,
+                    np.dtype(own.dtype),
+                    own.__dict__,
+                    dict(zip(dims, chunks, strict=True)) if isinstance(chunks, list) else {},
+                    functools.partial(self._read, place, name),
+                )
+        return variables, group.__dict__
+
+    def _read(self, place: tuple[str, ...], name: str, spans: tuple[slice, ...]) -> Array:
+        with _LOCK:
+            if self._root is None and self._store is None:
+                self._store = _open(self._path.resolve())
+            own = _within(self._store.ds if self._store else self._root, place).variables[name]
+            own.set_auto_maskandscale(False)
+            own.set_auto_chartostring(False)
+            return np.asarray(own[spans or ...], own.dtype)
+
+
+def _within(group: Any, place: tuple[str, ...]) -> Any:
+    for name in place:
+        group = group.groups[name]
+    return group
 
 
 def close_readers(*paths: Path) -> None:
@@ -103,9 +177,17 @@ def close_readers(*paths: Path) -> None:
             store.close()
 
 
+def chosen_scheduler() -> Any:
+    """Return the scheduler that Dask was told to use, if any."""
+    import dask.base
+
+    # Dask would import `distributed` just to look for a client, which takes a while.
+    is_unset = "distributed" not in sys.modules and not dask.config.get("scheduler", None)
+    return None if is_unset else dask.base.get_scheduler()
+
+
 def write_netcdf(dataset: xr.Dataset, path: Path, compute: Callable[[Any], None]) -> None:
     """Write a new file. `compute` runs the job that stores the lazy variables."""
-    import dask.base
     import dask.local
     import dask.threaded
 
@@ -114,7 +196,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path, compute: Callable[[Any], None]
         if variable.chunks is None or variable.dtype.kind not in "biuf":
             variable.load()
     lazy = any(variable.chunks is not None for variable in dataset.variables.values())
-    if lazy and dask.base.get_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
+    if lazy and chosen_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
         # Workers in other processes need xarray's own locks.
         compute(dataset.to_netcdf(path, engine="netcdf4", compute=False))
         return

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import hidden_name, turn_at
-from xmoments._storage.netcdf import close_readers, write_netcdf
+from xmoments._storage.netcdf import chosen_scheduler, close_readers, write_netcdf
 from xmoments._storage.reading import is_zarr, require_extra
 
 _NO_ROOM = {
@@ -164,15 +164,15 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 
 
 def _compute(job: Any) -> None:
-    import dask.base
     import dask.system
+    import dask.threaded
 
-    if dask.base.get_scheduler() is not None:
+    if chosen_scheduler() is not None:
         dask.compute(job)
         return
     # After an error Dask leaves its threads running, and they would write on after the clean-up.
     pool = ThreadPoolExecutor(dask.config.get("num_workers", dask.system.CPU_COUNT))
     try:
-        dask.compute(job, pool=pool)
+        dask.compute(job, scheduler=dask.threaded.get, pool=pool)
     finally:
         uninterrupted(pool.shutdown)

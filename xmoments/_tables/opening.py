@@ -5,12 +5,13 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 from urllib.parse import unquote
 
 import xarray as xr
 
 from xmoments._storage.reading import is_zarr, require_extra
+from xmoments._storage.remote import Location, Url, location_of
 
 if TYPE_CHECKING:
     from xmoments._tables.pieces import TableFile
@@ -42,7 +43,8 @@ def open_table(
     Parameters
     ----------
     paths : path or list of them
-        Files, or folders that are searched to any depth for Parquet files.
+        Files, or folders that are searched to any depth for Parquet files. A Parquet file may be
+        given by its URL.
     columns : list of str, optional
         Read only these.
     index : str, optional
@@ -81,8 +83,10 @@ def _indexed(data: xr.Dataset, name: str) -> xr.Dataset:
     return data.assign_coords({name: labels, "row": labels.copy()})
 
 
-def format_of(path: Path) -> str | None:
+def format_of(path: Location) -> str | None:
     """Tell the format of a table by its first bytes, or else its name. None means no table."""
+    if isinstance(path, Url):
+        return _format_at(path)
     if path.is_dir():
         return None if is_zarr(path) or path.suffix == ".zarr" else "folder"
     with path.open("rb") as file:
@@ -95,21 +99,45 @@ def format_of(path: Path) -> str | None:
     return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
 
 
-def table_files(paths: Paths, wanted: Collection[str] | None) -> list["TableFile"]:
+def _format_at(url: Url) -> str | None:
+    name = url.name.lower().removesuffix(".gz")
+    if name.endswith((".nc", ".nc4", *_SUFFIXES["fits"], *_SUFFIXES["text"])):
+        raise ValueError(f"only Zarr and Parquet are read from a URL; download {str(url)!r} first")
+    if name.endswith((".zarr", *_SUFFIXES["parquet"])):
+        return None if name.endswith(".zarr") else "parquet"
+    try:
+        return "parquet" if url.read("", 0, 4).startswith(b"PAR1") else None
+    except OSError:  # a store is no file
+        return None
+
+
+def table_files(
+    paths: Paths | Iterable[Location], wanted: Collection[str] | None
+) -> list["TableFile"]:
     """Open each file of a table, with the columns that the names of its folders give."""
     require_extra("tables", "reading a table", "pyarrow")
-    given = [
-        Path(p).expanduser() for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)
-    ]
+    given = [location_of(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    given = [path.expanduser() if isinstance(path, Path) else path for path in given]
     if not given:
         raise ValueError("there are no files to open")
-    found: dict[Path, Path] = {}
-    for path in (file for own in given for file in (_parquet_in(own) if own.is_dir() else [own])):
+    found: dict[Location, Location] = {}
+    for path in (
+        file for own in given for file in (_parquet_in(own) if _is_folder(own) else [own])
+    ):
         if found.setdefault(path.resolve(), path) is not path:
             raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
-    top = Path(os.path.commonpath([os.path.abspath(p if p.is_dir() else p.parent) for p in given]))  # noqa: PTH100
-    folders = [Path(os.path.abspath(path)).relative_to(top).parts[:-1] for path in found.values()]  # noqa: PTH100
+    shared = len(os.path.commonprefix([_folders(path) for path in given]))  # noqa: RUF071
+    folders = [_folders(path)[shared:] for path in found.values()]
     return _with_folder_columns([_opened(path, wanted) for path in found.values()], folders)
+
+
+def _is_folder(path: Location) -> TypeGuard[Path]:
+    return isinstance(path, Path) and path.is_dir()
+
+
+def _folders(path: Location) -> tuple[str, ...]:
+    parts = path.parts if isinstance(path, Url) else Path(os.path.abspath(path)).parts  # noqa: PTH100
+    return parts if _is_folder(path) else parts[:-1]
 
 
 def _parquet_in(folder: Path) -> list[Path]:
@@ -131,11 +159,13 @@ def _parquet_in(folder: Path) -> list[Path]:
     return found
 
 
-def _opened(path: Path, wanted: Collection[str] | None) -> "TableFile":
+def _opened(path: Location, wanted: Collection[str] | None) -> "TableFile":
     from xmoments._tables.parquet import open_parquet
     from xmoments._tables.text import open_text
 
     kind = format_of(path)
+    if isinstance(path, Url):
+        return open_parquet(path)
     if kind == "fits":
         require_extra("tables", f"reading {str(path)!r}", "astropy")
         from xmoments._tables.fits import open_fits

@@ -2,23 +2,24 @@
 
 import functools
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from xmoments._storage.remote import Location, RemoteFile, Url
 from xmoments._tables.pieces import Piece, Place, Span, TableFile
 
 #: Small row groups are read together, up to this many values of a column.
 _VALUES = 2**20
 
 
-def open_parquet(path: Path) -> TableFile:
+def open_parquet(path: Location) -> TableFile:
     """Read a file's footer."""
-    stamp = str(path.resolve()), path.stat().st_mtime_ns
+    stamp = path.resolve(), _version(path)
     try:
-        metadata = _metadata(*stamp)
+        # A server's file may change and keep its size, so each opening reads its footer.
+        metadata = pq.read_metadata(_source(*stamp)) if isinstance(path, Url) else _metadata(*stamp)
         schema = metadata.schema.to_arrow_schema()
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, PermissionError):
@@ -47,9 +48,10 @@ def open_parquet(path: Path) -> TableFile:
         for i in integers:
             if (span := spans.pop(places[i], None)) and (own := _span(group.column(i))):
                 spans[places[i]] = Span(span.nulls + own.nulls, max(span.largest, own.largest))
+    footer = metadata if isinstance(path, Url) else None
     rows = (sum(metadata.row_group(number).num_rows for number in run) for run in runs)
     pieces = [
-        Piece(path, n, functools.partial(_read, stamp, run))
+        Piece(path, n, functools.partial(_read, stamp, footer, run))
         for n, run in zip(rows, runs, strict=True)
     ]
     return TableFile(path, schema, pieces, spans)
@@ -73,15 +75,26 @@ def _span(column: Any) -> Span | None:
     return Span(found.null_count, max(map(abs, ends))) if isinstance(ends[0], int) else None
 
 
+def _version(path: Location) -> int:
+    return path.size() if isinstance(path, Url) else path.stat().st_mtime_ns
+
+
+def _source(path: Location, version: int) -> Any:
+    return RemoteFile(path, version) if isinstance(path, Url) else path
+
+
 @functools.lru_cache(64)
-def _metadata(path: str, modified: int) -> Any:
+def _metadata(path: Location, modified: int) -> Any:
     return pq.read_metadata(path)
 
 
-def _read(stamp: tuple[str, int], groups: list[int], places: Sequence[Place]) -> Any:
-    if Path(stamp[0]).stat().st_mtime_ns != stamp[1]:
-        raise ValueError(f"{stamp[0]!r} has changed since it was opened; open it again")
-    with pq.ParquetFile(stamp[0], metadata=_metadata(*stamp), pre_buffer=False) as file:
+def _read(
+    stamp: tuple[Location, int], footer: Any, groups: list[int], places: Sequence[Place]
+) -> Any:
+    if _version(stamp[0]) != stamp[1]:
+        raise ValueError(f"{str(stamp[0])!r} has changed since it was opened; open it again")
+    metadata = footer or _metadata(*stamp)
+    with pq.ParquetFile(_source(*stamp), metadata=metadata, pre_buffer=False) as file:
         # One field of a struct can be read alone, but not one of a list of structs.
         schema = file.schema_arrow
         names = [

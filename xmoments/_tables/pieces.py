@@ -1,7 +1,6 @@
 """What each format gives: a file as stretches of rows that can be read on their own, with Arrow."""
 
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmoments._families.arithmetic import Array
+from xmoments._storage.remote import Location
 
 #: A column's name, and then its field if it is a struct or a list of them.
 Place = tuple[str, ...]
@@ -17,7 +17,7 @@ Place = tuple[str, ...]
 class Piece(NamedTuple):
     """A stretch of a file's rows."""
 
-    path: Path
+    path: Location
     rows: int
     #: Takes places, and returns an Arrow table that has at least those.
     read: Callable[[Sequence[Place]], Any]
@@ -50,7 +50,7 @@ class Span(NamedTuple):
 class TableFile(NamedTuple):
     """One file."""
 
-    path: Path
+    path: Location
     schema: Any
     pieces: list[Piece]
     #: What its metadata says of some columns. The others must be read to find out.

@@ -40,12 +40,14 @@ class Table:
             return int(self.sizes[i].sum())
         return self.pieces[i].rows
 
-    def _part(self, span: slice) -> "Table":
-        return replace(self, pieces=self.pieces[span], sizes=self.sizes and self.sizes[span])
-
     def only(self, names: Sequence[str]) -> "Table":
         """Return the table without its other columns."""
         return replace(self, columns={n: c for n, c in self.columns.items() if n in names})
+
+    def part(self, kept: Sequence[int]) -> "Table":
+        """Return the table with only these of its pieces."""
+        sizes = self.sizes and [self.sizes[i] for i in kept]
+        return replace(self, pieces=[self.pieces[i] for i in kept], sizes=sizes)
 
     def batches(self, rows: int) -> Iterator["Table"]:
         """Cut the table between pieces into tables of about so many rows, and at least one."""
@@ -53,9 +55,9 @@ class Table:
         for i in range(len(self.pieces) - 1):
             held += self._length(i)
             if held + self._length(i + 1) > rows:
-                yield self._part(slice(start, i + 1))
+                yield self.part(range(start, i + 1))
                 start, held = i + 1, 0
-        yield self._part(slice(start, None))
+        yield self.part(range(start, len(self.pieces)))
 
     def read(self, *names: str) -> list[Array]:
         """Return some columns in memory."""
@@ -109,7 +111,7 @@ class Table:
         from dask.task_spec import Task
 
         column, key = self.columns[name], f"wmoments-column-{self._token}-{name}"
-        parts = [self._part(slice(i, i + 1)) for i in range(max(1, len(self.pieces)))]
+        parts = [self.part([i]) for i in range(len(self.pieces))] or [self]
         tasks = {(key, i): Task((key, i), _one_column, part, name) for i, part in enumerate(parts)}
         chunks = tuple(self._length(i, column) for i in range(len(self.pieces))) or (0,)
         return da.Array(tasks, key, (chunks,), meta=np.empty(0, column.dtype))

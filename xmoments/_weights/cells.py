@@ -43,15 +43,15 @@ def cell_weights(obj: xr.DataArray | xr.Dataset, coord: Hashable) -> xr.DataArra
     if centres.ndim > 1:
         raise ValueError(
             f"{coord!r} lies on {listed(centres.dims)}, and only a 1-D coordinate has cell widths; "
-            "use the grid's cell-area variable as weights"
+            "use area_weights, or the grid's cell-area variable"
         )
     axis = axis_of(coord, centres.variable)
     if axis == "latitude" and centres.ndim and not _on_a_grid(obj, centres):
         raise ValueError(
             f"{coord!r} holds the latitudes of a mesh or of stations, which don't give the sizes "
-            "of the cells; use the cell areas as weights"
+            "of the cells; use the cell areas, from area_weights"
         )
-    degree = np.rad2deg(1) if str(centres.attrs.get("units")).startswith("rad") else 1.0
+    degree = degrees_in(centres.variable)
     names = referenced(centres.variable, "bounds")
     size: Callable[..., Floats]
     if names and isinstance(obj, xr.Dataset) and names[0] in obj.variables:
@@ -62,8 +62,8 @@ def cell_weights(obj: xr.DataArray | xr.Dataset, coord: Hashable) -> xr.DataArra
     else:
         lost = f" ({names[0]!r} isn't here; pass the Dataset)" if names else ""
         raise ValueError(
-            f"{coord!r} has no bounds{lost}. Use a cell-area variable as weights, or for monthly "
-            "data time.dt.days_in_month."
+            f"{coord!r} has no bounds{lost}. Use area_weights or a cell-area variable, or for "
+            "monthly data time.dt.days_in_month."
         )
     whole = arrays[-1]
     plain = [array.to_base_variable().set_dims(whole.sizes) for array in arrays]
@@ -82,6 +82,11 @@ def axis_of(name: Hashable, variable: xr.Variable) -> str:
     name = str(name).lower()
     axis = standard_name_of(name, variable.attrs) or name
     return _AXES.get(axis, axis).removeprefix("grid_")
+
+
+def degrees_in(angles: xr.Variable) -> float:
+    """Return the degrees in the unit of some angles."""
+    return float(np.rad2deg(1)) if str(angles.attrs.get("units")).startswith("rad") else 1.0
 
 
 def _on_a_grid(obj: xr.DataArray | xr.Dataset, centres: xr.DataArray) -> bool:
@@ -120,7 +125,7 @@ def _edges(bounds: xr.Variable, centres: xr.DataArray, name: str) -> list[xr.Var
     if not sides or bounds.sizes[sides[-1]] != 2 or not set(centres.dims) <= set(bounds.dims):
         raise ValueError(
             f"the bounds {name!r} must hold two edges for each cell along {listed(centres.dims)}, "
-            f"but have sizes {dict(bounds.sizes)}; use a cell-area variable as weights"
+            f"but have sizes {dict(bounds.sizes)}; use area_weights, or a cell-area variable"
         )
     return [bounds.isel({sides[-1]: side}) for side in (0, 1)]
 
@@ -158,17 +163,23 @@ def _days(_: Array, first: Array, second: Array) -> Floats:
     return np.where((a == times.NO_TIME) | (b == times.NO_TIME), np.nan, days)
 
 
-def _cosine(centres: Array, degree: float) -> Floats:
-    latitudes = abs(_floats(centres) * degree)
-    if (latitudes > 90.001).any():
+def latitudes(angles: Array, degree: float) -> Floats:
+    """Return latitudes in degrees, unless they can't be any."""
+    found = _floats(angles) * degree
+    if (abs(found) > 90.001).any():
         raise ValueError(
-            f"latitudes must lie within ±90 degrees, and reach {np.nanmax(latitudes):g}"
+            f"latitudes must lie within ±90 degrees, and reach {np.nanmax(abs(found)):g}"
         )
-    return np.sin(np.deg2rad(np.maximum(90 - latitudes, 0)))  # exactly 0 at the poles
+    return found
+
+
+def _cosine(centres: Array, degree: float) -> Floats:
+    from_pole = np.maximum(90 - abs(latitudes(centres, degree)), 0)
+    return np.sin(np.deg2rad(from_pole))  # exactly 0 at the poles
 
 
 def _band(centres: Array, first: Array, second: Array, degree: float) -> Floats:
-    _cosine(centres, degree)  # a cell that reaches over a pole is cut there, but none lies beyond
+    latitudes(centres, degree)  # a cell that reaches over a pole is cut there, but none lies beyond
     a, b = (np.deg2rad(np.clip(_floats(edge) * degree, -90, 90)) for edge in (first, second))
     return abs(2 * np.cos((a + b) / 2) * np.sin((b - a) / 2))  # sin b - sin a, without cancelling
 

@@ -4,8 +4,6 @@ import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
-import xarray as xr
-
 from xmoments._families.statistics import Statistic
 from xmoments._xarray.units import difference_of, parsed_like
 
@@ -34,7 +32,7 @@ _ENTRY = re.compile(r"((?:[^\s:()]+:\s*)+)((?:\([^)]*\)|(?![^\s:()]+:)[^\s()]+|\
 _STANDARD_DIMS = ("time", "latitude", "longitude", "depth", "height", "altitude", "realization")
 
 
-def referenced(variable: xr.Variable, attribute: str) -> list[str]:
+def referenced(variable: Any, attribute: str) -> list[str]:
     """Return the variables that an attribute names. xarray may have moved it to the encoding."""
     text = variable.attrs.get(attribute, variable.encoding.get(attribute))
     return _names_in(text, attribute)

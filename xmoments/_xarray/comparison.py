@@ -1,6 +1,6 @@
 """The one comparison of labels, for weights, for merging states and for joining files."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -255,6 +255,21 @@ def require_one_precision(first: pd.Index, second: pd.Index) -> None:
             )
 
 
+def nearest_label(labels: Array, wanted: Any) -> Any:
+    """Return the label that differs from a number only by rounding, or else that number."""
+    if labels.dtype.kind != "f" or not (labels := labels[np.isfinite(labels)]).size:
+        return wanted
+    near = labels[np.argmin(abs(labels.astype(float) - wanted))]
+    pair = np.array([near, wanted], float)
+    apart = abs(pair[1] - pair[0])
+    is_narrow = labels.dtype == np.float32 or (
+        _is_float32(labels).all() and apart <= _OF_SPACING * np.ptp(labels) / len(labels)
+    )
+    is_same = apart <= ROUNDING * abs(labels).max() or (is_narrow and np.ptp(_float32(pair)) == 0)
+    # As float64, it makes NumPy compare in the wider dtype.
+    return near if is_same and not _is_whole(pair).all() else np.float64(wanted)
+
+
 def agree(first: Array, second: Array) -> bool:
     """Tell whether two arrays hold the same values in the same places, rounding aside."""
     if first.shape != second.shape:
@@ -278,11 +293,11 @@ def agree(first: Array, second: Array) -> bool:
     return bool(((x == y) | (close & ~(_is_whole(x) & _is_whole(y)))).all())
 
 
-def mapping_difference(first: xr.Dataset, second: xr.Dataset) -> str | None:
+def mapping_difference(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> str | None:
     """Say how two grid mappings of one name differ. The same labels then mean other places."""
-    for name, variable in first.variables.items():
-        if "grid_mapping_name" in variable.attrs and name in second.variables:
-            theirs = second.variables[name].attrs
+    for name, variable in first.items():
+        if "grid_mapping_name" in variable.attrs and name in second:
+            theirs = second[name].attrs
             for key in variable.attrs.keys() & theirs.keys():
                 a, b = np.ravel(variable.attrs[key]), np.ravel(theirs[key])
                 if (key == "grid_mapping_name" or a.dtype.kind in "iuf") and not agree(a, b):

@@ -1,8 +1,7 @@
 """Decides which variables of a Dataset are reduced, and which pass through."""
 
-from collections.abc import Collection, Hashable
-
-import xarray as xr
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any
 
 from xmoments._xarray.arrays import Names, is_numeric, listed
 from xmoments._xarray.attributes import Attrs, referenced
@@ -15,12 +14,13 @@ _ROLES = {
 }
 
 
-def auxiliaries(dataset: xr.Dataset) -> dict[Hashable, str]:
+def auxiliaries(variables: Mapping[Any, Any]) -> dict[Hashable, str]:
     """Return the variables that CF marks as describing other data, each with its role."""
     roles: dict[Hashable, str] = {}
-    for name, variable in dataset.variables.items():
+    for name, variable in variables.items():
         for attribute, role in _ROLES.items():
-            roles.update(dict.fromkeys(referenced(variable, attribute), role))
+            if attribute in variable.attrs or attribute in variable.encoding:
+                roles.update(dict.fromkeys(referenced(variable, attribute), role))
         if without_flags(variable.attrs).keys() != variable.attrs.keys():
             roles[name] = "holds flags"
     return roles
@@ -34,16 +34,20 @@ def without_flags(attrs: Attrs) -> Attrs:
 
 
 def select(
-    dataset: xr.Dataset, reduced: Names, required: Names, used: Collection[Hashable]
+    variables: Mapping[Any, Any],
+    data_vars: Iterable[Hashable],
+    reduced: Names,
+    required: Names,
+    used: Collection[Hashable],
 ) -> tuple[list[Hashable], list[Hashable]]:
     """Return the names to reduce and the names that pass through.
 
     A variable to reduce has some of the dimensions `reduced`, and all of those `required`.
     """
-    roles = auxiliaries(dataset) | dict.fromkeys(used, "serves as weights or labels")
+    roles = auxiliaries(variables) | dict.fromkeys(used, "serves as weights or labels")
     chosen, passed, reasons = [], [], []
-    for name in dataset.data_vars:
-        variable = dataset.variables[name]
+    for name in data_vars:
+        variable = variables[name]
         touched = any(dim in variable.dims for dim in reduced)
         if name in roles:
             reason = roles[name]

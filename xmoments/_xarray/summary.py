@@ -58,6 +58,8 @@ class Summary:
     #: Grid mappings and bounds that a state holds among its coordinates, so that they follow
     #: their labels. Its results have the mappings as data variables, and no bounds.
     remembered: frozenset[Hashable] = frozenset()
+    #: What has gone into a state, so that nothing is merged in twice.
+    tags: frozenset[str] = frozenset()
 
     @property
     def is_lazy(self) -> bool:
@@ -142,7 +144,9 @@ def summarize(
             *(name_of(g, obj) for g in options.inputs.values()),
         ]
         shared = tuple(dim for dim in spanned if dim in obj.dims and dim not in required)
-        names, others = select(obj, reduced, required + shared + grouping.needs, used)
+        names, others = select(
+            obj.variables, obj.data_vars, reduced, required + shared + grouping.needs, used
+        )
         chosen = {name: obj.variables[name] for name in names}
         passed = {name: obj.variables[name] for name in others}
     elif is_numeric(obj):

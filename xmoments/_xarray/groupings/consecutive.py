@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmoments._families.arithmetic import Integers
 from xmoments._numpy.factors import Runs
 from xmoments._xarray.arrays import (
     Either,
@@ -57,7 +58,7 @@ def blocks(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> Group
 def _block_centres(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> xr.Coordinates:
     """Average the coordinates as xarray does. Text, flags and bounds have no average."""
     coords = obj.coords.to_dataset()
-    skipped, centres = auxiliaries(coords), {}
+    skipped, centres = auxiliaries(coords.variables), {}
     for name, variable in coords.variables.items():
         own = {dim: window for dim, window in windows.items() if dim in variable.dims}
         if own and name not in skipped:
@@ -91,6 +92,13 @@ def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
         given = variable_named(obj, row_size, "row_size")
     else:
         raise TypeError(f"row_size must be a DataArray or a name, not {type(row_size).__name__}")
+    (dim, sizes), row = cut_by(obj, given), given.dims[0]
+    codes = Runs(np.append(0, np.cumsum(sizes)), (obj.sizes[dim],))
+    return Groups((dim,), (GroupDim(row, Unlabelled((dim,), codes), len(sizes)),), given.coords)
+
+
+def cut_by(obj: Either, given: xr.DataArray) -> tuple[Hashable, Integers]:
+    """Return the dimension that the sizes of rows cut, and those sizes, checked."""
     if given.ndim != 1 or not is_numeric(given):
         raise ValueError(f"row_size must be 1-D numbers, not {given.dtype} on {listed(given.dims)}")
     (row,) = given.dims
@@ -114,5 +122,4 @@ def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
         raise ValueError(
             f"row_size adds up to {sizes.sum():.0f}, but {dim!r} has length {obj.sizes[dim]}"
         )
-    codes = Runs(np.append(0, np.cumsum(sizes.astype(np.int64))), (obj.sizes[dim],))
-    return Groups((dim,), (GroupDim(row, Unlabelled((dim,), codes), len(sizes)),), given.coords)
+    return dim, sizes.astype(np.int64)

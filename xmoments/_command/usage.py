@@ -1,0 +1,122 @@
+"""The options of the subcommands, by topic, as `--help` shows them."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from xmoments._families.statistics import DEFAULT, NAMED
+from xmoments._storage.remote import location_of
+from xmoments._xarray.options import WEIGHT_KINDS
+
+PATH = click.Path(path_type=Path)
+
+
+def _one(flag: str, metavar: str, text: str, **more: Any) -> click.Option:
+    return click.Option(flag.split(), metavar=metavar, help=text, **more)
+
+
+def _many(flag: str, metavar: str, text: str, **more: Any) -> click.Option:
+    return _one(flag, f"{metavar}...", text, multiple=True, **more)
+
+
+def _flag(flag: str, text: str) -> click.Option:
+    return click.Option([flag], is_flag=True, help=text)
+
+
+OUTPUT = {
+    "Results": [
+        _one("--stats", "A,B", f"Any of {', '.join(NAMED)}.  [default: {', '.join(DEFAULT)}]"),
+        _flag("--biased", "Don't correct for sample size."),
+        _one("--min-count", "N", "Fewer points give NaN.", type=click.IntRange(0)),
+        _one("--output", "FILE", "Write .nc, .zarr, .parquet or .csv.", type=PATH),
+        _one("--save-state", "FILE", "Write a state, to merge later.", type=PATH),
+        _flag("--overwrite", "Replace outputs that exist."),
+    ]
+}
+MERGE = {"Merging": [_flag("--allow-repeats", "Count data that two states share twice.")]} | OUTPUT
+DESCRIBE = {
+    "What to reduce": [
+        _many("--dim dims", "DIM", "Reduce this dimension."),
+        _many("--var variables", "NAME", "Only this variable."),
+        _many("--sel", "COORD=FROM..TO", "Only these labels, or one: time=1991..2020, lev=500."),
+        _many("--where", "'NAME<VALUE'", "Only points for which this holds."),
+        _many("--missing", "VALUE", "A stored value that is missing."),
+        _one("--other", "NAME", "A second variable, such as time for a trend."),
+    ],
+    "Files": [
+        _many(
+            "--with companions",
+            "FILE",
+            "Take weights, masks or labels from here too.",
+            type=location_of,
+        ),
+        _one("--concat-dim", "NAME", "The files are an ensemble's members, along this."),
+        _one("--group", "PATH", "Read this group of a NetCDF 4 file or Zarr store."),
+        _one("--nested", "NAME", "The struct of lists to read from a table."),
+    ],
+    "Weights and error bars": [
+        _many("--weights", "NAME", "Weigh by this variable."),
+        _flag("--area-weights", "Weigh by the areas of the cells, on any grid."),
+        _many("--cell-weights", "COORD", "Weigh by the sizes of its cells."),
+        _one("--errors", "NAME", "Weigh by 1 / error^2."),
+        _one("--floor", "X", "Add this to the errors in quadrature.", type=float),
+        _one("--noise", "NAME", "Take the scatter of these error bars out."),
+        _one(
+            "--weight-kind",
+            "KIND",
+            "reliability (the default), or frequency for counts.",
+            type=click.Choice(WEIGHT_KINDS),
+            default=WEIGHT_KINDS[0],
+        ),
+    ],
+    "Groups": [
+        _many("--groupby", "LABELS", "A variable, or such as time.month."),
+        _flag("--climatology", "Write months or seasons along a CF time axis."),
+        _one("--resample", "TIME=FREQ", "Periods, such as time=YS."),
+        _one("--ragged", "NAME", "Rows of these sizes; row_size for a table of lists."),
+        _one("--index", "NAME", "Label the rows by this column."),
+    ],
+    "Standard errors": [
+        _flag("--jackknife", "Add standard errors, leaving out each point."),
+        _one("--blocks", "K|LABELS", "Leave out K runs, or such as time.year."),
+        _one("--confidence", "P", "Add intervals, such as 0.95.", type=float),
+    ],
+    **OUTPUT,
+    "Where to compute": [
+        _one("--workers", "N", "Use N local processes.", type=click.IntRange(1)),
+        _one("--scheduler", "ADDRESS", "Use a running Dask cluster."),
+    ],
+}
+
+
+class Subcommand(click.Command):
+    """Has its options in topics, and ends its help with examples."""
+
+    def __init__(
+        self, topics: dict[str, list[click.Option]], examples: str, **settings: Any
+    ) -> None:
+        super().__init__(**settings)
+        self.topics, self.examples = topics, examples
+        self.params += [option for options in topics.values() for option in options]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse an option that takes one value and is given two; click would keep the last."""
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in given:
+            is_single = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
+            if is_single and given.count(option) > 1:
+                raise click.UsageError(f"{option.opts[0]} is given twice, and takes one value")
+        return super().parse_args(ctx, args)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for topic, options in self.topics.items():
+            with formatter.section(topic):
+                formatter.write_dl(
+                    [(f"{o.opts[0]} {o.metavar or ''}", str(o.help)) for o in options]
+                )
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for line in self.examples.strip().splitlines():
+                formatter.write(f"  xmoments {self.name} {line.strip()}\n")
