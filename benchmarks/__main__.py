@@ -4,7 +4,16 @@ import importlib
 import sys
 from pathlib import Path
 
-SECTIONS = ["reductions", "groupings", "files", "archives", "tables", "processes", "cluster"]
+SECTIONS = [
+    "reductions",
+    "shapes",
+    "groupings",
+    "files",
+    "archives",
+    "tables",
+    "processes",
+    "cluster",
+]
 
 
 def main() -> None:

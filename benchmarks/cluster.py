@@ -11,7 +11,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import xmoments  # noqa: F401
-from benchmarks.harness import Row, race
+from benchmarks.harness import Row, one_thread, race
+from benchmarks.reductions import checked_job, survey
 
 POINTS = 2_500_000_000  # 20 GB
 WORKER_BYTES = 10**9
@@ -38,16 +39,19 @@ def report(dask_worker):
     return peak, dask_worker.data.cumulative_metrics.get(("disk-write", "count"), 0)
 
 
-def through_small_workers(name: str, steps: int, cells: int) -> Row:
-    local = LocalCluster(
-        n_workers=2,
+def local_cluster(workers: int) -> LocalCluster:
+    return LocalCluster(
+        n_workers=workers,
         threads_per_worker=1,
         memory_limit=WORKER_BYTES,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
     )
-    with local, Client(local) as client:
+
+
+def through_small_workers(name: str, steps: int, cells: int) -> Row:
+    with local_cluster(2) as local, Client(local) as client:
         before, start = set(client.nthreads()), time.perf_counter()
         average = JOBS[name](*generated(POINTS // cells, cells, steps)).mean().compute()
         seconds, reports = time.perf_counter() - start, client.run(report)
@@ -61,15 +65,31 @@ def through_small_workers(name: str, steps: int, cells: int) -> Row:
     return Row(work, "a worker's limit", max(peaks) / 1e6, WORKER_BYTES / 1e6, target, unit="MB")
 
 
+def time_of_short_rows() -> float:
+    x, w = survey({"star": 250_000, "time": 20})
+    job = checked_job(x, w)
+    with one_thread():
+        return race(job, rounds=30)[0]
+
+
+def on_a_worker() -> Row:
+    """Dask makes its workers give memory back at once, so that each new array costs page faults."""
+    with local_cluster(1) as local, Client(local) as client:
+        jobs = lambda: client.submit(time_of_short_rows, pure=False).result(), time_of_short_rows
+        turns = [job() for _ in range(3) for job in jobs]
+    return Row(
+        "rows of 20 on a Dask worker", "outside one", min(turns[::2]), min(turns[1::2]), 1.15
+    )
+
+
 def graph_of(job, x, w) -> dict:
     return dict(job(x, w).__dask_graph__())
 
 
 def rows() -> Iterator[Row]:
+    yield on_a_worker()
     for name, steps in ("a plain reduction", 1), *((name, 20) for name in JOBS):
         yield through_small_workers(name, steps, 250_000)
-    # The overlap that waits in memory grows with the width of a chunk.
-    yield through_small_workers("a window of 30", 20, 100_000)
 
     inputs = []
     for chunks in 100_000, 10_000:

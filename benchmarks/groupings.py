@@ -42,13 +42,6 @@ def months() -> Iterator[Row]:
 
 def tables() -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    x, w = survey({"time": 5_000_000})
-    small, column = rng.integers(0, 50_000, x.size), pd.Series(x.values)
-    for name, ids in {"small": small, "64-bit": rng.integers(0, 2**63, 50_000)[small]}.items():
-        times = race(by_label(x, w, ids), lambda ids=ids: column.groupby(ids).kurt())
-        work = f"5 million shuffled rows, 50,000 {name} ids"
-        yield Row(work, "pandas, unweighted `kurt`", *times, 2, faster=True)
-
     for order in "sorted", "shuffled":
         jobs, peers = [], []
         for sources in 1_000_000, 100_000:
@@ -80,11 +73,6 @@ def windows() -> Iterator[Row]:
         return run
 
     column = pd.Series(x.values)
-    times = race(job(x, w, 100), lambda: column.rolling(100).kurt())
-    yield Row(
-        "a window of 100 on 5 million", "pandas, unweighted `kurt`", *times, 1.25, faster=True
-    )
-
     fading = partial(x.wmoments.rolling_exp(time=100).var, weights=w)
     check(x.wmoments.rolling_exp(time=100).var(), column.ewm(span=100).var())
     times = race(fading, lambda: column.ewm(span=100).var())

@@ -20,7 +20,6 @@ from benchmarks.harness import (
 
 GRID = "20,000 × 1,000"
 LAYOUTS = {
-    "rows of 60": {"star": 333_333, "time": 60},
     "time first": {"time": 1000, "star": 20_000},
     "a middle axis": {"band": 100, "time": 1000, "star": 200},
     "one long series": {"time": 20_000_000},

@@ -20,7 +20,28 @@ FAMILIES = {
     "pair": (["count", "mean", "var", "cov", "corr", "slope", "intercept"], ["other"]),
 }
 #: On both sides of a lane's width, a batch of windows, and each kernel's piece.
-LENGTHS = [1, 3, 4, 5, 8, 9, 119, 120, 121, 511, 512, 513, 1023, 1024, 1025, 1026, 2047, 2048, 2049]
+LENGTHS = [
+    1,
+    3,
+    4,
+    5,
+    8,
+    9,
+    13,
+    119,
+    120,
+    121,
+    511,
+    512,
+    513,
+    1023,
+    1024,
+    1025,
+    1026,
+    2047,
+    2048,
+    2049,
+]
 
 
 def _arrays(inputs, arrange, dims, place):
@@ -41,6 +62,27 @@ def along(inputs, place, **options):
 def across(inputs, place, copies=5, **options):
     x, rest = _arrays(inputs, lambda own: _beside(own, copies).T.copy(), ["t", "cell"], place)
     return x.wmoments.describe("t", **rest, **options).isel(cell=-1)
+
+
+def grid(inputs, place, **options):
+    """Columns with the same weights: whole, missing, and with gaps from early on or from late."""
+    values, length = inputs["values"], len(inputs["values"])
+    whole = np.where(np.isnan(values), 7.0, values)
+    late = np.where(np.arange(length) < length - 1, whole, np.nan)
+    columns = [whole, whole * np.nan, whole, whole, late, whole, whole * np.nan, whole, values]
+    x = xr.DataArray(place(np.stack(columns, 1)), dims=["t", "cell"])
+    rest = {
+        name: xr.DataArray(place(inputs[name]), dims="t") for name in inputs if name != "values"
+    }
+    return x.wmoments.describe("t", **rest, **options).isel(cell=-1)
+
+
+def ragged(inputs, place, **options):
+    """Rows of uneven lengths, with the lanes beside the series longer, shorter and empty."""
+    length = len(inputs["values"])
+    x, rest = _arrays(inputs, lambda own: _beside(own).ravel(), ["t"], place)
+    sizes = xr.DataArray([1, length - 1, 0, length + 1, 2 * length - 1, length], dims="row")
+    return x.wmoments.ragged(sizes).describe(**rest, **options).isel(row=-1)
 
 
 def narrow(inputs, place, **options):
@@ -109,6 +151,8 @@ def stored_states(inputs, place, stats, unbiased=True, **options):
 ROUTES = [
     along,
     across,
+    grid,
+    ragged,
     narrow,
     shuffled,
     rolling,
@@ -127,7 +171,7 @@ def inputs_for(family, length, rng, gaps=0.1, offset=1e9):
         "values": rng.gamma(2, size=length) + offset,
         "weights": 10 ** rng.uniform(0, 2, length),
     }
-    inputs["weights"][rng.random(length) < 0.1] = 0
+    inputs["weights"][rng.random(length) < (0.1 if gaps else 0)] = 0
     inputs |= {name: rng.uniform(0.3, 1.5, length) for name in FAMILIES[family][1]}
     if "other" in inputs:
         inputs["other"] += inputs["values"] - 2 * offset

@@ -15,7 +15,7 @@ from routes import FAMILIES, LENGTHS, ROUTES, inputs_for
 def test_every_family_is_exact_on_every_route(family, skipna):
     rng, (stats, _) = np.random.default_rng(0), FAMILIES[family]
     for length in LENGTHS:
-        inputs = inputs_for(family, length, rng, 0.1 if skipna else rng.choice([0, 0.5 / length]))
+        inputs = inputs_for(family, length, rng, rng.choice([0, 0.1 if skipna else 0.5 / length]))
         options = {"skipna": skipna, "unbiased": bool(rng.integers(2))}
         found = {
             route.__name__: route(inputs, np.asarray, stats=stats, **options) for route in ROUTES

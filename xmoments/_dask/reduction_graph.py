@@ -37,6 +37,7 @@ class _Box(NamedTuple):
     sizes: tuple[int, ...]
 
 
+@gather.without_collection()
 def reduce(request: Request, points: Points) -> da.Array:
     """Return what was requested, as (result, *groups, *cells)."""
     chunks = gather.common_chunks(points.shape, *points.inputs.values())

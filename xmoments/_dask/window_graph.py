@@ -28,7 +28,11 @@ def windows(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArr
     """Return what was requested of windows along the last axis, as (result, *series, window)."""
     if not is_lazy(*steps.inputs.values()):
         return _in_memory(steps, extents, request, None, thread_count(8 * math.prod(steps.shape)))
+    return _graph(steps, extents, request)
 
+
+@gather.without_collection()
+def _graph(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArray:
     # Windows from the start hand a state from block to block; others overlap their neighbours.
     length, family = steps.shape[-1], steps.family
     carried = isinstance(extents, Decays) or extents == from_start(length)

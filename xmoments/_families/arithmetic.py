@@ -55,6 +55,10 @@ class Pivots(Record):
     """What sums take from each centred input, and the power of two, `scale`, on their weights."""
 
 
+class Results(Record):
+    """What a kernel writes for one cell."""
+
+
 class State(Record):
     """The summary of a cell's points. Its fields are all zero if there are none."""
 
@@ -85,6 +89,12 @@ def nan_if(condition: bool, x: float) -> float:
 def either(a: float, b: float) -> float:
     """Return something that is zero only if both are, however small they may be."""
     return a or b
+
+
+@singledispatch
+def nan_if_both(a: float, b: float) -> float:
+    """Return something that is NaN only if both are."""
+    return b if math.isnan(a) else a
 
 
 @singledispatch

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from xmoments._families.arithmetic import TINY, State, where
+from xmoments._families.arithmetic import TINY, Results, State, where
 from xmoments._families.family import Family
-from xmoments._families.leaving_out import Results, Running, Step
+from xmoments._families.leaving_out import Running, Step
 from xmoments._families.statistics import Estimator
 
 

@@ -6,6 +6,7 @@ scaled to about 1. A kernel guesses both from its first points, sums, and sums a
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ from xmoments._families.arithmetic import (
     State,
     Sums,
     is_finite,
+    nan_if_both,
     rough_inverse,
     where,
 )
@@ -52,6 +54,13 @@ def _named(name: str) -> "Family":
     return Family(name)
 
 
+class Unmasked(Record):
+    """The sums that values decide, over points that were all taken to be used, and `gaps`.
+
+    `gaps` is NaN if every value was missing.
+    """
+
+
 class Family:
     """Parts that share one choice of points, one scale of the weights, and the pivots."""
 
@@ -65,10 +74,13 @@ class Family:
         self._sums = {part.prefix + k: start for part in parts for k, start in part.sums.items()}
         #: The prefix of the mean of each input that has one.
         self._centred = {part.centres: part.prefix for part in parts if part.centres}
+        shared = {part.prefix + name for part in parts for name in part.of_weights}
+        self._unshared = {name: start for name, start in self._sums.items() if name not in shared}
         #: The names in each kind of record, in the order in which kernels hold them.
         self.layout = {
             Inputs: self.inputs,
             Sums: tuple(self._sums),
+            Unmasked: (*self._unshared, "gaps"),
             Pivots: ("scale", *self._centred),
             State: self.fields,
         }
@@ -109,10 +121,13 @@ class Family:
         """Return the point, left out unless the condition holds."""
         return given.replace(weights=where(condition, given.weights, 0.0))
 
+    def _weight(self, given: Inputs) -> float:
+        return functools.reduce(lambda w, part: part.weigh(given, w), self.parts, given.weights)
+
     def _point(self, given: Inputs, pivots: Pivots) -> Point:
-        weight, refused, weighing = given.weights, given.weights < 0, {"weights"}
+        weight, refused, weighing = self._weight(given), given.weights < 0, {"weights"}
         for part in self.parts:
-            weight, refused = part.weigh(given, weight), refused | part.refuses(given)
+            refused |= part.refuses(given)
             weighing.update(part.weighs)
         # A pivot is finite, so d is NaN where its input is. LLVM tests float32 in narrow lanes.
         d = {name: given[name] for name in self.inputs if name not in weighing}
@@ -150,6 +165,35 @@ class Family:
     def add_checked(self, sums: Sums, given: Inputs, pivots: Pivots) -> Sums:
         """Add a point of a cell that has been summed before, and so has no bad one that is used."""
         return Sums(self._each(Part.add, sums, self._point(given, pivots)._replace(refused=False)))
+
+    # Cells that differ only in their values, as on a grid, share the sums of their weights. That
+    # spares them masks too, for as long as each has all of its values or none.
+
+    def no_unmasked(self) -> Unmasked:
+        return Unmasked(self._unshared | {"gaps": math.nan})
+
+    def without_value(self, given: Inputs) -> Inputs:
+        """Return what a point has in common with those of the other cells."""
+        return given.replace(values=0.0)
+
+    def with_scale(self, pivots: Pivots, shared: Pivots) -> Pivots:
+        return pivots.replace(scale=shared.scale)
+
+    def add_unmasked(self, own: Unmasked, given: Inputs, pivots: Pivots) -> Unmasked:
+        """Add a point that is used unless its value is missing."""
+        d = Record(vars(given) | {name: given[name] - pivots[name] for name in self._centred})
+        point = Point(given, True, False, False, self._weight(given) * pivots.scale, d)
+        sums = self._each(Part.add, self.no_sums().replace(**vars(own)), point)
+        return Unmasked(sums | {"gaps": nan_if_both(d.values, own.gaps)})
+
+    def is_mixed(self, own: Unmasked) -> bool:
+        """Tell whether these sums need masks after all."""
+        return (own.d1 != own.d1) & ((own.gaps == own.gaps) | (not self.skipna))
+
+    def with_shared(self, own: Unmasked, shared: Sums) -> Sums:
+        """Return the whole sums of a cell that isn't mixed."""
+        sums = shared.replace(**vars(own))
+        return Sums({k: where(own.d1 == own.d1, sums[k], none) for k, none in self._sums.items()})
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         """Return the sums over the points of both, which have the same pivots."""

@@ -7,7 +7,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from xmoments._families.arithmetic import TINY, Pivots, Record, State, rough_inverse, sqrt, where
+from xmoments._families.arithmetic import (
+    TINY,
+    Pivots,
+    Record,
+    Results,
+    State,
+    rough_inverse,
+    sqrt,
+    where,
+)
 from xmoments._families.family import Family
 from xmoments._families.statistics import STATISTICS, Estimator
 
@@ -22,10 +31,6 @@ class Running(Record):
 
 class Scatter(Record):
     """The running variance of the estimates that each lack one part."""
-
-
-class Results(Record):
-    """What a kernel writes for one cell."""
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Weights(Part):
     name = "weights"
     fields = ("count", "weight", "p2", "e2")
     sums = {"tally": ZERO_TALLY, "e1": 0.0, "e2": 0.0}
+    of_weights = tuple(sums)
 
     def add(self, s: Sums, point: Point) -> Numbers:
         return {
@@ -70,6 +71,7 @@ class Squares(Part):
 
     name = "squares"
     sums = {"squares": 0.0}
+    of_weights = tuple(sums)
 
     def add(self, s: Sums, point: Point) -> Numbers:
         return {"squares": s.squares + point.w * point.w}
@@ -134,6 +136,7 @@ class Shape(Part):
     name = "shape"
     fields = ("e3", "e4", "m3", "m4")
     sums = {"e3": 0.0, "e4": 0.0, "d3": 0.0, "d4": 0.0}
+    of_weights = ("e3", "e4")
 
     def add(self, s: Sums, point: Point) -> Numbers:
         w, d = point.w, point.deviation.values

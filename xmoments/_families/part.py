@@ -56,6 +56,8 @@ class Part:
     #: The fields of the state, and the running sums with their values for no points.
     fields: tuple[str, ...] = ()
     sums: Numbers = {}
+    #: Those of the sums that the weights alone decide. Cells with the same weights share them.
+    of_weights: tuple[str, ...] = ()
     #: What its names begin with, outside its own methods.
     prefix = ""
     #: The inputs that it reads besides values and weights, and the one whose mean it holds.

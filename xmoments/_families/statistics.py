@@ -11,7 +11,16 @@ import numpy as np
 from xmoments._families import formulas as f
 from xmoments._families import pairs
 from xmoments._families import significance as tests
-from xmoments._families.arithmetic import Floats, State, is_finite, sqrt, where
+from xmoments._families.arithmetic import (
+    Floats,
+    Pivots,
+    Results,
+    State,
+    Sums,
+    is_finite,
+    sqrt,
+    where,
+)
 from xmoments._families.error_bars import NOISE
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import Family
@@ -173,6 +182,24 @@ class Estimator:
 
 
 @dataclass(frozen=True)
+class Estimators:
+    """Several statistics, for a kernel that finishes them itself and so needs no whole states."""
+
+    family: Family
+    each: tuple[Estimator, ...]
+
+    @property
+    def layout(self) -> Any:
+        return self.family.layout | {Results: tuple(map(str, range(len(self.each))))}
+
+    def of_sums(self, sums: Sums, pivots: Pivots, min_count: float) -> tuple[Results, bool]:
+        """Return the statistics, and whether the points must be checked or summed with care."""
+        state, doubt = self.family.to_state(sums, pivots)
+        values = Results({str(i): own.value(state, min_count) for i, own in enumerate(self.each)})
+        return values, doubt | self.family.out_of_range(state) | (sums.e1 != sums.e1)
+
+
+@dataclass(frozen=True)
 class Request:
     """What to make of points: a family's states, or these statistics of them."""
 
@@ -224,6 +251,10 @@ class Request:
             for name in set(names) - set(plain):
                 rows[name] = STATISTICS[name].biased(*map(biased.get, STATISTICS[name].of))
         return np.array([rows[name] for name in names])
+
+    @property
+    def estimators(self) -> Estimators:
+        return Estimators(self.family, tuple(map(self.estimator, self.statistics or ())))
 
     def estimator(self, name: str) -> Estimator:
         """Return the estimator of a statistic. Names that mean the same share a kernel."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers
-from xmoments._families.leaving_out import LeavingOut, Results, Running, Step
+from xmoments._families.arithmetic import Array, Floats, Integers, Results
+from xmoments._families.leaving_out import LeavingOut, Running, Step
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import PITCH, WIDTH, any_lane, lane_numbers, where
 from xmoments._kernels.codegen.memory import (

@@ -8,6 +8,7 @@ import numpy as np
 
 from xmoments._families.arithmetic import Array, Floats, Integers, Pivots, Sums
 from xmoments._families.family import ATTEMPTS, Family
+from xmoments._kernels import abreast
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import (
     PITCH,
@@ -32,11 +33,13 @@ from xmoments._kernels.codegen.memory import (
 from xmoments._kernels.layout import (
     Axis,
     Layout,
+    Room,
+    Route,
+    borrowed,
     by_group,
     fixed_layout,
     offsets,
     pieces_of,
-    scratch_space,
     strided,
 )
 
@@ -44,31 +47,26 @@ from xmoments._kernels.layout import (
 #: that must be summed again is still in cache.
 PIECE = 2048
 _AHEAD = 256
+#: Runs that are shorter on average each get one lane, since adding up four would take as long.
+_SHORT = 128
 
 
-def states_along(
-    family: Family,
-    arrays: Sequence[Array],
-    cells: list[Axis],
-    steps: list[Axis],
-    codes: Array,
-    changes: Array,
-) -> tuple[Array, Floats]:
-    """Return the group of each piece, in order, and the states as (field, piece, cell).
+def route_along(
+    family: Family, cells: list[Axis], steps: list[Axis], starts: Integers, owners: Array
+) -> Route:
+    """Plan the sums of these cells, given where each run of steps starts, and its group.
 
-    `codes` has a row for each line of points, and `changes` tells where in it the group changes.
+    No run goes on from one line of points, along the last of the steps' axes, into the next.
     """
-    line, inputs = steps[-1], len(arrays)
-    starts = np.arange(len(codes)) * line.length
-    if changes.any():
-        starts = np.flatnonzero(np.insert(changes, 0, True, axis=1))
-    row, position = np.divmod(starts, line.length)
+    line, inputs = steps[-1], len(family.inputs)
+    row, position = (0, starts) if len(steps) == 1 else np.divmod(starts, line.length)
     # A run is a stretch of adjacent points of one group: an offset in each input, and a length.
-    runs = np.empty((len(starts), inputs + 1), np.int64)
-    runs[:, :-1] = offsets(steps[:-1], inputs)[row] + position[:, None] * line.strides[:inputs]
-    runs[:, -1] = np.diff(starts, append=codes.size)
-    order = by_group(owners := codes[row, position])
-    runs, owners = runs[order], owners[order]
+    runs, lines = np.empty((len(starts), inputs + 1), np.int64), offsets(steps[:-1], inputs)
+    for i in range(inputs):
+        runs[:, i] = lines[row, i] + position * line.strides[i]
+    runs[:-1, -1], runs[-1, -1] = starts[1:] - starts[:-1], len(lines) * line.length - starts[-1]
+    order = by_group(owners)
+    runs, owners = runs.take(order, 0), owners[order]
     if runs[:, -1].max(initial=0) > PIECE:
         parts = -(-runs[:, -1] // PIECE)
         done = (np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)) * PIECE
@@ -76,18 +74,29 @@ def states_along(
         runs[:, :-1] += done[:, None] * line.strides[:inputs]
         runs[:, -1] = np.minimum(runs[:, -1] - done, PIECE)
 
-    pieces, firsts = (
-        pieces_of(owners, np.cumsum(runs[:, -1]) - runs[:, -1], PIECE),
-        offsets(cells, inputs),
+    ends, firsts = runs[:, -1].cumsum(), offsets(cells, inputs)
+    pieces = pieces_of(owners, ends - runs[:, -1], PIECE)
+    shape, owners = (len(family.fields), len(firsts), len(pieces) - 1), owners[pieces[:-1]]
+    size = WIDTH * (WIDTH * len(family.layout[Sums]) + 2 * len(family.layout[Pivots]))
+    is_short = (
+        len(owners) == len(runs)
+        and len(firsts) * len(runs) >= WIDTH
+        and ends[-1] < _SHORT * len(runs)
     )
-    states = np.empty((len(family.fields), len(firsts), len(pieces) - 1))
-    scratch = scratch_space(
-        PITCH * (WIDTH * len(family.layout[Sums]) + 2 * len(family.layout[Pivots]))
-    )
-    given = strided(arrays, line.strides)
-    tables = firsts, runs.ctypes.data, pieces, scratch.ctypes.data, states.ctypes.data
-    _kernel_for(family, fixed_layout(given))(given, *tables)
-    return owners[pieces[:-1]], states.transpose(0, 2, 1)
+
+    def route(arrays: Sequence[Array], room: Room) -> tuple[Array, Floats]:
+        given, states = strided(arrays, line.strides), room(shape)
+        places = borrowed("sums", (size,)).ctypes.data, states.ctypes.data
+        if is_short:
+            table = np.zeros((WIDTH, inputs + 2), np.int64)
+            abreast.kernel_for(family, fixed_layout(given))(given, firsts, runs, table, *places)
+        else:
+            _kernel_for(family, fixed_layout(given))(
+                given, firsts, runs.ctypes.data, pieces, *places
+            )
+        return owners, states.transpose(0, 2, 1)
+
+    return route
 
 
 @inline

@@ -11,7 +11,7 @@ from xmoments._families.statistics import Request
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
 from xmoments._kernels.codegen.memory import gather_record, load_record, store_record
-from xmoments._kernels.layout import frozen, outermost_first
+from xmoments._kernels.layout import borrowed, frozen, outermost_first
 
 
 def finished(request: Request, states: Floats, out: Floats | None = None) -> Floats:
@@ -29,7 +29,7 @@ def finished(request: Request, states: Floats, out: Floats | None = None) -> Flo
     fields = frozen(states, np.float64).reshape(len(request.family.fields), out[0].size)
     for row, name in enumerate(request.statistics):
         into = out[row, ...]
-        values = into if into.flags.c_contiguous else np.empty(into.shape)
+        values = into if into.flags.c_contiguous else borrowed("estimates", into.shape)
         run = _kernel_for(request.estimator(name))
         run(fields.ctypes.data, into.size, float(request.min_count), values.ctypes.data)
         if values is not into:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +14,29 @@ from xmoments._families.arithmetic import Array, Floats, Integers
 Strided: TypeAlias = tuple[int, int, int]
 #: The item size and step of each input, as constants of a kernel; what is left out is open.
 Layout: TypeAlias = tuple[tuple[int, ...], ...]
+
+#: The most numbers in an array that a thread keeps for its next call.
+_MOST_KEPT = 2**20
+
+
+#: Returns an empty array of some shape.
+Room: TypeAlias = Callable[[tuple[int, ...]], Floats]
+#: Sums arrays that lie as it was planned for. Returns each piece's group, in order, and the states
+#: as (field, piece, cell).
+Route: TypeAlias = Callable[[Sequence[Array], Room], tuple[Array, Floats]]
+
+
+class Lie(NamedTuple):
+    """How an array lies in memory, once it is broadcast."""
+
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    itemsize: int
+
+    @classmethod
+    def of(cls, array: Array, shape: tuple[int, ...]) -> "Lie":
+        steps = tuple(step * (n != 1) for step, n in zip(array.strides, array.shape, strict=True))
+        return cls(shape, steps, array.itemsize)
 
 
 def strided(arrays: Sequence[Array], steps: Sequence[int]) -> tuple[Strided, ...]:
@@ -38,7 +61,7 @@ class Axis(NamedTuple):
     strides: tuple[int, ...]
 
 
-def fused_axes(arrays: Sequence[Array], axes: Sequence[int]) -> list[Axis]:
+def fused_axes(arrays: Sequence[Array | Lie], axes: Sequence[int]) -> list[Axis]:
     """Return these axes, at least one, joining neighbours that every array steps through as one."""
     fused: list[Axis] = []
     for axis in axes:
@@ -53,15 +76,17 @@ def fused_axes(arrays: Sequence[Array], axes: Sequence[int]) -> list[Axis]:
 
 def offsets(axes: Sequence[Axis], count: int) -> Integers:
     """Return, for each position on these axes, its byte offsets in the first `count` arrays."""
-    table = np.zeros((*(axis.length for axis in axes), count), np.int64)
-    for position, axis in enumerate(axes):
-        steps = np.arange(axis.length).reshape(-1, *[1] * (len(axes) - position - 1))
+    table = np.zeros((1, count), np.int64)
+    for axis in (axis for axis in axes if axis.length != 1):
+        steps, outer = np.arange(axis.length), table
+        table = np.empty((len(outer), axis.length, count), np.int64)
         for column in range(count):
-            table[..., column] += steps * axis.strides[column]
-    return table.reshape(-1, count)
+            np.add(outer[:, column, None], steps * axis.strides[column], out=table[..., column])
+        table = table.reshape(-1, count)
+    return table
 
 
-def outermost_first(array: Array, axes: Sequence[int]) -> list[int]:
+def outermost_first(array: Array | Lie, axes: Sequence[int]) -> list[int]:
     """Order axes as they lie in memory. Broadcast ones come first."""
     strides = [abs(step) * (n > 1) for step, n in zip(array.strides, array.shape, strict=True)]
     return sorted(axes, key=lambda axis: (strides[axis] != 0, -strides[axis]))
@@ -69,16 +94,23 @@ def outermost_first(array: Array, axes: Sequence[int]) -> list[int]:
 
 def by_group(codes: Array) -> Integers:
     """Return the order that sorts entries by group, without those in none."""
-    return np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+    return codes.argsort(kind="stable")[np.count_nonzero(codes < 0) :]
 
 
 def pieces_of(owners: Array, before: Integers, most: int) -> Integers:
     """Cut entries sorted by group into pieces, given the points that come before each entry."""
-    new = np.diff(owners, prepend=-1) != 0
+    new = firsts_of(owners)
     if len(before) and before[-1] >= most:
-        within = before - np.maximum.accumulate(np.where(new, before, 0))
-        new |= np.diff(within // most, prepend=0) != 0
-    return np.append(np.flatnonzero(new), len(owners))
+        new |= firsts_of((before - np.maximum.accumulate(np.where(new, before, 0))) // most)
+    return np.concatenate([new.nonzero()[0], [len(owners)]])
+
+
+def firsts_of(codes: Array) -> Array:
+    """Tell where each run of equal codes begins."""
+    new = np.empty(len(codes), bool)
+    new[:1] = True
+    np.not_equal(codes[1:], codes[:-1], out=new[1:])
+    return new
 
 
 def scratch_space(size: int) -> Array:
@@ -87,15 +119,20 @@ def scratch_space(size: int) -> Array:
     return space[-space.ctypes.data % 64 :][:size]
 
 
-class Workspace(threading.local):
+class _Workspace(threading.local):
     """Lends each thread the same arrays again: fresh pages cost more than the work done in them."""
 
     def __call__(self, name: str, shape: tuple[int, ...]) -> Floats:
         """Return a float64 array, which holds zeros or what its last user left."""
         size = math.prod(shape)
+        if size > _MOST_KEPT:
+            return np.zeros(shape)
         if len(vars(self).get(name, ())) < size:
-            vars(self)[name] = scratch_space(16 * size).view(np.float64)
+            vars(self)[name] = scratch_space(10 * size // 8 * 8 + 8).view(np.float64)
         return vars(self)[name][:size].reshape(shape)
+
+
+borrowed = _Workspace()
 
 
 def frozen(array: Array, dtype: type) -> Array:

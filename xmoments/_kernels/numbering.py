@@ -10,6 +10,7 @@ from xmoments._kernels.layout import frozen
 
 #: For fewer labels, sorting costs less than loading a kernel.
 _SORT_BELOW = 2**15
+_SAMPLE, _STRETCH = 2**13, 2**24
 
 
 def number(keys: Array) -> tuple[Integers, Array]:
@@ -18,8 +19,9 @@ def number(keys: Array) -> tuple[Integers, Array]:
         distinct, codes = np.unique(keys, return_inverse=True)
         return distinct.astype(np.int64), codes.astype(np.int32).reshape(keys.shape)
     first = keys.reshape(-1)[:1000]
-    if 4 * np.count_nonzero(first[1:] != first[:-1]) < len(first) and (runs := _by_runs(keys)):
-        return runs
+    if (starts := run_starts(keys.reshape(-1))) is not None:
+        distinct, codes = number(keys.reshape(-1)[starts])
+        return distinct, np.repeat(codes, np.diff(starts, append=keys.size)).reshape(keys.shape)
     lowest, highest = _span(first)
     if highest - lowest < 2 * keys.size:  # else the first few already show that they are sparse
         lowest, highest = _span(keys)
@@ -31,23 +33,18 @@ def number(keys: Array) -> tuple[Integers, Array]:
         if len(distinct) < len(present):
             _renumber(flat, np.cumsum(present, dtype=np.int32) - np.int32(1))
     else:
-        found = _hash(frozen(keys, np.int64), flat)
-        order = np.argsort(found)
-        distinct, places = found[order], np.empty(len(order), np.int32)
-        places[order] = np.arange(len(order))
+        distinct, places = _hash(frozen(keys, np.int64), flat)
         _renumber(flat, places)
     return distinct, flat.reshape(keys.shape)
 
 
-def _by_runs(keys: Array) -> tuple[Integers, Array] | None:
-    """Number only the first of each run of equal keys, unless the runs turn out to be short."""
-    flat = keys.reshape(-1)
-    changes = flat[1:] != flat[:-1]
-    if 4 * np.count_nonzero(changes) > len(flat):
+def run_starts(keys: Array) -> Integers | None:
+    """Return where each run of equal keys starts, if there are many keys and the runs are long."""
+    if len(keys) < _SORT_BELOW or 4 * np.count_nonzero(keys[1:1000] != keys[:999]) >= 1000:
         return None
-    starts = np.append(0, np.flatnonzero(changes) + 1)
-    distinct, codes = number(flat[starts])
-    return distinct, np.repeat(codes, np.diff(starts, append=len(flat))).reshape(keys.shape)
+    starts = np.empty(len(keys) // 4 + 1, np.int64)
+    count = _run_starts(frozen(keys, np.int64), starts)
+    return starts[:count] if count < len(starts) else None
 
 
 def _span(keys: Array) -> tuple[int, int]:
@@ -61,20 +58,45 @@ def counts_of(codes: Array, lowest: int, highest: int) -> Integers:
     return counts
 
 
-def _hash(keys: Integers, codes: Array) -> Integers:
-    """Write codes in order of appearance, and return the key of each code."""
-    found, done, bits = np.empty(0, np.int64), 0, 14
+def _hash(keys: Integers, codes: Array) -> tuple[Integers, Array]:
+    """Write codes in order of appearance. Returns the sorted keys, and each code's place."""
+    # The repeats in a sample tell about how many keys there are, so the table seldom has to grow.
+    sample = np.sort(keys[np.random.default_rng(0).integers(0, len(keys), _SAMPLE)])
+    repeats = int(np.count_nonzero(sample[1:] == sample[:-1]))
+    expected = min(len(keys), _SAMPLE**2 // (2 * repeats + 1))
+    # Collisions cost most while the table is in cache, and its size once it isn't.
+    bits = max(14, min(4 * expected, 2**19 + 3 * expected // 2).bit_length())
+    found, done, count = np.empty(0, np.int64), 0, 0
     while done < len(keys):
-        table, room = np.full((1 << bits, 2), -1, np.int64), np.empty(1 << (bits - 2), np.int64)
-        again = np.empty(len(found), np.int32)
-        _number_by_hash(frozen(found, np.int64), 0, table, bits, room, 0, again)
-        done, count = _number_by_hash(keys, done, table, bits, room, len(found), codes)
-        found = room[:count]
-        bits += 2
-    return found
+        table, room = np.zeros((1 << bits, 2), np.int64), np.empty(5 << (bits - 3), np.int64)
+        _number_by_hash(frozen(found, np.int64), table, bits, room, 0, np.empty(count, np.int32))
+        stop = done
+        while done == stop < len(keys):  # in stretches, for Ctrl-C
+            stop = min(done + _STRETCH, len(keys))
+            more, count = _number_by_hash(keys[done:stop], table, bits, room, count, codes[done:])
+            done += more
+        found, bits = room[:count], bits + 2
+    # Looking the sorted keys up is faster than an argsort.
+    distinct, order, places = np.sort(found), np.empty(count, np.int32), np.empty(count, np.int32)
+    _number_by_hash(frozen(distinct, np.int64), table, bits - 2, room, count, order)
+    places[order] = np.arange(count, dtype=np.int32)
+    return distinct, places
 
 
 Codes = NDArray[np.int32]
+
+
+@kernel
+def _run_starts(keys: Integers, starts: Integers) -> int:
+    """Write where runs of equal keys start until there is no room, and return their number."""
+    starts[0], count = 0, 1
+    for i in range(1, len(keys)):
+        if keys[np.uint64(i)] != keys[np.uint64(i - 1)]:
+            if count == len(starts):
+                break
+            starts[np.uint64(count)] = i
+            count += 1
+    return count
 
 
 @kernel
@@ -100,25 +122,25 @@ def _slot(key: int, bits: int) -> np.uint64:
 
 @kernel
 def _number_by_hash(
-    keys: Integers, start: int, table: Integers, bits: int, room: Integers, found: int, codes: Codes
+    keys: Integers, table: Integers, bits: int, room: Integers, found: int, codes: Codes
 ) -> tuple[int, int]:
     """Number keys in order of appearance, and list them until there is no `room`.
 
-    A row of the table is a key and its code, or -1 if it is free. Returns where it stopped and
-    how many keys it has found.
+    A row of the table is a key and one more than its code, or zeros if it is free. Returns where it
+    stopped and how many keys it has found.
     """
     mask = np.uint64((1 << bits) - 1)
-    for i in range(start, len(keys)):
-        soon = keys[np.uint64(min(i + 16, len(keys) - 1))]
+    for i in range(len(keys)):
+        soon = keys[np.uint64(min(i + 32, len(keys) - 1))]
         prefetch(table.ctypes.data + 16 * np.int64(_slot(soon, bits)))
         slot = _slot(keys[i], bits)
-        while table[slot, 0] != keys[i] and table[slot, 1] >= 0:
+        while table[slot, 0] != keys[i] and table[slot, 1]:
             slot = (slot + np.uint64(1)) & mask
-        if table[slot, 1] < 0:
+        if not table[slot, 1]:
             if found == len(room):
                 return i, found
-            table[slot, 0], table[slot, 1] = keys[i], found
+            table[slot, 0], table[slot, 1] = keys[i], found + 1
             room[found] = keys[i]
             found += 1
-        codes[i] = table[slot, 1]
+        codes[i] = table[slot, 1] - 1
     return len(keys), found

@@ -19,6 +19,7 @@ from xmoments._kernels.codegen.memory import (
     read,
     read_point,
     scatter_record,
+    stepped,
     store_record,
     word,
 )
@@ -57,36 +58,49 @@ def _in_slots(
     slots.reshape(count, -1)[...] = empty
     states, doubts = np.empty((len(family.fields), count)), np.zeros(count)
     given, which = strided(columns, [c.strides[0] for c in columns]), np.arange(count, dtype=float)
+    rows = np.empty(0, np.int64)
     for attempt in range(ATTEMPTS):
-        if not _adder(family, attempt > 0)(given, keys, lowest, slots.ctypes.data, doubts > 0):
+        if not _adder(family, attempt > 0)(given, keys, rows, lowest, slots.ctypes.data):
             return None
         _settler(family)(
             slots.ctypes.data, which, doubts.ctypes.data, states.ctypes.data, 8 * count
         )
-        if not len(which := np.flatnonzero(doubts).astype(float)):
+        if not len(which := np.flatnonzero(is_doubted := doubts > 0).astype(float)):
             break
+        rows = np.empty(len(keys) + 1, np.int64)
+        rows = rows[: _rows_of(keys, lowest, is_doubted, rows)]
     return states
+
+
+@kernel
+def _rows_of(keys: Codes, lowest: int, wanted: Array, out: Integers) -> int:
+    """List the rows whose slots are wanted, and return their number."""
+    count = 0
+    for i in range(len(keys)):
+        out[np.uint64(count)] = i
+        count += wanted[np.uint64(keys[i] - lowest)]
+    return count
 
 
 @functools.cache
 def _adder(family: Any, again: bool) -> Callable[..., bool]:
-    """Return the kernel for the first attempt, or for a further one at the slots in doubt."""
+    """Return the kernel for the first attempt, or for a further one at only some rows."""
 
-    def add_to_slots(arrays: Any, keys: Codes, lowest: int, slots: int, doubted: Array) -> bool:
+    def add_to_slots(arrays: Any, keys: Codes, rows: Integers, lowest: int, slots: int) -> bool:
         """Add each point to slot `key - lowest`; stop and return False if one overflows."""
         none, like = family.no_sums(), family.no_pivots()
-        size = 8 * (len(none) + len(like))
-        for i in range(len(keys)):
-            key = keys[i] - lowest
-            if again and not doubted[np.uint64(key)]:
-                continue
-            if not again and i + _AHEAD < len(keys):
-                soon = slots + (keys[np.uint64(i + _AHEAD)] - lowest) * size
-                prefetch(soon)
-                prefetch(soon + size - 1)
+        size, count = 8 * (len(none) + len(like)), len(rows) if again else len(keys)
+        for i in range(count):
+            row, later = i, min(i + _AHEAD, count - 1)
+            if again:
+                row, later = rows[np.uint64(i)], rows[np.uint64(later)]
+                prefetch(stepped(arrays, later))
+            soon = slots + (keys[np.uint64(later)] - lowest) * size
+            prefetch(soon)
+            prefetch(soon + size - 1)
 
             # Every lane holds the same point, and one of them is stored.
-            slot, point = slots + key * size, read_point(arrays, i)
+            slot, point = slots + (keys[np.uint64(row)] - lowest) * size, read_point(arrays, row)
             if not again and word(slot) == _NO_POINTS:
                 store_record(family.pivots_at(point), slot + 8 * len(none), 8, 1)
             elif word(slot) > _NO_POINTS + PIECE:

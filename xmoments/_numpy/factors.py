@@ -2,13 +2,13 @@
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array
-from xmoments._numpy.tiles import Tile
+from xmoments._families.arithmetic import Array, Integers
+from xmoments._numpy.tiles import Tile, part
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,8 @@ class Runs:
     edges: Any
     shape: tuple[int, ...]
     axis: int = 0
+    #: The step at which this part of them begins.
+    origin: int = 0
 
     dtype = np.dtype(np.int64)
 
@@ -29,19 +31,33 @@ class Runs:
     def ndim(self) -> int:
         return len(self.shape)
 
+    def _span(self, tile: Tile) -> tuple[int, int]:
+        cut = slice(None) if self.shape[self.axis] == 1 else tile[self.axis]
+        start, stop, _ = cut.indices(self.shape[self.axis])
+        return self.origin + start, self.origin + stop
+
+    def within(self, tile: Tile) -> "Runs":
+        """Return a part of them."""
+        start, stop = self._span(tile)
+        shape = tuple(stop - start if i == self.axis else n for i, n in enumerate(self.shape))
+        return replace(self, shape=shape, origin=start)
+
     def held(self, tile: Tile) -> range:
         """Return the codes in a tile."""
-        start, stop, _ = tile[self.axis].indices(self.shape[self.axis])
+        start, stop = self._span(tile)
         last = min(bisect.bisect_left(self.edges, stop), len(self.edges) - 1)
         return range(bisect.bisect_right(self.edges, start) - 1, last)
 
-    def __getitem__(self, tile: Any) -> Array:
-        start, stop, _ = tile[self.axis].indices(self.shape[self.axis])
-        held = self.held(tile)
+    def counted(self, tile: Tile) -> tuple[Integers, Integers]:
+        """Return the codes in a tile, with -1 last, and the number of steps that each has."""
+        (start, stop), held = self._span(tile), self.held(tile)
         edges = self.edges[held.start : held.stop + 1]
         edges = np.arange(edges.start, edges.stop, edges.step) if type(edges) is range else edges
-        counts = np.diff(edges.clip(start, stop), append=stop) if held else stop - start
-        codes = np.repeat(np.append(np.arange(held.start, held.stop), -1), counts)
+        counts = np.diff(edges.clip(start, stop), append=stop) if held else np.array([stop - start])
+        return np.append(np.arange(held.start, held.stop), -1), counts
+
+    def __getitem__(self, tile: Any) -> Array:
+        codes = np.repeat(*self.counted(tile))
         return codes.reshape([-1 if axis == self.axis else 1 for axis in range(self.ndim)])
 
 
@@ -55,6 +71,11 @@ class Factor(NamedTuple):
     codes: Any
     size: int
 
+    def within(self, tile: Tile) -> "Factor":
+        """Return a part of the factor."""
+        own = self.codes.within(tile) if isinstance(self.codes, Runs) else part(self.codes, tile)
+        return Factor(own, self.size)
+
     def whole(self) -> "Factor":
         """Return the factor with its codes as an array."""
         return Factor(self.codes[(slice(None),) * self.codes.ndim], self.size)
@@ -62,8 +83,9 @@ class Factor(NamedTuple):
 
 def joint_codes(factors: Sequence[Factor]) -> Array:
     """Return codes for the combinations of these factors, in C order."""
-    codes = factors[0].codes
-    for factor in factors[1:]:
+    first, *others = (factor.whole() for factor in factors)
+    codes = first.codes
+    for factor in others:
         joint = codes.astype(np.int64) * factor.size + factor.codes
         codes = np.where((codes < 0) | (factor.codes < 0), -1, joint)
     return codes

@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._families.family import Family, family_of
 from xmoments._families.moments import SQUARES
 from xmoments._families.statistics import Request
-from xmoments._kernels import scans
+from xmoments._kernels import scans, slide
 from xmoments._kernels.codegen.lanes import WIDTH
 from xmoments._kernels.estimate import finished
-from xmoments._kernels.layout import Workspace, frozen, fused_axes, offsets, strided
+from xmoments._kernels.layout import borrowed, frozen, fused_axes, offsets, strided
 from xmoments._kernels.merge import CHAIN, merged, pooled, pooled_rows
-from xmoments._numpy.checks import tolerance_of, without_bad_points
-from xmoments._numpy.extents import Extents, Listed
+from xmoments._numpy.checks import readable, tolerance_of, without_bad_points
+from xmoments._numpy.extents import Extents, Listed, Sliding
 from xmoments._numpy.factors import Factor
 from xmoments._numpy.reduction import Points, group_states, reduce
 from xmoments._numpy.tiles import Tile, even_slices, part, run_all, tiles
@@ -83,24 +84,72 @@ def windows(
     if not out.size:
         return out
     tolerance = tolerance_of(steps.inputs.get("weights", np.empty(0)))
-    series = tiles(shape, range(len(shape) - 1), max(_SERIES, _STRETCH // 4 // shape[-1]))
+    is_direct = (
+        isinstance(extents, Sliding)
+        and extents.hi - extents.lo <= slide.LONGEST
+        and (steps.states is None and before is None and not request.has_derived)
+    )
+    # The direct kernel needs no bounds and no states, so it can take more.
+    most = max(_STRETCH, min(4 * _STRETCH, out[0].size // threads) * is_direct)
+    series = tiles(shape, range(len(shape) - 1), max(_SERIES, most // 4 // shape[-1]))
     # Each stretch reads a whole window first, so it must not be much shorter than one.
-    stretches = even_slices(shape[-1], max(_STRETCH, extents.longest // 4))
+    stretches = even_slices(shape[-1], max(most, extents.longest // 4))
 
     # Most stretches of a sliding window are alike.
-    batches_of, space = functools.lru_cache(threads + 1)(_batches), Workspace()
+    batches_of = functools.lru_cache(threads + 1)(_batches)
 
     def work(unit: tuple[slice, Tile]) -> None:
         stretch, (*cells, _) = unit
         held, own = parts[stretch.start]
         earlier = None if before is None else before[(slice(None), *cells)]
         into = out[(slice(None), *cells, stretch)]
-        ready = steps.checked((*cells, held), tolerance)
-        _slide(ready, *batches_of(own), earlier, request, space, into)
+        if not (is_direct and _slid(steps, (*cells, held), own, request, tolerance, into)):
+            ready = steps.checked((*cells, held), tolerance)
+            _scan(ready, *batches_of(own), earlier, request, into)
 
     parts: dict[int, tuple[slice, Extents]] = {own.start: extents.part(own) for own in stretches}
     run_all(work, list(itertools.product(stretches, series)), threads)
     return out
+
+
+def _slid(
+    steps: Steps,
+    tile: Tile,
+    own: Any,
+    request: Request,
+    tolerance: Callable[[], float],
+    out: Floats,
+) -> bool:
+    """Fill in short sliding windows, unless so many need the careful route that it may take all."""
+    given = {name: readable(part(steps.inputs[name], tile)) for name in steps.family.inputs}
+    width = own.hi - own.lo
+    doubted = slide.slide(request, np.broadcast_arrays(*given.values()), own.lo, width, out)
+    if not len(doubted):
+        return True
+    # Only those windows, and the steps that they hold, go to the careful route.
+    left = _covered(doubted, width, len(own))
+    if 3 * len(left) > len(own):
+        return False
+    held = _covered(doubted + own.lo, 2 * width - 1, own.length)
+    few = {name: a if a.shape[-1] == 1 else a.take(held, -1) for name, a in given.items()}
+    extents = Listed(*(np.searchsorted(held, left + end) for end in (own.lo, own.hi)))
+    found = np.empty((*out.shape[:-1], len(left)))
+    _scan(
+        Steps(steps.family, without_bad_points(few, tolerance)),
+        *_batches(extents),
+        None,
+        request,
+        found,
+    )
+    out[..., left] = found
+    return True
+
+
+def _covered(starts: Integers, width: int, length: int) -> Integers:
+    """Return the places below a length that lie in any of the stretches with these starts."""
+    places, covered = starts[:, None] + np.arange(width), np.zeros(length, bool)
+    covered[places[(places >= 0) & (places < length)]] = True
+    return np.flatnonzero(covered)
 
 
 def _batches(extents: Extents) -> tuple[Floats, Floats, Integers]:
@@ -110,14 +159,13 @@ def _batches(extents: Extents) -> tuple[Floats, Floats, Integers]:
     return lo, hi, starts[: scans.cut_batches(lo, hi, starts) + 1]
 
 
-def _slide(
+def _scan(
     steps: Steps,
     lo: Floats,
     hi: Floats,
     starts: Integers,
     before: Floats | None,
     request: Request,
-    space: Workspace,
     out: Floats,
 ) -> None:
     cores = _cores(steps, lo[starts[1:] - 1].astype(int), hi[starts[:-1]].astype(int), before)
@@ -135,7 +183,7 @@ def _slide(
         )
     series = offsets(fused_axes(arrays, range(arrays[0].ndim - 1)), len(arrays))
     given, lengths = strided(arrays, [array.strides[-1] for array in arrays]), np.diff(starts)
-    scratch = space("scans", (scans.room_for(family).size // 8,))
+    scratch = borrowed("scans", (scans.room_for(family).size // 8,))
     at_once = max(1, _WINDOWS // len(series) // int(lengths.max()))
     for first in range(0, len(lengths), at_once):
         batches = starts[first : first + at_once + 1]
@@ -144,10 +192,10 @@ def _slide(
         own = np.repeat(lengths[first : first + at_once], len(series))
         room = WIDTH * int(np.maximum.reduceat(own, np.arange(0, len(own), WIDTH)).sum())
         states, values = (
-            space("states", (len(family.fields), room)),
-            space("values", (len(request), room)),
+            borrowed("states", (len(family.fields), room)),
+            borrowed("values", (len(request), room)),
         )
-        places = space("places", (len(series), into.shape[-1])).view(np.int64)
+        places = borrowed("places", (len(series), into.shape[-1])).view(np.int64)
         at_cores = (0, 0) if cores is None else (cores[:, first:].ctypes.data, cores.strides[0])
         work = scans.Work(
             given, pitch, *at_cores, scratch.ctypes.data, states.ctypes.data, states.strides[0]
@@ -155,7 +203,7 @@ def _slide(
         scans.kernel_for(family, steps.states is None)(work, series, lo, hi, batches, places)
         finished(request, states, values)
         for row, own in zip(into, values, strict=True):
-            ordered = row if row.flags.c_contiguous else space("row", row.shape)
+            ordered = row if row.flags.c_contiguous else borrowed("row", row.shape)
             row[...] = own.take(places.reshape(row.shape), out=ordered, mode="wrap")
 
 

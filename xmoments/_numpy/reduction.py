@@ -1,7 +1,8 @@
 """Reduces arrays in memory over some axes, whole or by group, with the kernel that suits them."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,23 +11,36 @@ import numpy as np
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.family import Family
 from xmoments._families.statistics import Request
-from xmoments._kernels.across import states_across
-from xmoments._kernels.along import states_along
+from xmoments._kernels.across import route_across
+from xmoments._kernels.along import route_along
 from xmoments._kernels.codegen.lanes import WIDTH
 from xmoments._kernels.estimate import finish_groups
-from xmoments._kernels.layout import fused_axes, outermost_first
+from xmoments._kernels.layout import (
+    Lie,
+    Room,
+    Route,
+    borrowed,
+    firsts_of,
+    fused_axes,
+    outermost_first,
+)
 from xmoments._kernels.merge import GroupStates, combined, pooled_rows
 from xmoments._kernels.scatter import states_scattered
 from xmoments._numpy.checks import is_readable, readable, tolerance_of, without_bad_points
-from xmoments._numpy.factors import Factor, joint_codes
+from xmoments._numpy.factors import Factor, Runs, joint_codes
 from xmoments._numpy.tiles import CELLS, Tile, part, run_all, thread_count, tiles
 
 #: Bounds the tables of offsets, and the copies of dtypes that kernels can't read.
 _SLAB = 2**21
+#: The plans of reductions over no more steps are kept.
+_FEW_STEPS = 2**12
+#: The most points that a kernel sums at once, while Ctrl-C waits.
+_UNINTERRUPTED = 2**27
 #: Below this many adjacent points of one group, the lanes are better spent on several series.
 _SHORT_RUN = 12
 #: Columns read together: a few pages of each row if they are adjacent, else only a few.
-_STRIP, _NARROW_STRIP = 512, 8
+
+_STRIP, _NARROW_STRIP = 1024, 8
 
 
 @dataclass(frozen=True)
@@ -40,12 +54,12 @@ class Points:
     factors: tuple[Factor, ...]
     axes: tuple[int, ...]
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         arrays = [*self.inputs.values(), *(factor.codes for factor in self.factors)]
-        return np.broadcast_shapes(*(array.shape for array in arrays))
+        return tuple(max(own) * all(own) for own in zip(*(a.shape for a in arrays), strict=True))
 
-    @property
+    @functools.cached_property
     def kept(self) -> list[int]:
         return [axis for axis in range(self.inputs["values"].ndim) if axis not in self.axes]
 
@@ -58,7 +72,12 @@ class Points:
         return tuple(factor.size for factor in self.factors)
 
     def __getitem__(self, tile: Tile) -> "Points":
-        factors = tuple(Factor(part(codes, tile), size) for codes, size in self.factors)
+        is_whole = all(
+            cut.stop in (None, n) and not cut.start for cut, n in zip(tile, self.shape, strict=True)
+        )
+        if is_whole:
+            return self
+        factors = tuple(factor.within(tile) for factor in self.factors)
         return replace(
             self, inputs={k: part(a, tile) for k, a in self.inputs.items()}, factors=factors
         )
@@ -78,7 +97,12 @@ def reduce(request: Request, points: Points, threads: int | None = None) -> Floa
     threads = threads or thread_count(math.prod(points.shape))
 
     # With many groups, leave the cache rather than read rows in slivers.
-    most = max(CELLS // max(1, groups), min(512, 2**20 // max(1, groups)), 1)
+    most = max(
+        CELLS // max(1, groups),
+        min(2048, 2**16 // max(1, groups)),
+        min(512, 2**20 // max(1, groups)),
+        1,
+    )
     if cells >= 256 * threads:
         most = min(most, -(-cells // threads))
     cuts = tiles(points.shape, outermost_first(points.inputs["values"], kept), most)
@@ -86,68 +110,131 @@ def reduce(request: Request, points: Points, threads: int | None = None) -> Floa
 
     def work(tile: Tile) -> None:
         own = out[(slice(None), slice(None), *(tile[axis] for axis in kept))]
-        finish_groups(request, *group_states(request.family, points[tile], tolerance, inner), own)
+        found = group_states(request.family, points[tile], tolerance, inner, is_brief=True)
+        finish_groups(request, *found, own)
 
     run_all(work, cuts, outer)
     return out.reshape(len(request), *points.groups, *points.cells)
 
 
 def group_states(
-    family: Family, points: Points, tolerance: Callable[[], float] | None = None, threads: int = 1
+    family: Family,
+    points: Points,
+    tolerance: Callable[[], float] | None = None,
+    threads: int = 1,
+    is_brief: bool = False,
 ) -> GroupStates:
-    """Return the states of the groups that these points fall in."""
+    """Return the states of the groups that these points fall in.
+
+    If the caller is done with them before its next call, they may lie in borrowed memory.
+    """
     shape, cells = points.shape, math.prod(points.cells)
     if 0 in shape:
         return GroupStates(np.empty(0, np.int64), np.empty((len(family.fields), 0, *points.cells)))
     most = max(_SLAB, 128 * math.prod(points.groups))
     if not all(is_readable(array) or array.size < _SLAB for array in points.inputs.values()):
         most = max(most // cells, 64)
-    most = min(most, -(-math.prod(shape) // cells // threads))
+    most = min(most, max(_UNINTERRUPTED // cells, 64), -(-math.prod(shape) // cells // threads))
     rounding = tolerance or tolerance_of(points.inputs["weights"])
 
     def work(slab: Tile) -> GroupStates:
         own = points[slab]
-        inputs, codes = {name: readable(array) for name, array in own.inputs.items()}, own.codes()
-        found = _by_kernel(family, inputs, codes, own.axes)
+        inputs = {name: readable(array) for name, array in own.inputs.items()}
+        found = _by_kernel(family, inputs, own, room)
         # A kernel flags a bad point in the sum of the weights, so good ones are read only once.
         if np.isfinite(found.states[family.fields.index("weight")]).all():
             return found
-        return _by_kernel(family, without_bad_points(inputs, rounding, codes >= 0), codes, own.axes)
+        inputs = without_bad_points(inputs, rounding, own.codes() >= 0)
+        return _by_kernel(family, inputs, own, room)
 
     slabs = tiles(shape, outermost_first(points.inputs["values"], points.axes), most)
+    room = functools.partial(borrowed, "states") if is_brief and len(slabs) == 1 else np.empty
     found = run_all(work, slabs, threads)
     return combined(family, found) if len(found) > 1 else found[0]
 
 
 def _by_kernel(
-    family: Family, inputs: Mapping[str, Array], codes: Array, axes: tuple[int, ...]
+    family: Family, inputs: Mapping[str, Array], points: Points, room: Room
 ) -> GroupStates:
-    *arrays, codes = np.broadcast_arrays(*(inputs[name] for name in family.inputs), codes)
-    x = arrays[0]
-    kept = outermost_first(x, [axis for axis in range(x.ndim) if axis not in axes])
+    # Kernels are fastest if what is broadcast is float64.
+    arrays, size = [inputs[name] for name in family.inputs], inputs["values"].size
+    arrays = [own.astype(float, copy=False) if 8 * own.size <= size else own for own in arrays]
+    lies, axes = tuple(Lie.of(array, points.shape) for array in arrays), points.axes
+    kept: list[int] = []
+    if len(points.shape) == len(points.factors) == 1 and isinstance(
+        runs := points.factors[0].codes, Runs
+    ):
+        # A sorted table or a ragged array needs no code for each point.
+        owners, counts = runs.counted((slice(None),))
+        starts, axes_of = (
+            (np.cumsum(counts) - counts)[counts > 0],
+            functools.partial(fused_axes, lies),
+        )
+        route = route_along(family, axes_of([]), axes_of([0]), starts, owners[counts > 0])
+    elif (
+        math.prod(points.cells) <= CELLS and math.prod(points.shape[i] for i in axes) <= _FEW_STEPS
+    ):
+        codes = points.codes()
+        route, kept = _known_route(family, lies, axes, codes.tobytes(), codes.dtype, codes.shape)
+    else:
+        route, kept = _route(family, lies, axes, points.codes())
+
+    owners, states = route(arrays, room)
+    if len(owners) > 1 and not (first := firsts_of(owners)).all():
+        owners, rows = owners[first], np.cumsum(first) - 1
+        states = pooled_rows(family, states, rows, len(owners))
+    states = states.reshape(*states.shape[:2], *(points.shape[axis] for axis in kept))
+    order = (kept.index(axis) + 2 for axis in points.kept)
+    return GroupStates(owners.astype(np.int64, copy=False), states.transpose(0, 1, *order))
+
+
+@functools.lru_cache(8)
+def _known_route(
+    family: Family,
+    lies: tuple[Lie, ...],
+    axes: tuple[int, ...],
+    codes: bytes,
+    dtype: Any,
+    shape: Any,
+) -> tuple[Route, list[int]]:
+    """Most tiles are like the last, and planning a small one takes as long as summing it."""
+    return _route(family, lies, axes, np.frombuffer(codes, dtype).reshape(shape))
+
+
+def _route(
+    family: Family, lies: tuple[Lie, ...], axes: tuple[int, ...], codes: Array
+) -> tuple[Route, list[int]]:
+    """Choose a kernel. Returns also the order in which it takes the axes that are kept."""
+    x = lies[0]
+    codes = np.broadcast_to(codes, x.shape)
+    kept = outermost_first(x, [axis for axis in range(len(x.shape)) if axis not in axes])
     order = outermost_first(x, axes)
-    cells, steps = fused_axes(arrays, kept), fused_axes([*arrays, codes], order)
+    cells, steps = fused_axes(lies, kept), fused_axes([*lies, codes], order)
     column, line = cells[-1], steps[-1]
     # One row of codes for each line of points; a single code if the whole line shares it.
     codes = codes.transpose(*kept, *order)[(0,) * len(kept) + (...,)].reshape(-1, line.length)
     changes = codes[:, 1:] != codes[:, :-1] if line.strides[-1] else np.empty((len(codes), 0), bool)
-    short = codes.size < _SHORT_RUN * (len(codes) + np.count_nonzero(changes))
+    runs = len(codes) + int(np.count_nonzero(changes))
+    short = codes.size < _SHORT_RUN * runs
+    if short and len(codes) == 1 and line.length > 1:  # unless each group is one run
+        short = _falls(codes[0, :99]) or _falls(codes[0])
     side_by_side = 0 < abs(column.strides[0]) < abs(line.strides[0])
 
-    if column.length == 1 and short and changes.any():
-        owners, states = states_scattered(
-            family, [a.transpose(*kept, *order) for a in arrays], codes
-        )
-    elif (column.length > 1 and short) or (column.length >= WIDTH and side_by_side):
-        strip = _STRIP if side_by_side or line.length == 1 else _NARROW_STRIP
-        owners, states = states_across(family, arrays, cells, steps, codes.reshape(-1), strip)
-    else:
-        owners, states = states_along(family, arrays, cells, steps, codes, changes)
+    def scattered(arrays: Sequence[Array], room: Room) -> tuple[Array, Floats]:
+        whole = [np.broadcast_to(array, x.shape).transpose(*kept, *order) for array in arrays]
+        return states_scattered(family, whole, codes)
 
-    first = np.diff(owners, prepend=-1) != 0
-    if not first.all():
-        states = pooled_rows(family, states, np.cumsum(first) - 1, int(first.sum()))
-    states = states.reshape(*states.shape[:2], *(x.shape[axis] for axis in kept))
-    return GroupStates(
-        owners[first].astype(np.int64), states.transpose(0, 1, *np.argsort(kept) + 2)
-    )
+    if column.length == 1 and short and runs > len(codes):
+        return scattered, kept
+    if (column.length > 1 and short) or (column.length >= WIDTH and side_by_side):
+        strip = _STRIP if side_by_side or line.length == 1 else _NARROW_STRIP
+        return route_across(family, cells, steps, codes.reshape(-1), strip), kept
+    starts, inner = np.arange(0, codes.size, line.length), np.flatnonzero(changes)
+    if len(inner):
+        inner += inner // (line.length - 1) + 1
+        starts = np.sort(np.concatenate([starts, inner]), kind="stable")
+    return route_along(family, cells, steps, starts, codes[np.divmod(starts, line.length)]), kept
+
+
+def _falls(codes: Array) -> bool:
+    return bool((codes[1:] < codes[:-1]).any())

@@ -2,8 +2,9 @@
 
 import itertools
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 from xmoments._families.arithmetic import Array
@@ -13,10 +14,11 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 #: Cells whose states are made and turned into estimates together, while they are in cache.
-CELLS = 2**15
+CELLS = 2**16
 
 #: Starting a thread costs about as much as reading this many points.
 _POINTS_PER_THREAD = 2**18
+_local = threading.local()
 
 
 def cores() -> int:
@@ -35,11 +37,22 @@ def thread_count(points: int) -> int:
 
 def run_all(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """Map a function over items. The pool lasts for one call, so that forking stays safe."""
+    stop = getattr(_local, "stop", None) or threading.Event()
+
+    def unless_stopped(item: T) -> R:
+        if stop.is_set():
+            raise CancelledError
+        return function(item)
+
     if threads == 1 or len(items) < 2:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="xmoments")
+        return list(map(unless_stopped, items))
+    # After Ctrl-C or an error, the threads give up also the items of their own calls of this.
+    pool = ThreadPoolExecutor(threads, "xmoments", setattr, (_local, "stop", stop))
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(unless_stopped, items))
+    except BaseException:
+        stop.set()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
 

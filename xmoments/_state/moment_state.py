@@ -277,8 +277,9 @@ class MomentState(Displayed, Generic[Labelled]):
         estimates = [
             xr.Variable(v.dims, by_cell(finish, len(stats), v.data)) for v in summary.variables()
         ]
-        data = in_slots(estimates, self._data.coords, self._data.attrs)
-        return present(replace(summary, data=data, options=options), stats, describe)
+        return present(
+            replace(summary, estimates=tuple(estimates), options=options), stats, describe
+        )
 
     def _facts(self) -> dict[str, str]:
         summary = self._summary

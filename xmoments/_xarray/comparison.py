@@ -19,9 +19,9 @@ _OF_SPACING = 1e-3
 
 def index_of(obj: Either, dim: Hashable) -> pd.Index | None:
     """Return the labels of a dimension, or None if it has none."""
-    if dim not in obj.coords or obj.coords[dim].dims != (dim,):
+    variable = obj.coords.variables.get(dim)
+    if variable is None or variable.dims != (dim,):
         return None
-    variable = obj.coords[dim].variable
     # The data of a MultiIndex would be a tuple made for each label.
     if not isinstance(variable, xr.IndexVariable) and hasattr(variable.data, "magnitude"):
         return pd.Index(variable.data.magnitude)

@@ -101,13 +101,14 @@ def _reads_back(variable: xr.Variable, encoding: dict[str, Any]) -> bool:
 def made_storable(kept: xr.Dataset) -> xr.Dataset:
     """Return the coordinates and other variables of a result so that xarray can save them."""
     kept = kept.copy()
-    levels = {n for d in kept.xindexes for n in kept.xindexes.get_all_coords(d) if n != d}
+    indexes = kept.xindexes
+    levels = {n for d in indexes for n in indexes.get_all_coords(d) if n != d}
     for name, variable in list(kept.variables.items()):
         if name not in levels and (plain := _in_numpy_dtype(variable)) is not None:
             into = kept.coords if name in kept.coords else kept
             into[name] = (variable.dims, plain, variable.attrs)
-    for name, variable in kept.variables.items():
-        if name not in kept.xindexes and variable.chunks is not None and is_lazy(variable.data):
+    for variable in kept.variables.values():
+        if variable.__dask_graph__() is not None and is_lazy(variable.data):
             from xmoments._dask.gather import regular
 
             variable.data = regular(variable.data)

@@ -70,13 +70,16 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
         _places_along(dim, array, obj, role)
         array, data = array.isel({dim: 0}, drop=True), data.squeeze(array.get_axis_num(dim))
     data = elementwise(times.days, float, data) if is_dated else _unmasked(data)
-    array = xr.DataArray(data, array.coords, array.dims, attrs=attrs)
+    array = array.copy(False, data)
+    array.attrs, array.name = attrs, None
     lined_up = matched(array, obj, role)
 
     # Judge rounding errors against all the weights, before labels or chunks part them. Weights
     # as large as data in memory are left to the kernel, so that they are read only once.
-    variables = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
-    whole = lined_up is array and all(v.chunks is None and v.size <= array.size for v in variables)
+    variables = obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable]
+    whole = lined_up is array and all(
+        v.size <= array.size and v.__dask_graph__() is None for v in variables
+    )
     judged = role == "weights" and not (is_lazy(data) or array.dtype.kind != "f" or whole)
     if judged and (cleaned := without_rounding(array.data)) is not array.data:
         lined_up = matched(array.copy(False, cleaned), obj, role)

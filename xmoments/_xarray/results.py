@@ -16,10 +16,11 @@ from xmoments._xarray.summary import Origin, Summary
 def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
     keep_attrs = summary.options.keeps_attrs
-    kept = summary.data.coords.to_dataset().assign(summary.passed)
-    remembered = [name for name in kept.coords if name in summary.remembered]
-    kept = kept.reset_coords(remembered).drop_vars([name for name in remembered if kept[name].ndim])
-    kept = made_storable(kept)
+    kept = summary.data.coords.to_dataset()
+    kept = kept.assign(summary.passed) if summary.passed else kept
+    if remembered := [name for name in kept.coords if name in summary.remembered]:
+        kept = kept.reset_coords(remembered).drop_vars([n for n in remembered if kept[n].ndim])
+    kept = made_storable(kept) if kept.variables else kept
     results: dict[Hashable, xr.Variable] = {}
     for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
         for row, (stat, statistic) in enumerate(

@@ -60,6 +60,8 @@ class Summary:
     remembered: frozenset[Hashable] = frozenset()
     #: What has gone into a state, so that nothing is merged in twice.
     tags: frozenset[str] = frozenset()
+    #: Estimates are never selected or joined, so they wait here, and `data` has only coordinates.
+    estimates: tuple[xr.Variable, ...] = ()
 
     @property
     def is_lazy(self) -> bool:
@@ -83,7 +85,9 @@ class Summary:
 
     def variables(self) -> list[xr.Variable]:
         """Return the array of each origin."""
-        return [self.data.variables[slot(i)] for i in range(len(self.origins))]
+        return list(self.estimates) or [
+            self.data.variables[slot(i)] for i in range(len(self.origins))
+        ]
 
 
 def slot(number: int) -> str:
@@ -100,12 +104,13 @@ def coords_without(obj: Either, dims: Iterable[Hashable]) -> xr.Dataset:
     """Return the coordinates that depend on none of these dimensions, and have no such name."""
     coords, gone = obj.coords.to_dataset(), set(dims)
     drop = [name for name, v in coords.variables.items() if name in gone or gone & set(v.dims)]
-    return coords.drop_vars(drop)
+    return coords.drop_vars(drop) if drop else coords
 
 
 def standard_names(obj: Either, dims: Iterable[Hashable]) -> dict[Hashable, str | None]:
     """Return CF's name for each dimension, or None."""
-    return {d: standard_name_of(d, obj.coords[d].attrs if d in obj.coords else {}) for d in dims}
+    coords = obj.coords.variables
+    return {d: standard_name_of(d, coords[d].attrs if d in coords else {}) for d in dims}
 
 
 def summarize(
@@ -183,8 +188,9 @@ def summarize(
         )
 
     coords = coords_without(obj, [*reduced, *added])
-    pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]
-    coords = coords.assign_coords(coords_without(xr.Dataset(coords=grouping.coords), pooled).coords)
+    if grouping.coords:
+        pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]
+        coords = coords.assign_coords(coords_without(grouping.coords.to_dataset(), pooled).coords)
     for array in arrays.values() if added else ():
         extra = coords_without(array, [dim for dim in array.dims if dim not in added])
         unwanted = [name for name, v in extra.variables.items() if not v.dims or name in coords]
@@ -192,15 +198,25 @@ def summarize(
     attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
     grid = {} if stats else grid_variables(obj, chosen.values(), coords)
     passed = {name: v.copy(False) for name, v in passed.items() if stats and name not in coords}
-    coords = coords.assign_coords(grid).copy()
+    coords = (coords.assign_coords(grid) if grid else coords).copy()
     for variable in [*coords.variables.values(), *passed.values()]:
         forget_storage(variable)
     made = (
         request.family.of_states,
         replace(options, inputs=dict.fromkeys(options.inputs), floor=0.0),
     )
-    data, is_dataset = in_slots(variables, coords.coords, attrs), isinstance(obj, xr.Dataset)
-    summary = Summary(data, tuple(origins), is_dataset, *made, passed, frozenset(grid))
+    if stats:
+        coords.attrs = attrs
+    data = coords if stats else in_slots(variables, coords.coords, attrs)
+    summary = Summary(
+        data,
+        tuple(origins),
+        isinstance(obj, xr.Dataset),
+        *made,
+        passed,
+        frozenset(grid),
+        estimates=tuple(variables if stats else ()),
+    )
     if not stats and isinstance(grouping, Groups):
         for result in grouping.results:
             if result.edges is not None:

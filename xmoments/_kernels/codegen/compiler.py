@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
 
@@ -27,9 +29,30 @@ _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).digest
 _CACHE_FAULTS = RuntimeError, OSError, EOFError, pickle.UnpicklingError, UnicodeDecodeError
 
 
+class _HelperLibrary(JITCodeLibrary):
+    """Keeps a helper's IR for its callers before LLVM makes machine code of it.
+
+    Making that code rewrites the IR in place, with addresses marked as in bounds that aren't. numba
+    would inline the rewritten form, and where a stride is zero LLVM then deletes whole loops.
+    """
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()
+        super()._finalize_specific()
+
+
+class _HelperCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__name__)
+        return super().compile_extra(function)
+
+
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a helper into the kernels that call it."""
-    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)
+    compiler = numba.njit(
+        forceinline=True, no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **OPTIONS
+    )
     return cast(Callable[P, R], compiler(function))
 
 

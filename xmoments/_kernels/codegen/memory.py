@@ -17,7 +17,8 @@ from xmoments._kernels.codegen.lanes import INT, INT32, LANES, VECTOR, WIDTH, em
 _DOUBLE = VECTOR.element
 
 
-def _load(b: Any, address: Any, kind: Any, wide: Any) -> Any:
+def load(b: Any, address: Any, kind: Any, wide: Any) -> Any:
+    """Emit a load of one type, widened to another."""
     value = b.load(b.inttoptr(address, kind.as_pointer()), align=1)
     return value if kind == wide else b.fpext(value, wide)
 
@@ -26,16 +27,19 @@ def _store(b: Any, value: Any, address: Any) -> None:
     b.store(value, b.inttoptr(address, value.type.as_pointer()), align=1)
 
 
-def _at(b: Any, address: Any, steps: Any, step: Any) -> Any:
+def at(b: Any, address: Any, steps: Any, step: Any) -> Any:
+    """Emit the address so many steps further on."""
     return b.add(address, b.mul(INT(steps) if isinstance(steps, int) else steps, step))
 
 
-def _branch(b: Any, condition: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
+def branch(
+    b: Any, condition: Any, yes: Callable[[], Any], no: Callable[[], Any], kind: Any = VECTOR
+) -> Any:
     """Emit a branch between two functions that each emit a vector."""
-    result = cgutils.alloca_once(b, VECTOR)
+    result = cgutils.alloca_once(b, kind)
     with b.if_else(condition) as branches:
-        for branch, emit in zip(branches, (yes, no), strict=True):
-            with branch:
+        for way, emit in zip(branches, (yes, no), strict=True):
+            with way:
                 b.store(emit(), result)
     return b.load(result)
 
@@ -47,16 +51,16 @@ def read(b: Any, array: Any, count: Any) -> Any:
 
     def strided(kind: Any) -> Any:
         inside = [b.icmp_signed("<", INT(lane), count) for lane in range(WIDTH)]
-        places = [b.select(inside[i], _at(b, start, i, step), start) for i in range(1, WIDTH)]
-        return pack(b, [_load(b, place, kind, _DOUBLE) for place in (start, *places)])
+        places = [b.select(inside[i], at(b, start, i, step), start) for i in range(1, WIDTH)]
+        return pack(b, [load(b, place, kind, _DOUBLE) for place in (start, *places)])
 
-    def load(kind: Any, size: int) -> Any:
+    def lanes(kind: Any, size: int) -> Any:
         whole = b.and_(b.icmp_signed(">=", count, INT(WIDTH)), b.icmp_signed("==", step, INT(size)))
-        return _branch(
+        return branch(
             b,
             whole,
-            lambda: _load(b, start, ir.VectorType(kind, WIDTH), VECTOR),
-            lambda: _branch(
+            lambda: load(b, start, ir.VectorType(kind, WIDTH), VECTOR),
+            lambda: branch(
                 b,
                 b.icmp_signed("==", step, INT(0)),
                 lambda: _one(b, start, kind),
@@ -64,18 +68,18 @@ def read(b: Any, array: Any, count: Any) -> Any:
             ),
         )
 
-    return _by_itemsize(b, itemsize, load)
+    return _by_itemsize(b, itemsize, lanes)
 
 
 def _one(b: Any, address: Any, kind: Any) -> Any:
-    return pack(b, [_load(b, address, kind, _DOUBLE)] * WIDTH)
+    return pack(b, [load(b, address, kind, _DOUBLE)] * WIDTH)
 
 
 def _by_itemsize(b: Any, itemsize: Any, emit: Callable[[Any, int], Any]) -> Any:
     if isinstance(itemsize, ir.Constant):
         return emit(_DOUBLE if itemsize.constant == 8 else ir.FloatType(), itemsize.constant)
     is_double = b.icmp_signed("==", itemsize, INT(8))
-    return _branch(b, is_double, lambda: emit(_DOUBLE, 8), lambda: emit(ir.FloatType(), 4))
+    return branch(b, is_double, lambda: emit(_DOUBLE, 8), lambda: emit(ir.FloatType(), 4))
 
 
 def _point_type(arrays: Any, _: Any) -> Any:
@@ -91,26 +95,26 @@ def read_points(b: Any, arrays: Any, count: Any) -> Any:
 @emitted(_point_type)
 def read_point(b: Any, arrays: Any, index: Any) -> Any:
     """Load one point into every lane."""
-    places = [(_at(b, start, index, step), itemsize) for start, itemsize, step in arrays]
-    return [_by_itemsize(b, size, lambda kind, _, at=at: _one(b, at, kind)) for at, size in places]  # type: ignore[misc]
+    places = [(at(b, start, index, step), itemsize) for start, itemsize, step in arrays]
+    return [_by_itemsize(b, size, lambda kind, _, p=p: _one(b, p, kind)) for p, size in places]  # type: ignore[misc]
 
 
 @emitted(0)
 def stepped(b: Any, arrays: Any, steps: Any) -> Any:
     """Return the arrays that start so many steps further on."""
-    return [[_at(b, start, steps, step), itemsize, step] for start, itemsize, step in arrays]
+    return [[at(b, start, steps, step), itemsize, step] for start, itemsize, step in arrays]
 
 
 @emitted(0)
 def moved(b: Any, arrays: Any, strides: Any, times: Any) -> Any:
     """Return the arrays moved on by a multiple of these strides, one for each."""
-    return [[_at(b, own[0], times, n), *own[1:]] for own, n in zip(arrays, strides, strict=False)]
+    return [[at(b, own[0], times, n), *own[1:]] for own, n in zip(arrays, strides, strict=False)]
 
 
 @emitted(0)
 def shifted(b: Any, arrays: Any, offsets: Any) -> Any:
     """Return the arrays moved on by their entries in the row of byte offsets at this address."""
-    moves = (word(b, _at(b, offsets, i, INT(8))) for i in range(len(arrays)))
+    moves = (word(b, at(b, offsets, i, INT(8))) for i in range(len(arrays)))
     return [[b.add(array[0], move), *array[1:]] for array, move in zip(arrays, moves, strict=True)]
 
 
@@ -125,19 +129,29 @@ def with_layout(b: Any, arrays: Any, layout: Any) -> Any:
 @emitted(types.int64)
 def word(b: Any, address: Any) -> Any:
     """Load one int64, without the index arithmetic of an array."""
-    return _load(b, address, INT, INT)
+    return load(b, address, INT, INT)
 
 
 @emitted(types.void)
 def prefetch(b: Any, wanted: Any) -> None:
     """Ask for an address, or the starts of some arrays, that will be read soon. Any is harmless."""
+    _prefetch(b, wanted, 3)
+
+
+@emitted(types.void)
+def prefetch_far(b: Any, wanted: Any) -> None:
+    """Do so for what is read a while later, and may wait in the second level of the cache."""
+    _prefetch(b, wanted, 2)
+
+
+def _prefetch(b: Any, wanted: Any, level: int) -> None:
     for address, *_, step in wanted if isinstance(wanted, list) else [(wanted, INT(1))]:
         pointer = b.inttoptr(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
         with b.if_then(b.icmp_signed("!=", step, INT(0))):  # what is broadcast is in cache
             # "convergent" keeps LLVM from unrolling the loop around it, which spills the sums.
-            b.call(function, [pointer, INT32(0), INT32(3), INT32(1)], attrs=["convergent"])
+            b.call(function, [pointer, INT32(0), INT32(level), INT32(1)], attrs=["convergent"])
 
 
 # In memory, the float64 fields of a record lie `pitch` bytes apart. A load returns a record of the
@@ -153,28 +167,28 @@ def _lane_starts(b: Any, address: Any, offsets: Any) -> list[Any]:
 @emitted(0)
 def load_record(b: Any, like: Any, address: Any, pitch: Any) -> Any:
     """Load a record whose lanes are adjacent."""
-    return [_load(b, _at(b, address, i, pitch), VECTOR, VECTOR) for i in range(len(like))]
+    return [load(b, at(b, address, i, pitch), VECTOR, VECTOR) for i in range(len(like))]
 
 
 @emitted(0)
 def gather_record(b: Any, like: Any, address: Any, pitch: Any, offsets: Any) -> Any:
     """Load a record at a byte offset for each lane."""
     starts = _lane_starts(b, address, offsets)
-    fields = ([_at(b, start, i, pitch) for start in starts] for i in range(len(like)))
-    return [pack(b, [_load(b, at, _DOUBLE, _DOUBLE) for at in lanes]) for lanes in fields]
+    fields = ([at(b, start, i, pitch) for start in starts] for i in range(len(like)))
+    return [pack(b, [load(b, place, _DOUBLE, _DOUBLE) for place in lanes]) for lanes in fields]
 
 
 @emitted(types.void)
 def store_record(b: Any, record: Any, address: Any, pitch: Any, count: Any) -> None:
     """Store up to `count` lanes of a record, adjacent."""
-    fields = [(vector, _at(b, address, i, pitch)) for i, vector in enumerate(record)]
+    fields = [(vector, at(b, address, i, pitch)) for i, vector in enumerate(record)]
     with b.if_else(b.icmp_signed(">=", count, INT(WIDTH))) as (whole, part):
         with whole:
             for vector, start in fields:
                 _store(b, vector, start)
         with part, cgutils.for_range(b, count) as lane:
             for vector, start in fields:
-                _store(b, b.extract_element(vector, lane.index), _at(b, start, lane.index, INT(8)))
+                _store(b, b.extract_element(vector, lane.index), at(b, start, lane.index, INT(8)))
 
 
 @emitted(types.void)
@@ -183,4 +197,4 @@ def scatter_record(b: Any, record: Any, address: Any, pitch: Any, offsets: Any) 
     starts = _lane_starts(b, address, offsets)
     for i, vector in enumerate(record):
         for lane, start in enumerate(starts):
-            _store(b, b.extract_element(vector, INT32(lane)), _at(b, start, i, pitch))
+            _store(b, b.extract_element(vector, INT32(lane)), at(b, start, i, pitch))

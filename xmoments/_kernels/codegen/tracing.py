@@ -23,7 +23,7 @@ from xmoments._families import arithmetic
 from xmoments._families.fading import Fading
 from xmoments._families.family import Family
 from xmoments._families.leaving_out import LeavingOut
-from xmoments._families.statistics import Estimator
+from xmoments._families.statistics import Estimator, Estimators
 from xmoments._kernels.codegen.lanes import (
     INT,
     LANES,
@@ -91,6 +91,7 @@ arithmetic.sqrt.register(_Traced, lambda x: x.emit(_sqrt, x))
 arithmetic.counted.register(_Traced, lambda mask, tally: mask.on_bits(_IR.sub, tally, mask))
 arithmetic.nan_if.register(_Traced, lambda mask, x: mask.on_bits(_IR.or_, x, mask))
 arithmetic.either.register(_Traced, lambda a, b: a.on_bits(_IR.or_, a, b))
+arithmetic.nan_if_both.register(_Traced, lambda a, b: a.on_bits(_IR.and_, a, b))
 arithmetic.rough_inverse.register(_Traced, lambda x: x.on_bits(_rough_inverse, x))
 
 
@@ -153,7 +154,7 @@ def _traced(method: Any) -> Callable[..., Any]:
     return emit
 
 
-for _class in Family, Estimator, LeavingOut, Fading:
+for _class in Family, Estimator, Estimators, LeavingOut, Fading:
     typeof_impl.register(_class)(lambda constant, _: _Constant(constant))
     for _name, _method in inspect.getmembers(_class, inspect.isfunction):
         lower_builtin(_method, _Constant, types.VarArg(types.Any))(lowering(_traced(_method)))

@@ -13,6 +13,7 @@ from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, Uniqu
 
 from xmoments._families.arithmetic import Array
 from xmoments._numpy.checks import unbroadcast
+from xmoments._numpy.factors import Runs
 from xmoments._xarray.arrays import Either, in_memory, is_whole, listed, variable_named
 from xmoments._xarray.comparison import index_of
 from xmoments._xarray.encoding import BOUNDS
@@ -49,7 +50,10 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = F
     if not wanted:
         raise ValueError("groupby needs at least one set of labels")
     arrays = [labels_for(obj, group) for group, _ in wanted]
-    numbered = [_number(array, grouper) for array, (_, grouper) in zip(arrays, wanted, strict=True)]
+    numbered = [
+        (len(wanted) == 1 and _sorted_ids(array, grouper)) or _number(array, grouper)
+        for array, (_, grouper) in zip(arrays, wanted, strict=True)
+    ]
     names = [own.name for own in numbered]
     if len(set(names)) < len(names):
         raise ValueError(f"the groups need different names, and have {listed(names)}")
@@ -129,6 +133,23 @@ def _require_few(count: int, labels: int, what: str) -> None:
             f"that makes {count:,} {what} from {labels:,} labels; more than {MOST_GROUPS:,} "
             "are refused unless there are as many labels. Choose coarser ones."
         )
+
+
+def _sorted_ids(labels: xr.DataArray, grouper: Grouper) -> _Numbered | None:
+    """Return the groups of a long table that is sorted by its ids, with no code for each row."""
+    from xmoments._kernels.numbering import run_starts
+
+    is_plain = type(grouper) is UniqueGrouper and grouper.labels is None and labels.ndim == 1
+    if not (is_plain and isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu"):
+        return None
+    ids = labels.values
+    sample = ids[:: len(ids) // 99 + 1]
+    if not ids.dtype.isnative or (sample[1:] < sample[:-1]).any():
+        return None
+    if (starts := run_starts(ids)) is None or ((found := ids[starts])[1:] < found[:-1]).any():
+        return None
+    codes = Runs(np.append(starts, len(ids)), ids.shape)
+    return _Numbered(labels.name, Unlabelled(labels.dims, codes), pd.Index(found))
 
 
 def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:

@@ -19,6 +19,7 @@ class Unlabelled(NamedTuple):
 
 
 Inputs: TypeAlias = Mapping[str, Unlabelled]
+_NO_COORDS = xr.Coordinates()
 
 
 class Grouping(Protocol):
@@ -72,7 +73,7 @@ class Groups:
 
     dims: Names = ()
     results: tuple[GroupDim, ...] = ()
-    coords: xr.Coordinates = field(default_factory=xr.Coordinates)
+    coords: xr.Coordinates = field(default_factory=lambda: _NO_COORDS)
     used: Names = ()
     exhaustive: bool = False
     needs: Names = ()
@@ -110,9 +111,8 @@ class Groups:
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
         )
         out = _engine(request, any(is_lazy(own.data) for own in inputs.values()))(request, points)
-        return xr.Variable((FIELD, *(r.name for r in self.results), *kept), out).transpose(
-            FIELD, *final
-        )
+        dims = (FIELD, *(result.name for result in self.results), *kept)
+        return xr.Variable((FIELD, *final), laid_out(out, dims, (FIELD, *final)))
 
 
 def _engine(request: Request, lazy: bool) -> Callable[..., Any]:

@@ -1,0 +1,128 @@
+"""The kernel for short windows that move a step at a time: from points straight to statistics.
+
+Each lane follows a stretch of its own, in blocks as long as the window. A window is a suffix of one
+block joined to a prefix of the next, so nothing is subtracted. Blocks whose sums can't be trusted
+are only marked, and left to the merges of `scans`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xmoments._families.arithmetic import Array, Floats, Integers, Sums
+from xmoments._families.statistics import Request
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.codegen.lanes import PITCH, WIDTH, any_lane, lane_numbers, spread, where
+from xmoments._kernels.codegen.memory import (
+    load_record,
+    prefetch_far,
+    scatter_record,
+    stepped,
+    store_record,
+    with_layout,
+)
+from xmoments._kernels.codegen.transposing import read_two, read_within, stretches_at
+from xmoments._kernels.layout import Layout, borrowed, fixed_layout, fused_axes, offsets, strided
+
+#: The longest window, which bounds the scratch space and the drift of the sums.
+LONGEST = 512
+
+
+def slide(request: Request, arrays: Sequence[Array], lo: int, width: int, out: Floats) -> Integers:
+    """Write the statistics of the windows `lo + i : lo + i + width`, as (result, *series, i).
+
+    Returns the first i of each block of `width` windows that must still be found for some series.
+    """
+    family, length, count = request.family, arrays[0].shape[-1], out.shape[-1]
+    series = offsets(fused_axes([*arrays, out[0]], range(out.ndim - 2)), len(arrays) + 1)
+    # A few series are cut, to fill the lanes. The last stretch steps back to be as long.
+    cuts = 1 if len(series) >= 4 * WIDTH else WIDTH // math.gcd(len(series), WIDTH)
+    each = -(-count // cuts)
+    starts = np.tile(np.minimum(np.arange(cuts) * each, count - each), len(series))
+    jobs = np.resize(np.arange(len(starts)), -(-len(starts) // WIDTH) * WIDTH)
+    series, starts = series[jobs // cuts], starts[jobs]
+    steps, first = [array.strides[-1] for array in arrays], (lo + starts)[:, None]
+    table = np.hstack([series[:, :-1] + first * steps, -first, length - first])
+    places = (series[:, -1] + 8 * starts).astype(float)
+
+    given, doubts = strided(arrays, steps), np.zeros((len(jobs), -(-each // width)))
+    size = WIDTH * width * (2 * len(arrays) + len(family.layout[Sums])) + 64
+    _kernel_for(family, request.estimators, fixed_layout(given))(
+        given,
+        table,
+        (width, each, float(request.min_count)),
+        borrowed("slide", (size,)).ctypes.data,
+        (out.ctypes.data, out.strides[0], places.ctypes.data),
+        doubts.ctypes.data,
+    )
+    job, block = np.nonzero(doubts)
+    return starts[job] + block * width
+
+
+@inline
+def _stage(family: Any, lanes: Any, inside: Any, start: int, count: int, into: int) -> None:
+    """Copy a block of each lane's points. Steps beyond its series get no weight."""
+    size = PITCH * len(lanes[0][0])
+    paired = count & -2 if inside[0] <= start and start + count <= inside[1] else 0
+    for i in range(0, paired, 2):
+        first, second = read_two(lanes, start + i)
+        store_record(first, into + i * size, PITCH, WIDTH)
+        store_record(second, into + (i + 1) * size, PITCH, WIDTH)
+    for i in range(paired, count):
+        point, is_inside = read_within(lanes, start + i)
+        store_record(family.only_if(is_inside, point), into + i * size, PITCH, WIDTH)
+
+
+@inline
+def _pivots_for(family: Any, behind: int, ahead: int, width: int) -> Any:
+    """Take them from the last point of the first block, which every window holds, if it counts."""
+    point, size = family.no_point(), PITCH * len(family.no_point())
+    for i in range(2 * width):
+        place = behind + (width - 1 - i) * size if i < width else ahead + (i - width) * size
+        point = where(family.usable_weight(point) > 0, point, load_record(point, place, PITCH))
+        if not any_lane(family.usable_weight(point) == 0):
+            break
+    return family.pivots_at(point)
+
+
+@functools.cache
+def _kernel_for(family: Any, estimators: Any, layout: Layout) -> Callable[..., None]:
+    def slide_windows(
+        given: Any, table: Integers, sizes: Any, scratch: int, results: Any, doubts: int
+    ) -> None:
+        arrays, none, like = with_layout(given, layout), family.no_sums(), family.no_point()
+        (width, each, min_count), (out, pitch, places) = sizes, results
+        size, entry, blocks = PITCH * len(like), PITCH * len(none), (each + width - 1) // width
+        for job in range(0, len(table), WIDTH):
+            lanes, inside = stretches_at(arrays, table[job].ctypes.data), (-(2**62), 2**62)
+            for lane in range(job, job + WIDTH):
+                inside = max(inside[0], table[lane, -2]), min(inside[1], table[lane, -1])
+            into = load_record((spread(0.0),), places + 8 * job, 0)[0]
+            suffixes = scratch + 2 * width * size
+            for block in range(-1, blocks):
+                start, behind = block * width, scratch + (block & 1) * width * size
+                ahead = scratch + (1 - (block & 1)) * width * size
+                _stage(family, lanes, inside, start + width, width, ahead)
+                if block < 0:
+                    continue
+                pivots, sums = _pivots_for(family, behind, ahead, width), none
+                for i in range(width - 1, -1, -1):
+                    sums = family.add(sums, load_record(like, behind + i * size, PITCH), pivots)
+                    store_record(sums, suffixes + i * entry, PITCH, WIDTH)
+                sums, doubt = none, spread(0.0) > 0
+                for i in range(min(width, each - start)):
+                    if not i & 7:  # the next block, a cache line at a time
+                        for lane in range(WIDTH):
+                            prefetch_far(stepped(lanes[lane][0], start + 2 * width + i + 4))
+                    both = family.combine(load_record(none, suffixes + i * entry, PITCH), sums)
+                    values, is_doubted = estimators.of_sums(both, pivots, min_count)
+                    scatter_record(values, out + 8 * (start + i), pitch, into)
+                    sums = family.add(sums, load_record(like, ahead + i * size, PITCH), pivots)
+                    doubt = doubt | is_doubted
+                rows = (lane_numbers() + job) * (8 * blocks)
+                scatter_record((where(doubt, 1.0, 0.0),), doubts + 8 * block, 0, rows)
+
+    return kernel(slide_windows, (estimators, layout))
