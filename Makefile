@@ -18,12 +18,13 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs the notebooks too.
+# Runs the guide and the notebooks too.
 docs: $(VENV)/has-dev
 	$(BIN)/python -m sphinx -q -E -W --keep-going docs build/html
 	@echo "The manual is at build/html/index.html"
 
 paper: $(VENV)/has-plot
+	$(BIN)/python examples/why.py docs/figures
 	$(BIN)/python examples/reproduce_paper.py docs/figures
 	$(BIN)/python examples/noise_bias.py docs/figures
 

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 
 import bottleneck
+import cmomy
 import duckdb
+import light_curve
 import numpy as np
 import pandas as pd
 import scipy.stats
@@ -33,6 +35,16 @@ def grids() -> Iterator[Row]:
         times = race(checked_job(own, w), partial(own.values.sum, 0), rounds=25)
         yield Row(f"a float32 grid, 600 × 40,000{kind}", "`x.sum(0)`", *times, target)
 
+    times = race(
+        checked_job(x, w), partial(bottleneck.nanvar, x.values, 0), partial(x.values.var, 0)
+    )
+    yield Row(
+        "kurtosis of that grid",
+        "the faster `var` of NumPy and bottleneck",
+        times[0],
+        min(times[1:]),
+    )
+
     def months():
         return x.wmoments.groupby("time.month").kurtosis(weights=w)
 
@@ -50,6 +62,25 @@ def short_rows() -> Iterator[Row]:
         x, w = survey({"star": 20_000_000 // length, "time": length})
         times = race(checked_job(x, w), reading(x, w), rounds=15)
         yield Row(f"20 million points in rows of {length}", "`np.dot`", *times, target)
+
+
+def light_curves() -> Iterator[Row]:
+    """light-curve and cmomy take these too, the first one at a time and without weights."""
+    x, w = survey({"star": 100_000, "time": 20})
+    curves, feature = (
+        [(np.arange(20.0), own, np.ones(20)) for own in x.values],
+        light_curve.Kurtosis(),
+    )
+    peers = {
+        "light-curve's `many`": partial(feature.many, curves, sorted=True, check=False, n_jobs=1),
+        "cmomy": partial(
+            cmomy.reduce_vals, x.values, mom=4, weight=w.values, axis=1, parallel=False
+        ),
+    }
+    check(next(iter(peers.values()))()[:, 0], x.wmoments.kurtosis("time"))
+    ours, *times = race(checked_job(x, w), *peers.values())
+    for peer, theirs in zip(peers, times, strict=True):
+        yield Row("100,000 light curves of 20 points", peer, ours, theirs)
 
 
 def catalogues() -> Iterator[Row]:
@@ -97,7 +128,7 @@ def small_call() -> Iterator[Row]:
 
 def rows() -> Iterator[Row]:
     with one_thread():
-        for section in grids, short_rows, catalogues, windows, small_call:
+        for section in grids, short_rows, light_curves, catalogues, windows, small_call:
             yield from section()
     job = checked_job(*grid())
 

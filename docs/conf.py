@@ -1,6 +1,8 @@
 """Sphinx settings."""
 
+import os
 import shutil
+import sys
 from pathlib import Path
 
 import xmoments
@@ -21,6 +23,9 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 nb_output_stderr = "warn"
+nb_merge_streams = True
+html_static_path = ["style"]
+html_css_files = ["manual.css"]
 
 # Sphinx reads only what lies under this folder.
 _HERE = Path(__file__).parent
@@ -28,3 +33,8 @@ shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
 shutil.copytree(
     _HERE.parent / "examples", _HERE / "notebooks", ignore=shutil.ignore_patterns("*.py", ".*")
 )
+
+# The pages run the command, and draw in one style.
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["PYTHONSTARTUP"] = str(_HERE / "startup.py")
+os.environ["MATPLOTLIBRC"] = str(_HERE / "matplotlibrc")

@@ -1,6 +1,9 @@
-"""The Python code in the README and the manual runs, and does what its page says."""
+"""The README runs, and the recipes and comparisons are right. `make docs` runs the rest."""
 
 import re
+import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -20,18 +23,23 @@ def run_page(tmp_path, monkeypatch):
 
     def run(name):
         names = {}
-        for block in re.findall(r"^```python\n(.*?)^```", PAGES[name], re.DOTALL | re.MULTILINE):
+        for block in re.findall(
+            r"^```(?:python|{code-cell}.*?)\n(.*?)^```", PAGES[name], re.DOTALL | re.MULTILINE
+        ):
             exec(block, names)
         return names
 
     return run
 
 
-@pytest.mark.parametrize("name", sorted(name for name in PAGES if "```python" in PAGES[name]))
-def test_each_page_runs_and_gives_numbers(run_page, name):
-    arrays = [value for value in run_page(name).values() if isinstance(value, xr.DataArray)]
-    assert arrays
-    assert all(array.notnull().any() for array in arrays)
+def test_the_readme_runs_as_typed(run_page, run):
+    found = run_page("README")["shape"]
+    assert abs(found["kurtosis"].compute().median() + 1.5) < 0.1
+    commands = re.findall(r"^xmoments (.*)$", PAGES["README"], re.MULTILINE)
+    assert commands
+    for line in commands:
+        run("", *shlex.split(line, comments=True))
+    xr.testing.assert_allclose(xr.load_dataset("features.nc").flux_skew, found["skew"])
 
 
 def test_the_recipes_give_the_right_numbers(run_page):
@@ -58,9 +66,33 @@ def test_the_recipes_give_the_right_numbers(run_page):
     assert_allclose(page["section"][1, 2], expected)
 
 
-@pytest.mark.parametrize(
-    "theirs, ours", re.findall(r"^\| `(.*)` \| `(.*)` \|$", PAGES["migrating"], re.MULTILINE)
-)
+PAIRS = re.findall(r"^\| `(.*)` \| `(.*)` \|$", PAGES["migrating"], re.MULTILINE)
+
+
+@pytest.mark.parametrize("theirs, ours", [pair for pair in PAIRS if pair[1].startswith("--")])
+def test_other_commands_give_the_same_numbers(run, theirs, ours):
+    if not shutil.which(program := theirs.split()[0]):
+        pytest.skip(f"{program} isn't installed")
+    coords = {
+        "time": xr.date_range("2000", periods=36, freq="MS"),
+        "lat": ("lat", np.arange(-89.0, 90, 2), {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(0.0, 360, 2), {"units": "degrees_east"}),
+    }
+    data = xr.Dataset(
+        {"tas": (list(coords), np.random.default_rng(0).gamma(4, size=(36, 90, 180)))}, coords
+    )
+    data.tas.encoding["_FillValue"] = -1.0  # NCO can't compare with NaN
+    if program != "cdo":
+        data = data.assign(gw=np.cos(np.deg2rad(data.lat)).drop_attrs())
+    data.to_netcdf("in.nc", unlimited_dims=["time"])
+    subprocess.run(shlex.split(theirs), check=True, capture_output=True)
+    expected = xr.load_dataset("out.nc").tas.squeeze()
+    run("describe in.nc --var tas --output ours.nc", *shlex.split(ours))
+    (found,) = (own for name, own in xr.load_dataset("ours.nc").items() if name.startswith("tas_"))
+    assert_allclose(found.squeeze(), expected, rtol=2e-5 if "area" in ours else 1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("theirs, ours", [pair for pair in PAIRS if pair[1].startswith("m.")])
 def test_other_libraries_give_the_same_numbers(theirs, ours):
     rng, coords = np.random.default_rng(0), {"time": xr.date_range("2000", periods=100)}
     x, w, n = (
@@ -68,7 +100,7 @@ def test_other_libraries_give_the_same_numbers(theirs, ours):
         for a in (rng.gamma(2, size=100), rng.random(100), rng.integers(1, 5, 100))
     )
     names = {"np": np, "scipy": scipy, "x": x, "w": w, "n": n, "s": x.to_series(), "m": x.wmoments}
-    names["xr"] = xr
-    if "cmomy" in theirs:
-        names["cmomy"] = pytest.importorskip("cmomy")
+    names |= {"xr": xr, "e": w + 0.5, "curve": (np.arange(100.0), x.values, w.values + 0.5)}
+    if (package := theirs.partition(".")[0]) in ("cmomy", "light_curve"):
+        names[package] = pytest.importorskip(package)
     assert_allclose(eval(ours, names), eval(theirs, names), rtol=1e-9)

@@ -273,3 +273,37 @@ def test_help_has_every_option_under_a_topic_and_ends_with_examples(run, command
         text.index("\nResults:\n") < text.index("--save-state FILE") < text.index("\nExamples:\n")
     )
     assert text.splitlines()[-1].startswith(f"  xmoments {command} ")
+
+
+PICKS = "--sel time=2000-03.. --sel lon=-90..90 --with mask.nc --where land==true"
+WEIGHTS = {"": None, "--with area.nc --area-weights": "area", "--errors err": "err"}
+GROUPS = {
+    "--dim time --dim lon": lambda x: x.wmoments,
+    "--groupby time.year --dim lon": lambda x: x.wmoments.groupby("time.year"),
+    "--groupby time.month --climatology --dim lon": lambda x: x.wmoments.groupby("time.month"),
+    "--resample time=YS --dim lon": lambda x: x.wmoments.resample(time="YS"),
+}
+
+
+@pytest.mark.parametrize("groups", GROUPS)
+@pytest.mark.parametrize(
+    "weights, more",
+    [
+        *zip(WEIGHTS, ["--jackknife", "--save-state s.nc", "--blocks member"], strict=True),
+        ("", "--workers 1"),
+    ],
+)
+def test_the_options_work_together(run, lent, groups, weights, more):
+    members = [lent[["tas", "err"]] * 1, lent[["tas", "err"]] ** 2]
+    for i, member in enumerate(members):
+        member.tas.attrs, member.err.attrs = lent.tas.attrs, {}
+        xr.Dataset().to_netcdf(f"r{i}.nc")
+        member.to_netcdf(f"r{i}.nc", group="run", mode="a")
+    line = f"r0.nc r1.nc --group run --concat-dim member --dim member --var tas {PICKS}"
+    found = result(run, f"{line} {groups} {weights} {more} --stats var")
+    own = (
+        xr.concat(members, "member").assign(area=lent.area).isel(time=slice(2, None), lon=[0, 1, 3])
+    )
+    w = {None: None, "area": own.area, "err": own.err**-2}[WEIGHTS[weights]]
+    expected = GROUPS[groups](own.tas.where(own.area > 1)).var(["member", "time", "lon"], weights=w)
+    np.testing.assert_allclose(found.tas_var, expected)

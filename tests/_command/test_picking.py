@@ -197,3 +197,9 @@ def test_a_table_of_lists_is_picked_by_row_and_by_entry(run):
     pd.DataFrame({"id": [7, 8, 9], "mag": [[1.0, 2], [4.0], [7.0, 16]]}).to_parquet("a.parquet")
     found = result(run, "a.parquet --ragged row_size --index id --sel id=8..9 --where mag<10")
     assert found.mag_mean.to_series().to_dict() == {8: 4, 9: 7}
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_sentinel_meets_no_condition(run, dtype):
+    pd.DataFrame({"x": [1.0, 2, 4], "flag": np.array([0, -9, 0], dtype)}).to_parquet("a.parquet")
+    assert result(run, "a.parquet --dim row --var x --missing -9 --where flag<1").x_mean == 2.5

@@ -74,4 +74,6 @@ def test_the_command_gives_and_saves_extremes(run):
     run("describe in.nc --dim time --stats max --save-state with.nc")
     run("describe in.nc --dim time --stats mean --save-state without.nc")
     assert run("merge with.nc --stats min,skew").out.split()[-2:] == ["1", "1.519167"]
-    assert "lacks 'min'" in run("merge with.nc without.nc --stats min", status=1).err
+    assert (
+        "lacks 'min'" in run("merge with.nc without.nc --stats min --allow-repeats", status=1).err
+    )

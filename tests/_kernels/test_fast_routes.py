@@ -1,9 +1,9 @@
 """Where a fast route must notice that it doesn't serve, and hand over to a careful one."""
 
-import os
 import signal
 import sys
 import threading
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -95,17 +95,20 @@ def test_a_sorted_table_is_grouped_by_its_runs_unless_it_only_seems_sorted(dtype
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.parametrize("threads", ["1", "2"])
-def test_ctrl_c_stops_a_call_at_its_next_piece(monkeypatch, threads):
+def test_ctrl_c_stops_a_call_at_its_next_piece(monkeypatch, request, threads):
+    # A process that is started in the background ignores the signal.
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     monkeypatch.setenv("OMP_NUM_THREADS", threads)
     monkeypatch.setattr(reduction, "_UNINTERRUPTED", 2**16)
-    x = xr.DataArray(np.broadcast_to(np.ones(600), (10**6, 600)), dims=["t", "cell"])
+    x = xr.DataArray(np.broadcast_to(np.ones(600), (5000, 600)), dims=["t", "cell"])
     kernel, once, stopped = reduction._by_kernel, threading.Lock(), []
 
     def interrupted(*args):
         if once.acquire(blocking=False):
-            os.kill(os.getpid(), signal.SIGINT)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         if stop := getattr(tiles._local, "stop", None):
-            stopped.append(stop.wait(30))
+            stopped.append(stop.wait(5))
         return kernel(*args)
 
     spy = mock.Mock(side_effect=interrupted)

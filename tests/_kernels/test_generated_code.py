@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from llvmlite import binding
 
-from xmoments._kernels import across, along, estimate
+from xmoments._kernels import abreast, across, along, estimate
 from xmoments._kernels.codegen import compiler
 
 
@@ -14,8 +14,10 @@ from xmoments._kernels.codegen import compiler
     platform.machine() != "x86_64" or not binding.get_host_cpu_features().get("avx2"),
     reason="reads AVX2 assembly",
 )
-@pytest.mark.parametrize("dim, name", [("b", "along"), ("a", "across")])
-def test_inner_loops_are_vectorised(monkeypatch, dim, name):
+@pytest.mark.parametrize(
+    "dim, length, name", [("b", 500, "along"), ("b", 50, "abreast"), ("a", 50, "across")]
+)
+def test_inner_loops_are_vectorised(monkeypatch, dim, length, name):
     compile_for, assembly = compiler.compile_for, {}
 
     def watched(function, args):
@@ -26,7 +28,8 @@ def test_inner_loops_are_vectorised(monkeypatch, dim, name):
     monkeypatch.setattr(compiler, "compile_for", watched)
     for module in along, across, estimate:
         monkeypatch.setattr(module, "_kernel_for", module._kernel_for.__wrapped__)
-    values = xr.DataArray(np.ones((50, 50)), dims=["a", "b"])
+    monkeypatch.setattr(abreast, "kernel_for", abreast.kernel_for.__wrapped__)
+    values = xr.DataArray(np.ones((50, length)), dims=["a", "b"])
     values.wmoments.kurtosis(dim, weights=values)
 
     # The loops over points are the blocks that prefetch.

@@ -186,9 +186,10 @@ def _without_sentinels(data: xr.Dataset, job: Job, targets: list[Hashable]) -> x
         if own.dtype.kind not in "iuf":
             continue
         reader = reader_for(name, own, True, job.missing)
-        if name in job.labels:
+        is_input = name in (*targets, *job.input_names)
+        if name in job.labels or (name in job.tested and not is_input and own.dtype.kind != "f"):
             data[name] = xr.Variable(own.dims, reader.labels(own.values), own.attrs)
-        elif name in (*targets, *job.input_names) or (name in job.tested and own.dtype.kind == "f"):
+        elif is_input or name in job.tested:
             data[name] = xr.apply_ufunc(
                 reader.numbers,
                 own,
