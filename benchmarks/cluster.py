@@ -12,7 +12,6 @@ from distributed import Client, LocalCluster
 
 import xmoments  # noqa: F401
 from benchmarks.harness import Row, one_thread, race
-from benchmarks.reductions import checked_job, survey
 
 POINTS = 2_500_000_000  # 20 GB
 WORKER_BYTES = 10**9
@@ -66,8 +65,9 @@ def through_small_workers(name: str, steps: int, cells: int) -> Row:
 
 
 def time_of_short_rows() -> float:
-    x, w = survey({"star": 250_000, "time": 20})
-    job = checked_job(x, w)
+    x = xr.DataArray(np.random.default_rng(0).random((250_000, 20)), dims=["star", "time"])
+    job = partial(x.wmoments.kurtosis, "time", weights=x[::-1] + 1, unbiased=False)
+    assert abs(job().mean() + 1) < 0.1
     with one_thread():
         return race(job, rounds=30)[0]
 
@@ -91,6 +91,10 @@ def rows() -> Iterator[Row]:
     for name, steps in ("a plain reduction", 1), *((name, 20) for name in JOBS):
         yield through_small_workers(name, steps, 250_000)
 
+    yield from graphs()
+
+
+def graphs() -> Iterator[Row]:
     inputs = []
     for chunks in 100_000, 10_000:
         times = xr.date_range("1900", periods=40 * chunks, freq="h", unit="s")

@@ -80,11 +80,12 @@ def windows() -> Iterator[Row]:
         "`rolling_exp` variance on 5 million", "pandas' unweighted `ewm`", *times, 1, faster=True
     )
 
-    jobs = [job(x.chunk(500_000), w.chunk(500_000), window) for window in (10_000, 10)]
-    work, peer = "a window of 10,000, chunked", "a window of 10"
+    # Both take the kernel for long windows, whose cost must not grow with their length.
+    jobs = [job(x.chunk(500_000), w.chunk(500_000), window) for window in (10_000, 1000)]
+    work, peer = "a window of 10,000, chunked", "a window of 1,000"
     yield Row(work, peer, *race(*jobs, rounds=5), 1.5)
     # Averaging leaves out the result itself, which would hide the difference.
-    rolled = (x.chunk(500_000).wmoments.rolling(time=window) for window in (10_000, 10))
+    rolled = (x.chunk(500_000).wmoments.rolling(time=window) for window in (10_000, 1000))
     means = [own.kurtosis(weights=w.chunk(500_000)).mean() for own in rolled]
     peaks = (peak_megabytes(partial(mean.compute, scheduler="sync")) for mean in means)
     yield Row(f"{work}: peak", peer, *peaks, 1.25, unit="MB")

@@ -65,10 +65,13 @@ def short_rows() -> Iterator[Row]:
 
 
 def light_curves() -> Iterator[Row]:
-    """light-curve and cmomy take these too, the first one at a time and without weights."""
+    """light-curve and cmomy take these too, the first without weights.
+
+    Each curve is a copy, since light-curve takes far longer over views of one array.
+    """
     x, w = survey({"star": 100_000, "time": 20})
     curves, feature = (
-        [(np.arange(20.0), own, np.ones(20)) for own in x.values],
+        [(np.arange(20.0), own.copy(), np.ones(20)) for own in x.values],
         light_curve.Kurtosis(),
     )
     peers = {

@@ -108,9 +108,7 @@ def main() -> None:
     """Run the command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     hide_warnings()
-    # Python would spend a second looking for garbage among what libraries import, and at the end.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # or Python spends half a second on garbage that is about to go
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a label's characters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

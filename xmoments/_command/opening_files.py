@@ -1,7 +1,6 @@
 """Opens many files on all cores. The netCDF library serves one thread, so that takes processes."""
 
 import contextlib
-import importlib
 import multiprocessing
 import os
 import signal
@@ -11,6 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
 
 from xmoments._command.scheduling import progress
 from xmoments._numpy.tiles import cores
@@ -46,13 +48,22 @@ def _mapper(files: int) -> Iterator[Any]:
 
     def each(work: Any, batches: Any) -> Any:
         results = pool.map(work, batches)
-        importlib.import_module("xmoments._dask.reduction_graph")  # which would come next
+        _load_libraries()
         return results
 
     try:
         yield each
     finally:
         uninterrupted(partial(pool.shutdown, cancel_futures=True))
+
+
+def _load_libraries() -> None:
+    """Use the wait for what the first Dask array and the first kernel would load."""
+    from xmoments._dask import reduction_graph  # noqa: F401
+    from xmoments._kernels.codegen.compiler import get_ready
+
+    xr.DataArray(np.ones(1)).chunk()
+    get_ready()
 
 
 def _start_helper() -> None:

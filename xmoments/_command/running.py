@@ -10,6 +10,7 @@ from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import progress, scheduled
 from xmoments._command.tagging import of_arrays, tags_of
 from xmoments._files.stash import temporary_stash
+from xmoments._numpy.garbage import without_collection
 from xmoments._storage.reading import require_extra
 from xmoments._storage.remote import Location
 from xmoments._tables.opening import format_of
@@ -42,8 +43,9 @@ def run(job: Job, outputs: Outputs, workers: int | None, scheduler: str | None) 
         else:
             stashes = len(job.files) > _MANY_FILES and not scheduler  # which may be elsewhere
             stash = stack.enter_context(temporary_stash()) if stashes else None
-            data, targets, files = load(job, bool(outputs.save_state), stash)
-            call = Call(job, outputs.names, data, targets)
+            with without_collection():
+                data, targets, files = load(job, bool(outputs.save_state), stash)
+                call = Call(job, outputs.names, data, targets)
             with progress(files if outputs.save_state else [], "Tagging files") as each:
                 fingerprints = [of_arrays(file, targets) for file in each]
         if outputs.save_state and not call.has_labelled_rows:

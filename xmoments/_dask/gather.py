@@ -1,10 +1,8 @@
 """Recuts Dask arrays into the blocks that tasks work on."""
 
 import bisect
-import contextlib
-import gc
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -141,18 +139,6 @@ def regular(array: AnyArray) -> AnyArray:
         for size, lengths in zip(array.shape, array.chunks, strict=True)
     ]
     return chunked(array, chunks)
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would search a growing graph again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def new_array(

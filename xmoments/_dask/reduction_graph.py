@@ -23,6 +23,7 @@ from xmoments._kernels.merge import GroupStates, combined
 from xmoments._numpy import reduction
 from xmoments._numpy.checks import as_declared
 from xmoments._numpy.factors import Factor
+from xmoments._numpy.garbage import without_collection
 from xmoments._numpy.reduction import Points
 
 #: Merges form a tree with this many branches, and each node takes its branches one after
@@ -37,7 +38,7 @@ class _Box(NamedTuple):
     sizes: tuple[int, ...]
 
 
-@gather.without_collection()
+@without_collection()
 def reduce(request: Request, points: Points) -> da.Array:
     """Return what was requested, as (result, *groups, *cells)."""
     chunks = gather.common_chunks(points.shape, *points.inputs.values())

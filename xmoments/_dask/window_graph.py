@@ -17,6 +17,7 @@ from xmoments._families.statistics import Request
 from xmoments._kernels.merge import merged
 from xmoments._numpy import fading_windows, moving
 from xmoments._numpy.extents import Decays, Extents, from_start
+from xmoments._numpy.garbage import without_collection
 from xmoments._numpy.moving import Steps
 from xmoments._numpy.tiles import thread_count
 
@@ -31,7 +32,7 @@ def windows(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArr
     return _graph(steps, extents, request)
 
 
-@gather.without_collection()
+@without_collection()
 def _graph(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArray:
     # Windows from the start hand a state from block to block; others overlap their neighbours.
     length, family = steps.shape[-1], steps.family

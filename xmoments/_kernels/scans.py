@@ -164,7 +164,7 @@ def _by_sums(family: Any, room: _Room, work: Work, job: _Job, core: Any, out: in
         if not any_lane(lacking):
             break
         point = _staged(family.no_point(), scratch + room.ahead, i)
-        pivots = where(lacking, family.pivots_at(point), pivots)
+        pivots = where(lacking & (job.forth > i), family.pivots_at(point), pivots)
         lacking = lacking & (family.usable_weight(point) == 0)
     store_record(pivots, at, PITCH, WIDTH)
 

@@ -31,10 +31,12 @@ from xmoments._kernels.layout import Layout, borrowed, fixed_layout, fused_axes,
 LONGEST = 512
 
 
-def slide(request: Request, arrays: Sequence[Array], lo: int, width: int, out: Floats) -> Integers:
+def slide(
+    request: Request, arrays: Sequence[Array], lo: int, width: int, out: Floats
+) -> tuple[Integers, Integers]:
     """Write the statistics of the windows `lo + i : lo + i + width`, as (result, *series, i).
 
-    Returns the first i of each block of `width` windows that must still be found for some series.
+    Returns the series and the first i of each block of `width` windows that must still be found.
     """
     family, length, count = request.family, arrays[0].shape[-1], out.shape[-1]
     series = offsets(fused_axes([*arrays, out[0]], range(out.ndim - 2)), len(arrays) + 1)
@@ -59,7 +61,7 @@ def slide(request: Request, arrays: Sequence[Array], lo: int, width: int, out: F
         doubts.ctypes.data,
     )
     job, block = np.nonzero(doubts)
-    return starts[job] + block * width
+    return jobs[job] // cuts, starts[job] + block * width
 
 
 @inline

@@ -1,6 +1,5 @@
 """Checks inputs on their way to the kernels, and brings them to the dtypes that those read."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -60,6 +59,8 @@ def unbroadcast(array: Array, axes: Iterable[int]) -> Array:
     if np.ma.isMaskedArray(array):
         return array
     repeated = {axis for axis in axes if not array.strides[axis] and array.size}
+    if not repeated:
+        return array
     return array[(*(slice(1 if axis in repeated else None) for axis in range(array.ndim)), ...)]
 
 
@@ -82,10 +83,13 @@ def readable(array: Array) -> Array:
 def tolerance_of(weights: Array) -> Callable[[], float]:
     """Return a function for the size under which these weights count as zero when negative."""
 
-    @functools.cache
+    known: list[float] = []
+
     def tolerance() -> float:
-        floats = readable(weights)
-        return _ROUNDING * float(np.max(floats, where=np.isfinite(floats), initial=0))
+        if not known:
+            floats = readable(weights)
+            known.append(_ROUNDING * float(np.max(floats, where=np.isfinite(floats), initial=0)))
+        return known[0]
 
     return tolerance
 

@@ -121,27 +121,25 @@ def _slid(
     out: Floats,
 ) -> bool:
     """Fill in short sliding windows, unless so many need the careful route that it may take all."""
-    given = {name: readable(part(steps.inputs[name], tile)) for name in steps.family.inputs}
-    width = own.hi - own.lo
-    doubted = slide.slide(request, np.broadcast_arrays(*given.values()), own.lo, width, out)
-    if not len(doubted):
+    names, width = steps.family.inputs, own.hi - own.lo
+    given = (readable(part(steps.inputs[name], tile)) for name in names)
+    arrays, out = [array[None] for array in np.broadcast_arrays(*given)], out[:, None]
+    series, starts = slide.slide(request, arrays, own.lo, width, out)
+    if not len(starts):
         return True
-    # Only those windows, and the steps that they hold, go to the careful route.
-    left = _covered(doubted, width, len(own))
-    if 3 * len(left) > len(own):
+    # Only those series and windows, and the steps that they hold, go to the careful route.
+    series, left = _covered(series, 1, out[0].size // len(own)), _covered(starts, width, len(own))
+    if 3 * len(series) * len(left) > out[0].size:
         return False
-    held = _covered(doubted + own.lo, 2 * width - 1, own.length)
-    few = {name: a if a.shape[-1] == 1 else a.take(held, -1) for name, a in given.items()}
+    rows = np.unravel_index(series[:, None], out.shape[1:-1])
+    held = _covered(starts + own.lo, 2 * width - 1, own.length)
+    few = {name: array[(*rows, held)] for name, array in zip(names, arrays, strict=True)}
     extents = Listed(*(np.searchsorted(held, left + end) for end in (own.lo, own.hi)))
-    found = np.empty((*out.shape[:-1], len(left)))
-    _scan(
-        Steps(steps.family, without_bad_points(few, tolerance)),
-        *_batches(extents),
-        None,
-        request,
-        found,
-    )
-    out[..., left] = found
+    found = np.empty((len(out), len(series), len(left)))
+    ready = Steps(steps.family, without_bad_points(few, tolerance))
+    _scan(ready, *_batches(extents), None, request, found)
+    for result, values in zip(out, found, strict=True):
+        result[(*rows, left)] = values
     return True
 
 

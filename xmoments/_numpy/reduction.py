@@ -35,7 +35,7 @@ _SLAB = 2**21
 #: The plans of reductions over no more steps are kept.
 _FEW_STEPS = 2**12
 #: The most points that a kernel sums at once, while Ctrl-C waits.
-_UNINTERRUPTED = 2**27
+_UNINTERRUPTED = 2**26
 #: Below this many adjacent points of one group, the lanes are better spent on several series.
 _SHORT_RUN = 12
 #: Columns read together: a few pages of each row if they are adjacent, else only a few.

@@ -37,14 +37,17 @@ def thread_count(points: int) -> int:
 
 def run_all(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """Map a function over items. The pool lasts for one call, so that forking stays safe."""
-    stop = getattr(_local, "stop", None) or threading.Event()
+    stop, is_serial = getattr(_local, "stop", None), threads == 1 or len(items) < 2
+    if is_serial and stop is None:
+        return list(map(function, items))
+    stop = stop or threading.Event()
 
     def unless_stopped(item: T) -> R:
         if stop.is_set():
             raise CancelledError
         return function(item)
 
-    if threads == 1 or len(items) < 2:
+    if is_serial:
         return list(map(unless_stopped, items))
     # After Ctrl-C or an error, the threads give up also the items of their own calls of this.
     pool = ThreadPoolExecutor(threads, "xmoments", setattr, (_local, "stop", stop))

@@ -125,6 +125,8 @@ class NetcdfFile:
     def close(self) -> None:
         root, self._root = self._root, None
         _alone(root.close)
+        root.variables.clear()  # or they and the file would keep each other for the collector
+        root.dimensions.clear()
 
     def groups(self) -> list[str]:
         """Return the groups that hold variables, at any depth."""

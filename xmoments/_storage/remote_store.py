@@ -53,4 +53,4 @@ class RemoteStore(Store):
     def _refuse(self, *_: Any) -> NoReturn:
         raise NotImplementedError("a store at a URL is only read, and only by its keys")
 
-    set = delete = list = list_prefix = _refuse
+    set = set_partial_values = delete = list = list_prefix = _refuse

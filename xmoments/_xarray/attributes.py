@@ -48,7 +48,7 @@ def _names_in(text: object, attribute: str) -> list[str]:
 def without_dangling(attrs: Mapping[Any, Any], present: Collection[Hashable]) -> Attrs:
     """Return attributes without their references to variables that aren't present."""
     out = dict(attrs)
-    for attribute in _REFERENCES:
+    for attribute in out.keys() & _REFERENCES:
         names = _names_in(attrs.get(attribute), attribute)
         left = [name for name in names if name in present]
         if left and attribute in ("ancillary_variables", "coordinates"):
@@ -62,7 +62,7 @@ def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     """Return CF's name for a coordinate, from its attributes or its own name."""
     name = attrs.get("standard_name")
     name = name.strip().lower() if isinstance(name, str) and name.strip() else None
-    if name not in ("grid_latitude", "grid_longitude"):
+    if "units" in attrs and name not in ("grid_latitude", "grid_longitude"):
         for axis, direction in {"latitude": "north|n", "longitude": "east|e"}.items():
             if re.fullmatch(f"degrees?[_ ]?({direction})", str(attrs.get("units")).strip().lower()):
                 return axis

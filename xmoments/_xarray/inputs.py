@@ -70,8 +70,9 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
         _places_along(dim, array, obj, role)
         array, data = array.isel({dim: 0}, drop=True), data.squeeze(array.get_axis_num(dim))
     data = elementwise(times.days, float, data) if is_dated else _unmasked(data)
-    array = array.copy(False, data)
-    array.attrs, array.name = attrs, None
+    if attrs or data is not array.data:
+        array = array.copy(False, data)
+        array.attrs = attrs
     lined_up = matched(array, obj, role)
 
     # Judge rounding errors against all the weights, before labels or chunks part them. Weights

@@ -16,7 +16,7 @@ from xmoments._xarray.summary import Origin, Summary
 def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
     keep_attrs = summary.options.keeps_attrs
-    kept = summary.data.coords.to_dataset()
+    kept = summary.data.coords.to_dataset() if summary.data.variables else summary.data
     kept = kept.assign(summary.passed) if summary.passed else kept
     if remembered := [name for name in kept.coords if name in summary.remembered]:
         kept = kept.reset_coords(remembered).drop_vars([n for n in remembered if kept[n].ndim])
@@ -37,7 +37,7 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
         variable.attrs = attributes.without_dangling(variable.attrs, kept.variables)
     if not (describe or summary.is_dataset):
         ((name, variable),) = results.items()
-        result = xr.DataArray(variable, kept.coords)
+        result = xr.DataArray(variable, kept.coords if kept.variables else None)
         result.name = name
         return result
     attrs = dict(summary.data.attrs) if keep_attrs else {}

@@ -198,7 +198,8 @@ def summarize(
     attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
     grid = {} if stats else grid_variables(obj, chosen.values(), coords)
     passed = {name: v.copy(False) for name, v in passed.items() if stats and name not in coords}
-    coords = (coords.assign_coords(grid) if grid else coords).copy()
+    coords = coords.assign_coords(grid) if grid else coords
+    coords = coords.copy() if coords.variables else coords
     for variable in [*coords.variables.values(), *passed.values()]:
         forget_storage(variable)
     made = (

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.registry import cpu_target
 
 from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
 
@@ -77,6 +78,11 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
         return cast(R, compiled[0](*args, **kwargs))
 
     return call
+
+
+def get_ready() -> None:
+    """Do now what numba does before it loads or compiles its first kernel."""
+    cpu_target.target_context.refresh()
 
 
 def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool = True) -> Any:
