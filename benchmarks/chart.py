@@ -14,7 +14,7 @@ SHOWN = {
     ("100,000 light curves", "cmomy"): "kurtosis of short light curves",
     ("jackknife by points", "cmomy"): "standard error of the kurtosis",
     ("5 million rows, sorted", "DuckDB"): "kurtosis by id, sorted",
-    ("5 million rows, shuffled, 1,000,000", "DuckDB"): "the same, a million shuffled ids",
+    ("5 million rows, shuffled, 1,000,000", "DuckDB"): "a million shuffled ids",
     ("kurtosis in that window", "pandas"): "moving kurtosis",
     ("variance in a window", "`bottleneck"): "moving variance",
     ("the command: std", "`cdo"): "std of 1,000 small files",
@@ -34,7 +34,7 @@ def draw(rows: list[Row], path: Path) -> None:
     colors = ["#0072B2" if ratio >= 1 else "#D55E00" for ratio in ratios]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colors)
     ax.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=4)
-    ax.set(xscale="log", xlim=(ratios[0] / 2, 2 * ratios[-1]), xlabel="times as fast")
+    ax.set(xscale="log", xlim=(ratios[0] / 2.5, 2 * ratios[-1]), xlabel="times as fast")
     ax.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
