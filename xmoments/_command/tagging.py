@@ -18,8 +18,10 @@ from xmoments._storage.remote import Location
 _SAMPLES = 8
 
 
-def tags_of(job: Job, fingerprints: Iterable[bytes]) -> list[str]:
+def tags_of(job: Job, fingerprints: list[bytes]) -> list[str]:
     """Return a tag for each data file. It holds no name, since a file may be renamed."""
+    if not fingerprints:  # no state is saved, so the files of --with needn't be read for one
+        return []
     picks = {
         "group": (job.group or "").strip("/"),
         "nested": job.nested,

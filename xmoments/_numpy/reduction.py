@@ -97,12 +97,7 @@ def reduce(request: Request, points: Points, threads: int | None = None) -> Floa
     threads = threads or thread_count(math.prod(points.shape))
 
     # With many groups, leave the cache rather than read rows in slivers.
-    most = max(
-        CELLS // max(1, groups),
-        min(2048, 2**16 // max(1, groups)),
-        min(512, 2**20 // max(1, groups)),
-        1,
-    )
+    most = max(CELLS // max(1, groups), min(512, 2**20 // max(1, groups)), 1)
     if cells >= 256 * threads:
         most = min(most, -(-cells // threads))
     cuts = tiles(points.shape, outermost_first(points.inputs["values"], kept), most)
