@@ -4,6 +4,8 @@ A route takes a dict of 1-D inputs and the keywords of `describe`. It returns th
 one cell that holds just those points, among other cells that hold other ones.
 """
 
+from unittest import mock
+
 import numpy as np
 import xarray as xr
 from samples import tiny_tasks
@@ -100,6 +102,16 @@ def shuffled(inputs, place, **options):
     return x.wmoments.groupby(labels).describe(**rest, **options).isel(group=-1)
 
 
+def catalogue(inputs, place, **options):
+    """Enough shuffled groups to fill the lanes, first shared out as a million would be."""
+    length = len(inputs["values"])
+    order = np.random.default_rng(0).permutation(21 * length)
+    x, rest = _arrays(inputs, lambda own: _beside(own, 21).ravel()[order], ["t"], place)
+    with tiny_tasks(), mock.patch("xmoments._kernels.partition._PART_KEYS", 7):
+        groups = x.wmoments.groupby(xr.DataArray(order // length, dims="t"))
+        return groups.describe(**rest, **options).isel(group=-1)
+
+
 def rolling(inputs, place, **options):
     x, rest = _arrays(inputs, lambda own: _beside(own, 3).ravel(), ["t"], place)
     windows = x.wmoments.rolling(t=x.size // 3, min_periods=1)
@@ -155,6 +167,7 @@ ROUTES = [
     ragged,
     narrow,
     shuffled,
+    catalogue,
     rolling,
     pooled_windows,
     lazy_cumulative,

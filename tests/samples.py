@@ -57,6 +57,7 @@ def tiny_tasks(states=4):
         mock.patch("xmoments._dask.plan.TASK_BYTES", 88 * states),
         mock.patch("xmoments._dask.reduction_graph._BRANCHES", 3),
         mock.patch("xmoments._dask.window_graph._FEWEST_STEPS", 1),
+        mock.patch.multiple("xmoments._kernels.partition", _MANY_KEYS=3, _PART_KEYS=2),
         dask.config.set(scheduler="sync"),
     ):
         yield

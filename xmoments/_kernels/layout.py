@@ -113,6 +113,11 @@ def firsts_of(codes: Array) -> Array:
     return new
 
 
+def falls(keys: Array) -> bool:
+    """Tell whether any key is below the one before it. If shuffled, the first few show it."""
+    return any((own[1:] < own[:-1]).any() for own in (keys[:99], keys))
+
+
 def scratch_space(size: int) -> Array:
     """Return zeroed bytes that start on a cache line."""
     space = np.zeros(size + 64, np.uint8)
@@ -126,7 +131,7 @@ class _Workspace(threading.local):
         """Return a float64 array, which holds zeros or what its last user left."""
         size = math.prod(shape)
         if size > _MOST_KEPT:
-            return np.zeros(shape)
+            return scratch_space(8 * size).view(np.float64).reshape(shape)
         if len(vars(self).get(name, ())) < size:
             vars(self)[name] = scratch_space(10 * size // 8 * 8 + 8).view(np.float64)
         return vars(self)[name][:size].reshape(shape)

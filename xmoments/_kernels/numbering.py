@@ -1,16 +1,21 @@
 """Numbers integer labels from zero, faster than a sort."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from xmoments._families.arithmetic import Array, Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.memory import prefetch
-from xmoments._kernels.layout import frozen
+from xmoments._kernels.layout import borrowed, frozen
+from xmoments._kernels.partition import Partition, is_worth_parting
+from xmoments._kernels.sorting import order_of
 
 #: For fewer labels, sorting costs less than loading a kernel.
 _SORT_BELOW = 2**15
 _SAMPLE, _STRETCH = 2**13, 2**24
+_BATCH = 512
 
 
 def number(keys: Array) -> tuple[Integers, Array]:
@@ -22,9 +27,9 @@ def number(keys: Array) -> tuple[Integers, Array]:
     if (starts := run_starts(keys.reshape(-1))) is not None:
         distinct, codes = number(keys.reshape(-1)[starts])
         return distinct, np.repeat(codes, np.diff(starts, append=keys.size)).reshape(keys.shape)
-    lowest, highest = _span(first)
+    lowest, highest = span_of(first)
     if highest - lowest < 2 * keys.size:  # else the first few already show that they are sparse
-        lowest, highest = _span(keys)
+        lowest, highest = span_of(keys)
     flat = np.empty(keys.size, np.int32)
     if highest - lowest < min(2 * keys.size, 2**31):
         np.subtract(keys.reshape(-1), np.int64(lowest), out=flat, casting="unsafe")
@@ -33,8 +38,7 @@ def number(keys: Array) -> tuple[Integers, Array]:
         if len(distinct) < len(present):
             _renumber(flat, np.cumsum(present, dtype=np.int32) - np.int32(1))
     else:
-        distinct, places = _hash(frozen(keys, np.int64), flat)
-        _renumber(flat, places)
+        distinct, flat = _sparse(frozen(keys, np.int64), flat)
     return distinct, flat.reshape(keys.shape)
 
 
@@ -47,8 +51,12 @@ def run_starts(keys: Array) -> Integers | None:
     return starts[:count] if count < len(starts) else None
 
 
-def _span(keys: Array) -> tuple[int, int]:
-    return int(keys.min()), int(keys.max())
+def span_of(keys: Array) -> tuple[int, int]:
+    """Return the lowest key and the highest. The second look at each stretch finds it in cache."""
+    flat = keys.reshape(-1)
+    stretches = (flat[i : i + 2**17] for i in range(0, len(flat), 2**17))
+    lows, highs = zip(*((own.min(), own.max()) for own in stretches), strict=True)
+    return int(min(lows)), int(max(highs))
 
 
 def counts_of(codes: Array, lowest: int, highest: int) -> Integers:
@@ -58,29 +66,46 @@ def counts_of(codes: Array, lowest: int, highest: int) -> Integers:
     return counts
 
 
-def _hash(keys: Integers, codes: Array) -> tuple[Integers, Array]:
-    """Write codes in order of appearance. Returns the sorted keys, and each code's place."""
-    # The repeats in a sample tell about how many keys there are, so the table seldom has to grow.
+def _sparse(keys: Integers, codes: Array) -> tuple[Integers, Array]:
+    """Number keys that lie far apart; many of them a range at a time."""
+    # The repeats in a sample tell about how many keys there are, so a table seldom has to grow.
     sample = np.sort(keys[np.random.default_rng(0).integers(0, len(keys), _SAMPLE)])
     repeats = int(np.count_nonzero(sample[1:] == sample[:-1]))
     expected = min(len(keys), _SAMPLE**2 // (2 * repeats + 1))
+    if not is_worth_parting(expected):
+        return _hash(keys, expected, 0, codes), codes
+    parts, found, count = Partition(keys, sample, expected), [], 0
+    keys = frozen(parts.moved(keys), np.int64)
+    for span in parts.spans:
+        share = expected * (span.stop - span.start) // len(keys)
+        found.append(_hash(keys[span], share, count, codes[span]))
+        count += len(found[-1])
+    return np.concatenate(found), parts.restored(codes)
+
+
+def _hash(keys: Integers, expected: int, first: int, codes: Array) -> Integers:
+    """Return the distinct keys in order, and write each key's place, counting from `first`."""
     # Collisions cost most while the table is in cache, and its size once it isn't.
-    bits = max(14, min(4 * expected, 2**19 + 3 * expected // 2).bit_length())
+    bits = max(14, min(6 * expected, 2**19 + 2 * expected).bit_length())
     found, done, count = np.empty(0, np.int64), 0, 0
     while done < len(keys):
-        table, room = np.zeros((1 << bits, 2), np.int64), np.empty(5 << (bits - 3), np.int64)
-        _number_by_hash(frozen(found, np.int64), table, bits, room, 0, np.empty(count, np.int32))
+        table, room = (
+            borrowed("hash", (1 << bits - 1,)).view(np.int32),
+            np.empty(1 << bits - 1, np.int64),
+        )
+        table.fill(0)
+        look_up = partial(_number_by_hash, table, bits, room, np.empty(_BATCH, np.int32))
+        look_up(frozen(found, np.int64), 0, np.empty(count, np.int32))
         stop = done
         while done == stop < len(keys):  # in stretches, for Ctrl-C
             stop = min(done + _STRETCH, len(keys))
-            more, count = _number_by_hash(keys[done:stop], table, bits, room, count, codes[done:])
+            more, count = look_up(keys[done:stop], count, codes[done:])
             done += more
-        found, bits = room[:count], bits + 2
-    # Looking the sorted keys up is faster than an argsort.
-    distinct, order, places = np.sort(found), np.empty(count, np.int32), np.empty(count, np.int32)
-    _number_by_hash(frozen(distinct, np.int64), table, bits - 2, room, count, order)
-    places[order] = np.arange(count, dtype=np.int32)
-    return distinct, places
+        found, bits = room[1 : count + 1], bits + 2
+    order, places = order_of(found), np.empty(count + 1, np.int32)
+    places[1:][order] = np.arange(first, first + count, dtype=np.int32)
+    _renumber(codes, places)
+    return found[order]
 
 
 Codes = NDArray[np.int32]
@@ -122,25 +147,32 @@ def _slot(key: int, bits: int) -> np.uint64:
 
 @kernel
 def _number_by_hash(
-    keys: Integers, table: Integers, bits: int, room: Integers, found: int, codes: Codes
+    table: Codes, bits: int, room: Integers, missed: Codes, keys: Integers, found: int, codes: Codes
 ) -> tuple[int, int]:
-    """Number keys in order of appearance, and list them until there is no `room`.
+    """Number keys from 1 in order of appearance, and list them until there is no `room`.
 
-    A row of the table is a key and one more than its code, or zeros if it is free. Returns where it
-    stopped and how many keys it has found.
+    The table holds codes, or 0 where it is free. Returns where it stopped, and the last code.
     """
-    mask = np.uint64((1 << bits) - 1)
-    for i in range(len(keys)):
-        soon = keys[np.uint64(min(i + 32, len(keys) - 1))]
-        prefetch(table.ctypes.data + 16 * np.int64(_slot(soon, bits)))
-        slot = _slot(keys[i], bits)
-        while table[slot, 0] != keys[i] and table[slot, 1]:
-            slot = (slot + np.uint64(1)) & mask
-        if not table[slot, 1]:
-            if found == len(room):
-                return i, found
-            table[slot, 0], table[slot, 1] = keys[i], found + 1
-            room[found] = keys[i]
-            found += 1
-        codes[i] = table[slot, 1] - 1
+    for first in range(0, len(keys), _BATCH):
+        # Most keys are in the first place that they try, where these loops need no branch.
+        batch, out, count = keys[first : first + _BATCH], codes[first : first + _BATCH], 0
+        for i in range(len(batch)):
+            out[i] = _slot(batch[i], bits)
+        for i in range(len(batch)):
+            out[i] = table[np.uint32(out[i])]
+            prefetch(batch.ctypes.data + 8 * (i + _BATCH))
+        for i in range(len(batch)):
+            missed[np.uint64(count)] = i
+            count += (room[np.uint32(out[i])] != batch[i]) | (out[i] == 0)
+        for row in missed[:count]:
+            key = batch[np.uint32(row)]
+            slot = _slot(key, bits)
+            while table[slot] and room[np.uint32(table[slot])] != key:
+                slot = (slot + np.uint64(1)) & np.uint64(len(table) - 1)
+            if not table[slot]:
+                if found + 1 == len(room):
+                    return first + row, found
+                found += 1
+                table[slot], room[found] = found, key
+            out[np.uint32(row)] = table[slot]
     return len(keys), found

@@ -5,36 +5,35 @@ A slot is sums, of which the tally comes first in every family, and then pivots.
 
 import functools
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from xmoments._families.arithmetic import ZERO_TALLY, Array, Floats, Integers
 from xmoments._families.family import ATTEMPTS, Family
-from xmoments._kernels.codegen.compiler import kernel
-from xmoments._kernels.codegen.lanes import WIDTH, any_lane, spread, where
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.codegen.lanes import WIDTH, any_lane, lane_numbers, lanes_of, where
 from xmoments._kernels.codegen.memory import (
-    gather_record,
     prefetch,
-    read,
-    read_point,
+    read_rows,
     scatter_record,
-    stepped,
     store_record,
-    word,
+    with_layout,
 )
-from xmoments._kernels.layout import frozen, scratch_space, strided
-from xmoments._kernels.numbering import Codes, counts_of, number
+from xmoments._kernels.codegen.transposing import read_slots, write_slots
+from xmoments._kernels.layout import Layout, borrowed, fixed_layout, frozen, strided
+from xmoments._kernels.numbering import Codes, counts_of, number, span_of
+from xmoments._kernels.partition import Partition, is_worth_parting
 
 #: The most points in one slot, which bounds the drift of its sums.
 PIECE = 1024
-_NO_POINTS = int(np.float64(ZERO_TALLY).view(np.int64))
-_AHEAD = 16
+_AHEAD = 8
 
 
 def states_scattered(family: Family, arrays: Sequence[Array], codes: Array) -> tuple[Array, Floats]:
     """Return the group of each piece of the table, in order, and the states as (field, piece)."""
-    lowest, highest = int(codes.min()), int(codes.max())
+    lowest, highest = span_of(codes)
     if highest - lowest < codes.size and highest < 2**31:
         groups = np.arange(lowest, highest + 1)
     else:
@@ -53,23 +52,45 @@ def _in_slots(
     family: Family, columns: list[Array], keys: Codes, lowest: int, count: int
 ) -> Floats | None:
     """Return the state of each key, or None if one has too many points for a slot."""
-    empty = [*vars(family.no_sums()).values(), *vars(family.no_pivots()).values()]
-    slots = scratch_space(8 * count * len(empty)).view(float)
-    slots.reshape(count, -1)[...] = empty
-    states, doubts = np.empty((len(family.fields), count)), np.zeros(count)
-    given, which = strided(columns, [c.strides[0] for c in columns]), np.arange(count, dtype=float)
-    rows = np.empty(0, np.int64)
-    for attempt in range(ATTEMPTS):
-        if not _adder(family, attempt > 0)(given, keys, rows, lowest, slots.ctypes.data):
+    states, spans, edges = np.empty((len(family.fields), count)), [slice(None)], [lowest]
+    if is_worth_parting(count):
+        parts = Partition(keys, np.linspace(lowest, lowest + count, 1024).astype(int), count)
+        keys, columns = frozen(parts.moved(keys), np.int32), list(map(parts.moved, columns))
+        spans = parts.spans
+        edges += [int(keys[span].min()) for span in spans[1:]]
+    for span, (first, stop) in zip(spans, pairwise([*edges, lowest + count]), strict=True):
+        out = states[:, first - lowest : stop - lowest]
+        if not _fill(family, [column[span] for column in columns], keys[span], first, out):
             return None
-        _settler(family)(
-            slots.ctypes.data, which, doubts.ctypes.data, states.ctypes.data, 8 * count
-        )
-        if not len(which := np.flatnonzero(is_doubted := doubts > 0).astype(float)):
+    return states
+
+
+def _fill(family: Family, columns: list[Array], keys: Codes, lowest: int, out: Floats) -> bool:
+    """Write the states of the keys from `lowest` on, unless one has too many points."""
+    empty, count = _empty_slot(family), out.shape[1]
+    slots = borrowed("slots", (count // 64 + 1, 64 * len(empty)))  # NumPy fills long rows faster
+    slots[...] = np.tile(empty, 64)
+    start, size = slots.ctypes.data, empty.nbytes
+    which, doubts = np.arange(count), np.zeros(count, bool)
+    for attempt in range(ATTEMPTS):
+        given = strided(columns, [column.strides[0] for column in columns])
+        add = _adder(family, fixed_layout(given))
+        if not add(given, keys, start - lowest * size, attempt == 0):
+            return False
+        _settler(family)((start, size), which, doubts, out.ctypes.data, out.strides[0])
+        if not len(which := np.flatnonzero(doubts)):
             break
         rows = np.empty(len(keys) + 1, np.int64)
-        rows = rows[: _rows_of(keys, lowest, is_doubted, rows)]
-    return states
+        rows = rows[: _rows_of(keys, lowest, doubts, rows)]
+        keys = frozen(keys[rows], np.int32)
+        columns = [column[rows] if column.strides[0] else column for column in columns]
+    return True
+
+
+@functools.cache
+def _empty_slot(family: Family) -> Floats:
+    numbers = [*vars(family.no_sums()).values(), *vars(family.no_pivots()).values()]
+    return np.pad(numbers, (0, -len(numbers) % WIDTH))
 
 
 @kernel
@@ -77,40 +98,67 @@ def _rows_of(keys: Codes, lowest: int, wanted: Array, out: Integers) -> int:
     """List the rows whose slots are wanted, and return their number."""
     count = 0
     for i in range(len(keys)):
-        out[np.uint64(count)] = i
-        count += wanted[np.uint64(keys[i] - lowest)]
+        if wanted[np.uint64(keys[i] - lowest)]:
+            out[np.uint64(count)] = i
+            count += 1
     return count
 
 
+@inline
+def _four(first: int, step: int) -> tuple[int, int, int, int]:
+    return first, first + step, first + 2 * step, first + 3 * step
+
+
+@inline
+def _places(keys: Any, rows: Any, origin: int, size: int) -> tuple[int, int, int, int]:
+    a, b, c, d = rows
+    return (
+        origin + size * keys[np.uint64(a)],
+        origin + size * keys[np.uint64(b)],
+        origin + size * keys[np.uint64(c)],
+        origin + size * keys[np.uint64(d)],
+    )
+
+
+@inline
+def _add(family: Any, arrays: Any, rows: Any, places: Any, is_first: bool) -> bool:
+    """Add a point in each lane to its slot, and tell whether the slots had room."""
+    points = read_rows(arrays, rows)
+    sums, pivots = read_slots((family.no_sums(), family.no_pivots()), places)
+    if is_first and any_lane(family.is_empty(sums)):
+        pivots = where(family.is_empty(sums), family.pivots_at(points), pivots)
+    write_slots((family.add(sums, points, pivots), pivots), places)
+    return not any_lane(sums[0] > ZERO_TALLY + PIECE)
+
+
 @functools.cache
-def _adder(family: Any, again: bool) -> Callable[..., bool]:
-    """Return the kernel for the first attempt, or for a further one at only some rows."""
+def _adder(family: Any, layout: Layout) -> Callable[..., bool]:
+    size = _empty_slot(family).nbytes
 
-    def add_to_slots(arrays: Any, keys: Codes, rows: Integers, lowest: int, slots: int) -> bool:
-        """Add each point to slot `key - lowest`; stop and return False if one overflows."""
-        none, like = family.no_sums(), family.no_pivots()
-        size, count = 8 * (len(none) + len(like)), len(rows) if again else len(keys)
-        for i in range(count):
-            row, later = i, min(i + _AHEAD, count - 1)
-            if again:
-                row, later = rows[np.uint64(i)], rows[np.uint64(later)]
-                prefetch(stepped(arrays, later))
-            soon = slots + (keys[np.uint64(later)] - lowest) * size
-            prefetch(soon)
-            prefetch(soon + size - 1)
+    def add_to_slots(given: Any, keys: Codes, origin: int, is_first: bool) -> bool:
+        """Add each point to the slot of its key; stop and return False if one overflows.
 
-            # Every lane holds the same point, and one of them is stored.
-            slot, point = slots + (keys[np.uint64(row)] - lowest) * size, read_point(arrays, row)
-            if not again and word(slot) == _NO_POINTS:
-                store_record(family.pivots_at(point), slot + 8 * len(none), 8, 1)
-            elif word(slot) > _NO_POINTS + PIECE:
-                return False
-            sums = gather_record(none, slot, 8, spread(0.0))
-            pivots = gather_record(like, slot + 8 * len(none), 8, spread(0.0))
-            store_record(family.add(sums, point, pivots), slot, 8, 1)
+        Each lane takes a quarter of the rows, since neighbours often have the same key. Where two
+        lanes do meet in a slot, the rows take turns, each in all the lanes.
+        """
+        arrays, apart = with_layout(given, layout), (len(keys) // WIDTH + 1) | 1
+        for i in range(apart):
+            if i + _AHEAD + (WIDTH - 1) * apart < len(keys):
+                for place in _places(keys, _four(i + _AHEAD, apart), origin, size):
+                    prefetch(place)
+                    prefetch(place + size - 1)
+                a, b, c, d = places = _places(keys, _four(i, apart), origin, size)
+                if a != b and a != c and a != d and b != c and b != d and c != d:
+                    if not _add(family, arrays, _four(i, apart), places, is_first):
+                        return False
+                    continue
+            for row in range(i, len(keys), apart):
+                places = _places(keys, _four(row, 0), origin, size)
+                if not _add(family, arrays, _four(row, 0), places, is_first):
+                    return False
         return True
 
-    return kernel(add_to_slots, (family, again))
+    return kernel(add_to_slots, (family, layout))
 
 
 @kernel
@@ -127,21 +175,21 @@ def _share_out(keys: Codes, lowest: int, cursors: Integers, out: Codes) -> None:
 
 @functools.cache
 def _settler(family: Any) -> Callable[..., None]:
-    def settle_slots(slots: int, which: Floats, doubts: int, out: int, pitch: int) -> None:
-        """Write the states of some slots to `out`, and make them ready for another attempt.
-
-        The float64 at `doubts` for each slot becomes 1 if it needs one.
-        """
-        none, like = family.no_sums(), family.no_pivots()
-        for first in range(0, len(which), WIDTH):
-            index = read((which.ctypes.data + 8 * first, 8, 8), len(which) - first)
-            places, at = index * (8 * (len(none) + len(like))), slots + 8 * len(none)
-            sums, pivots = gather_record(none, slots, 8, places), gather_record(like, at, 8, places)
+    def settle_slots(slots: Any, which: Integers, doubts: Array, out: int, pitch: int) -> None:
+        """Write the states of some slots to `out`, and ready those in doubt for another attempt."""
+        like, last = (family.no_sums(), family.no_pivots()), len(which) - 1
+        for i in range(0, len(which), WIDTH):
+            rows = i, min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            places = _places(which, rows, slots[0], slots[1])
+            sums, pivots = read_slots(like, places)
             state, doubt = family.to_state(sums, pivots)
-            scatter_record(state, out, pitch, index * 8)
-            scatter_record((where(doubt, 1.0, 0.0),), doubts, 0, index * 8)
+            if which[rows[3]] - which[i] == WIDTH - 1 and i + WIDTH <= len(which):
+                store_record(state, out + 8 * which[i], pitch, WIDTH)
+            else:
+                scatter_record(state, out, pitch, lanes_of(_places(which, rows, 0, 8)))
+            for lane in range(WIDTH):
+                doubts[which[rows[lane]]] = any_lane(doubt & (lane_numbers() == lane))
             if any_lane(doubt):
-                scatter_record(none, slots, 8, places)
-                scatter_record(family.better_pivots(pivots, sums, state), at, 8, places)
+                write_slots((like[0], family.better_pivots(pivots, sums, state)), places)
 
     return kernel(settle_slots, (family,))

@@ -16,10 +16,12 @@ from xmoments._kernels.along import route_along
 from xmoments._kernels.codegen.lanes import WIDTH
 from xmoments._kernels.estimate import finish_groups
 from xmoments._kernels.layout import (
+    Axis,
     Lie,
     Room,
     Route,
     borrowed,
+    falls,
     firsts_of,
     fused_axes,
     outermost_first,
@@ -30,7 +32,8 @@ from xmoments._numpy.checks import is_readable, readable, tolerance_of, without_
 from xmoments._numpy.factors import Factor, Runs, joint_codes
 from xmoments._numpy.tiles import CELLS, Tile, part, run_all, thread_count, tiles
 
-#: Bounds the tables of offsets, and the copies of dtypes that kernels can't read.
+#: Bounds the tables of offsets, and the copies of dtypes that kernels can't read. With many groups
+#: a slab is longer, to outweigh its states, but a shuffled one is copied too.
 _SLAB = 2**21
 #: The plans of reductions over no more steps are kept.
 _FEW_STEPS = 2**12
@@ -39,7 +42,6 @@ _UNINTERRUPTED = 2**26
 #: Below this many adjacent points of one group, the lanes are better spent on several series.
 _SHORT_RUN = 12
 #: Columns read together: a few pages of each row if they are adjacent, else only a few.
-
 _STRIP, _NARROW_STRIP = 1024, 8
 
 
@@ -126,7 +128,7 @@ def group_states(
     shape, cells = points.shape, math.prod(points.cells)
     if 0 in shape:
         return GroupStates(np.empty(0, np.int64), np.empty((len(family.fields), 0, *points.cells)))
-    most = max(_SLAB, 128 * math.prod(points.groups))
+    most = max(_SLAB, min(128 * math.prod(points.groups), 16 * _SLAB))
     if not all(is_readable(array) or array.size < _SLAB for array in points.inputs.values()):
         most = max(most // cells, 64)
     most = min(most, max(_UNINTERRUPTED // cells, 64), -(-math.prod(shape) // cells // threads))
@@ -208,28 +210,29 @@ def _route(
     column, line = cells[-1], steps[-1]
     # One row of codes for each line of points; a single code if the whole line shares it.
     codes = codes.transpose(*kept, *order)[(0,) * len(kept) + (...,)].reshape(-1, line.length)
-    changes = codes[:, 1:] != codes[:, :-1] if line.strides[-1] else np.empty((len(codes), 0), bool)
-    runs = len(codes) + int(np.count_nonzero(changes))
-    short = codes.size < _SHORT_RUN * runs
+    sample = _changes(codes, line, 257 if line.length > 2**16 else 1)
+    changed = int(np.count_nonzero(sample)) * (line.length - 1) / max(1, sample.shape[1])
+    short = codes.size < _SHORT_RUN * (len(codes) + changed)
     if short and len(codes) == 1 and line.length > 1:  # unless each group is one run
-        short = _falls(codes[0, :99]) or _falls(codes[0])
+        short = falls(codes[0])
     side_by_side = 0 < abs(column.strides[0]) < abs(line.strides[0])
 
     def scattered(arrays: Sequence[Array], room: Room) -> tuple[Array, Floats]:
         whole = [np.broadcast_to(array, x.shape).transpose(*kept, *order) for array in arrays]
         return states_scattered(family, whole, codes)
 
-    if column.length == 1 and short and runs > len(codes):
+    if column.length == 1 and short and changed:
         return scattered, kept
     if (column.length > 1 and short) or (column.length >= WIDTH and side_by_side):
         strip = _STRIP if side_by_side or line.length == 1 else _NARROW_STRIP
         return route_across(family, cells, steps, codes.reshape(-1), strip), kept
-    starts, inner = np.arange(0, codes.size, line.length), np.flatnonzero(changes)
+    starts, inner = np.arange(0, codes.size, line.length), np.flatnonzero(_changes(codes, line))
     if len(inner):
         inner += inner // (line.length - 1) + 1
         starts = np.sort(np.concatenate([starts, inner]), kind="stable")
     return route_along(family, cells, steps, starts, codes[np.divmod(starts, line.length)]), kept
 
 
-def _falls(codes: Array) -> bool:
-    return bool((codes[1:] < codes[:-1]).any())
+def _changes(codes: Array, line: Axis, every: int = 1) -> Array:
+    """Tell whether the code changes after each point of each line, or after every so many."""
+    return codes[:, 1::every] != codes[:, :-1:every] if line.strides[-1] else codes[:, :0]

@@ -8,6 +8,7 @@ from numba.extending import intrinsic
 
 from xmoments._families.arithmetic import Floats, Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.sorting import finish_sorting, into_buckets
 
 #: Phases are tied within this many times the number of cycles, which is their rounding error.
 _TIE = 4 * 2.0**-52
@@ -17,9 +18,6 @@ _MOST_CYCLES = 1e12
 VARYING, TOO_SHORT = 1, 2
 
 
-#: Buckets for each point: with two, most points have one to themselves.
-BUCKETS = 2
-
 #: An unsigned index, which numba needn't test for counting from the end.
 _at = np.uint64
 
@@ -28,45 +26,6 @@ _at = np.uint64
 def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a b + c, rounded once. It makes the remainder exact at a fraction of fmod's cost."""
     return a(a, b, c), lambda context, builder, signature, args: builder.fma(*args)
-
-
-@inline
-def _sort(
-    keys: Floats, rows: Integers, n: int, ends: Integers, ordered: Floats, at: Integers
-) -> None:
-    """Sort keys into `ordered`, and their rows into `at`: by buckets, then by Shell's method."""
-    low = high = keys[0]
-    for i in range(n):
-        low, high = min(low, keys[i]), max(high, keys[i])
-    buckets = BUCKETS * n
-    for i in range(buckets + 1):
-        ends[i] = 0
-    scale = (buckets - 1) / (high - low)
-    if not scale < math.inf or high - low == math.inf:
-        low = scale = 0.0
-    for i in range(n):
-        ends[_at(int((keys[i] - low) * scale))] += 1
-    fullest = before = 0
-    for i in range(buckets):
-        fullest = max(fullest, ends[i])
-        ends[i], before = before, before + ends[i]
-    for i in range(n):
-        bucket = _at(int((keys[i] - low) * scale))
-        place = ends[bucket]
-        ordered[_at(place)], at[_at(place)], ends[bucket] = keys[i], rows[i], place + 1
-
-    # No key is further from its place than the fullest bucket is long.
-    gap = 1
-    while 9 * gap < fullest:
-        gap = 3 * gap + 1
-    while gap:
-        for i in range(gap, n):
-            key, row, j = ordered[_at(i)], at[_at(i)], i
-            while j >= gap and ordered[_at(j - gap)] > key:
-                ordered[_at(j)], at[_at(j)] = ordered[_at(j - gap)], at[_at(j - gap)]
-                j -= gap
-                ordered[_at(j)], at[_at(j)] = key, row
-        gap //= 3
 
 
 @inline
@@ -134,7 +93,8 @@ def weigh_gaps(
         if n == 0:
             continue
 
-        _sort(keys, rows, n, integers[1], floats[1], integers[2])
+        fullest = into_buckets(keys, rows, n, integers[1], floats[1], integers[2])
+        finish_sorting(floats[1], integers[2], n, fullest)
         total = _share_gaps(floats[1], integers[2], n, wrap, _TIE * (cycles + 1) * wrap, out)
         h = 1 / (1 + math.exp(-(n - mix[0]) / mix[1])) if mix[1] else 1.0
         rest = 0.0

@@ -135,6 +135,12 @@ for _name, _rule in OPERATORS.items():
 
 
 @emitted(LANES)
+def lanes_of(builder: Any, numbers: Any) -> Any:
+    """Put a whole number in each lane."""
+    return pack(builder, [builder.sitofp(number, VECTOR.element) for number in numbers])
+
+
+@emitted(LANES)
 def lane_numbers(builder: Any) -> Any:
     """Return 0, 1, 2, 3."""
     return VECTOR([float(lane) for lane in range(WIDTH)])

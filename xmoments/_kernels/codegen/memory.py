@@ -6,6 +6,7 @@ the arrays alive, and passes only offsets inside them. `arrays` is a `Strided` f
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -23,7 +24,8 @@ def load(b: Any, address: Any, kind: Any, wide: Any) -> Any:
     return value if kind == wide else b.fpext(value, wide)
 
 
-def _store(b: Any, value: Any, address: Any) -> None:
+def store(b: Any, value: Any, address: Any) -> None:
+    """Emit a store."""
     b.store(value, b.inttoptr(address, value.type.as_pointer()), align=1)
 
 
@@ -52,10 +54,11 @@ def read(b: Any, array: Any, count: Any) -> Any:
     def strided(kind: Any) -> Any:
         inside = [b.icmp_signed("<", INT(lane), count) for lane in range(WIDTH)]
         places = [b.select(inside[i], at(b, start, i, step), start) for i in range(1, WIDTH)]
-        return pack(b, [load(b, place, kind, _DOUBLE) for place in (start, *places)])
+        return gathered(b, [start, *places], kind)
 
-    def lanes(kind: Any, size: int) -> Any:
-        whole = b.and_(b.icmp_signed(">=", count, INT(WIDTH)), b.icmp_signed("==", step, INT(size)))
+    def lanes(kind: Any) -> Any:
+        size = INT(8 if kind == _DOUBLE else 4)
+        whole = b.and_(b.icmp_signed(">=", count, INT(WIDTH)), b.icmp_signed("==", step, size))
         return branch(
             b,
             whole,
@@ -68,18 +71,24 @@ def read(b: Any, array: Any, count: Any) -> Any:
             ),
         )
 
-    return _by_itemsize(b, itemsize, lanes)
+    return by_itemsize(b, itemsize, lanes)
 
 
 def _one(b: Any, address: Any, kind: Any) -> Any:
     return pack(b, [load(b, address, kind, _DOUBLE)] * WIDTH)
 
 
-def _by_itemsize(b: Any, itemsize: Any, emit: Callable[[Any, int], Any]) -> Any:
+def by_itemsize(b: Any, itemsize: Any, emit: Callable[[Any], Any], result: Any = VECTOR) -> Any:
+    """Emit a vector for float64 and one for float32, and the choice between them."""
     if isinstance(itemsize, ir.Constant):
-        return emit(_DOUBLE if itemsize.constant == 8 else ir.FloatType(), itemsize.constant)
+        return emit(_DOUBLE if itemsize.constant == 8 else ir.FloatType())
     is_double = b.icmp_signed("==", itemsize, INT(8))
-    return branch(b, is_double, lambda: emit(_DOUBLE, 8), lambda: emit(ir.FloatType(), 4))
+    return branch(b, is_double, lambda: emit(_DOUBLE), lambda: emit(ir.FloatType()), result)
+
+
+def gathered(b: Any, places: list[Any], kind: Any) -> Any:
+    """Emit a vector of the numbers at these addresses."""
+    return pack(b, [load(b, place, kind, _DOUBLE) for place in places])
 
 
 def _point_type(arrays: Any, _: Any) -> Any:
@@ -95,8 +104,16 @@ def read_points(b: Any, arrays: Any, count: Any) -> Any:
 @emitted(_point_type)
 def read_point(b: Any, arrays: Any, index: Any) -> Any:
     """Load one point into every lane."""
-    places = [(at(b, start, index, step), itemsize) for start, itemsize, step in arrays]
-    return [_by_itemsize(b, size, lambda kind, _, p=p: _one(b, p, kind)) for p, size in places]  # type: ignore[misc]
+    return [by_itemsize(b, size, partial(_one, b, at(b, x, index, n))) for x, size, n in arrays]
+
+
+@emitted(_point_type)
+def read_rows(b: Any, arrays: Any, rows: Any) -> Any:
+    """Load a point into each lane, given the index of each."""
+    return [
+        by_itemsize(b, itemsize, partial(gathered, b, [at(b, start, row, step) for row in rows]))
+        for start, itemsize, step in arrays
+    ]
 
 
 @emitted(0)
@@ -175,7 +192,7 @@ def gather_record(b: Any, like: Any, address: Any, pitch: Any, offsets: Any) -> 
     """Load a record at a byte offset for each lane."""
     starts = _lane_starts(b, address, offsets)
     fields = ([at(b, start, i, pitch) for start in starts] for i in range(len(like)))
-    return [pack(b, [load(b, place, _DOUBLE, _DOUBLE) for place in lanes]) for lanes in fields]
+    return [gathered(b, lanes, _DOUBLE) for lanes in fields]
 
 
 @emitted(types.void)
@@ -185,10 +202,10 @@ def store_record(b: Any, record: Any, address: Any, pitch: Any, count: Any) -> N
     with b.if_else(b.icmp_signed(">=", count, INT(WIDTH))) as (whole, part):
         with whole:
             for vector, start in fields:
-                _store(b, vector, start)
+                store(b, vector, start)
         with part, cgutils.for_range(b, count) as lane:
             for vector, start in fields:
-                _store(b, b.extract_element(vector, lane.index), at(b, start, lane.index, INT(8)))
+                store(b, b.extract_element(vector, lane.index), at(b, start, lane.index, INT(8)))
 
 
 @emitted(types.void)
@@ -197,4 +214,4 @@ def scatter_record(b: Any, record: Any, address: Any, pitch: Any, offsets: Any) 
     starts = _lane_starts(b, address, offsets)
     for i, vector in enumerate(record):
         for lane, start in enumerate(starts):
-            _store(b, b.extract_element(vector, INT32(lane)), at(b, start, i, pitch))
+            store(b, b.extract_element(vector, INT32(lane)), at(b, start, i, pitch))

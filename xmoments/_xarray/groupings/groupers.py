@@ -137,16 +137,16 @@ def _require_few(count: int, labels: int, what: str) -> None:
 
 def _sorted_ids(labels: xr.DataArray, grouper: Grouper) -> _Numbered | None:
     """Return the groups of a long table that is sorted by its ids, with no code for each row."""
+    from xmoments._kernels.layout import falls
     from xmoments._kernels.numbering import run_starts
 
     is_plain = type(grouper) is UniqueGrouper and grouper.labels is None and labels.ndim == 1
     if not (is_plain and isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu"):
         return None
     ids = labels.values
-    sample = ids[:: len(ids) // 99 + 1]
-    if not ids.dtype.isnative or (sample[1:] < sample[:-1]).any():
+    if not ids.dtype.isnative or falls(ids[:: len(ids) // 99 + 1]):
         return None
-    if (starts := run_starts(ids)) is None or ((found := ids[starts])[1:] < found[:-1]).any():
+    if (starts := run_starts(ids)) is None or falls(found := ids[starts]):
         return None
     codes = Runs(np.append(starts, len(ids)), ids.shape)
     return _Numbered(labels.name, Unlabelled(labels.dims, codes), pd.Index(found))
