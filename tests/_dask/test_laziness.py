@@ -3,6 +3,7 @@ from collections import Counter
 
 import dask
 import dask.array as da
+import dask.order
 import numpy as np
 import pytest
 import xarray as xr
@@ -113,3 +114,14 @@ def test_data_in_memory_is_not_copied(dim):
         values.wmoments.kurtosis(dim, weights=weights)
         peak = peak_of(values.wmoments.kurtosis, dim, weights=weights)
         assert peak < values.nbytes / 4
+
+
+@pytest.mark.parametrize("blocks", [37, 150])
+def test_overlapping_windows_are_averaged_in_one_sweep(blocks):
+    """Each jump would leave an overlap waiting in memory."""
+    data = da.random.default_rng(0).random((20 * blocks, 250_000), chunks=(20, -1))
+    windows = xr.DataArray(data, dims=["time", "cell"]).wmoments.rolling(time=30).var()
+    (mean,) = dask.optimize(windows.mean().data)
+    ranks = dask.order.order(dict(mean.dask))
+    steps = sorted(range(blocks), key=lambda step: ranks[data.name, step, 0])
+    assert np.abs(np.diff(steps)).max() <= 3

@@ -23,6 +23,8 @@ from xmoments._numpy.tiles import thread_count
 
 #: Fewer steps than this in a task, and the state carried along outweighs them.
 _FEWEST_STEPS = 16
+#: With no more blocks than this along the windows, the order in which they come hardly matters.
+_FEW_BLOCKS = 8
 
 
 def windows(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArray:
@@ -56,30 +58,39 @@ def _graph(steps: Steps, extents: Extents | Decays, request: Request) -> AnyArra
 
     token = tokenize(arrays, chunks, extents, request)
     name, total, carry = (f"wmoments-{part}-{token}" for part in ("window", "total", "carry"))
-    make, tasks = partial(_steps, family, tuple(inputs)), []
+    make, last = partial(_steps, family, tuple(inputs)), len(own) - 1
+    has_fronts = not carried and len(own) > _FEW_BLOCKS
+    tasks = _ballast(f"wmoments-order-{token}", math.prod(map(len, chunks))) if has_fronts else []
+    ballast = TaskRef(tasks[-1].key) if tasks else None
     for index in np.ndindex(*map(len, chunks)):
         blocks = [reader((0,) * len(lead) + index) for reader in readers]
         *tile, step = index
-        before = (
-            TaskRef((carry if step > 1 else total, *tile, step - 1)) if carried and step else None
-        )
-        tasks.append(
-            Task((name, 0, *index), _slide, make, parts[step][1], request, before, *blocks)
-        )
-        if carried and step + 1 < len(own):
-            tasks.append(Task((total, *index), _total, make, parts[step][1], *blocks))
-            if step:
-                tasks.append(
-                    Task(
-                        (carry, *index),
-                        _carry,
-                        family,
-                        parts[step][1],
-                        before,
-                        TaskRef((total, *index)),
-                    )
-                )
+        held, before = parts[step][1], ballast if step == last else None
+        if carried and step:
+            before = TaskRef((carry if step > 1 else total, *tile, step - 1))
+        tasks.append(Task((name, 0, *index), _slide, make, held, request, before, *blocks))
+        if carried and step < last:
+            tasks.append(Task((total, *index), _total, make, held, *blocks))
+        if carried and 0 < step < last:
+            tasks.append(
+                Task((carry, *index), _carry, family, held, before, TaskRef((total, *index)))
+            )
     return gather.regular(gather.new_array(name, tasks, [(len(request),), *chunks], *arrays))
+
+
+def _ballast(name: str, blocks: int) -> list[Task]:
+    """Return a few tasks that give None, of which the last seems to outweigh all the blocks.
+
+    Dask begins with the branch that has the most paths to its roots. That is somewhere in the
+    middle, and each place where it begins or jumps keeps an overlap in memory. With this under the
+    last block, it begins there and works back in one sweep.
+    """
+    keys = [(name, i) for i in range((1024 * blocks).bit_length())]
+    return [Task(key, _nothing, *map(TaskRef, keys[:i])) for i, key in enumerate(keys)]
+
+
+def _nothing(*_: None) -> None:
+    return None
 
 
 def _chunks_for(steps: Steps, window: int, results: int) -> tuple[Chunks, Chunks]:
