@@ -145,9 +145,11 @@ def _slid(
 
 def _covered(starts: Integers, width: int, length: int) -> Integers:
     """Return the places below a length that lie in any of the stretches with these starts."""
-    places, covered = starts[:, None] + np.arange(width), np.zeros(length, bool)
-    covered[places[(places >= 0) & (places < length)]] = True
-    return np.flatnonzero(covered)
+    starts = np.sort(starts)
+    stops = np.minimum(starts + width, length)
+    starts = np.maximum(starts, np.append(0, stops[:-1]).clip(0))
+    counts = (stops - starts).clip(0)
+    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
 def _batches(extents: Extents) -> tuple[Floats, Floats, Integers]:
