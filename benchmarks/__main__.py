@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 SECTIONS = [
+    "accuracy",
     "reductions",
     "shapes",
     "groupings",

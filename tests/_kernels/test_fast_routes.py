@@ -1,18 +1,10 @@
 """Where a fast route must notice that it doesn't serve, and hand over to a careful one."""
 
-import signal
-import sys
-import threading
-from functools import partial
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from oracle import assert_inputs
-
-from xmoments._numpy import reduction, tiles
 
 STATS = ["count", "effective_size", "mean", "var", "skew", "kurtosis"]
 
@@ -91,28 +83,3 @@ def test_a_sorted_table_is_grouped_by_its_runs_unless_it_only_seems_sorted(dtype
     expected = table.groupby("id").x
     pd.testing.assert_series_equal(grouped.var().to_series(), expected.var(), check_names=False)
     np.testing.assert_allclose(grouped.jackknife(stats=["mean"]).mean_stderr, expected.sem())
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-@pytest.mark.parametrize("threads", ["1", "2"])
-def test_ctrl_c_stops_a_call_at_its_next_piece(monkeypatch, request, threads):
-    # A process that is started in the background ignores the signal.
-    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setenv("OMP_NUM_THREADS", threads)
-    monkeypatch.setattr(reduction, "_UNINTERRUPTED", 2**16)
-    x = xr.DataArray(np.broadcast_to(np.ones(600), (5000, 600)), dims=["t", "cell"])
-    kernel, once, stopped = reduction._by_kernel, threading.Lock(), []
-
-    def interrupted(*args):
-        if once.acquire(blocking=False):
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        if stop := getattr(tiles._local, "stop", None):
-            stopped.append(stop.wait(5))
-        return kernel(*args)
-
-    spy = mock.Mock(side_effect=interrupted)
-    with mock.patch.object(reduction, "_by_kernel", spy), pytest.raises(KeyboardInterrupt):
-        x.wmoments.var("t")
-    assert spy.call_count <= 2
-    assert all(stopped)

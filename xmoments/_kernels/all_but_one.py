@@ -21,8 +21,10 @@ from xmoments._kernels.codegen.memory import (
     stepped,
     store_record,
     with_layout,
+    word,
 )
 from xmoments._kernels.layout import Axis, Layout, offsets, scratch_space, strided
+from xmoments._kernels.stopping import watched
 
 #: The parts whose suffixes are held at once. It bounds the scratch space and the drift of sums.
 PIECE = 1024
@@ -57,6 +59,7 @@ def all_but_one(
             float(min_count),
             scratch.ctypes.data,
             out.ctypes.data,
+            watched.stop.flag.ctypes.data,
         )
         if not out[-1].any():
             break
@@ -77,8 +80,9 @@ def _kernel_for(scan: Any, layout: Layout) -> Callable[..., None]:
         min_count: float,
         scratch: int,
         out: int,
+        stop: int,
     ) -> None:
-        """Write the results of the cells whose last row in `out` isn't zero."""
+        """Write the results of the cells whose last row in `out` isn't zero, until told to stop."""
         arrays, none, like = with_layout(given, layout), scan.nothing(), scan.no_step()
         cells, row, entry = len(planes) * columns, 8 * len(arrays), PITCH * (len(none) + len(like))
         pitch = 8 * cells * (len(edges) - 1)
@@ -99,6 +103,8 @@ def _kernel_for(scan: Any, layout: Layout) -> Callable[..., None]:
                     # For each piece, all that comes after it.
                     after = none
                     for piece in range(pieces - 1, -1, -1):
+                        if word(stop):
+                            return
                         store_record(after, scratch + piece * entry, PITCH, WIDTH)
                         if piece:
                             lo, running = first + piece * PIECE, none
@@ -109,6 +115,8 @@ def _kernel_for(scan: Any, layout: Layout) -> Callable[..., None]:
 
                     before, scatter = none, scan.no_scatter(total)
                     for piece in range(pieces):
+                        if word(stop):
+                            return
                         lo, suffix = first + piece * PIECE, none
                         length = min(PIECE, last - lo)
                         for i in range(length - 1, -1, -1):

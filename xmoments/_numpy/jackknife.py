@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from xmoments._kernels.layout import by_group, fused_axes, offsets
 from xmoments._kernels.merge import pooled
 from xmoments._numpy.checks import readable, tolerance_of
 from xmoments._numpy.reduction import Points, group_states
-from xmoments._numpy.tiles import Tile, run_all, thread_count, tiles
+from xmoments._numpy.tiles import Tile, run_all, run_aside, thread_count, tiles
 
 #: The points or states in a tile, which are then read several times while they are in cache.
 _POINTS, _STATES = 2**19, 2**15
+#: With more parts than this, the kernel takes long enough for someone to press Ctrl-C.
+_MANY_PARTS = 2**20
 
 
 def leave_out_points(request: Request, points: Points, threads: int | None = None) -> Floats:
@@ -92,9 +95,9 @@ def _results(
     )
     cells = fused_axes(arrays, [axis for axis in range(arrays[0].ndim) if axis not in axes])
     rows = offsets(fused_axes(arrays, axes), len(arrays))[order]
-    found = all_but_one(
-        scan, arrays, cells, rows, np.append(starts, len(rows)), totals, request.min_count
-    )
+    edges = np.append(starts, len(rows))
+    job = partial(all_but_one, scan, arrays, cells, rows, edges, totals, request.min_count)
+    found = run_aside(job) if len(rows) > _MANY_PARTS else job()
     if request.confidence is not None:
         t, pairs = (
             half_width(found[-1], request.confidence),

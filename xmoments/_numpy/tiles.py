@@ -2,12 +2,12 @@
 
 import itertools
 import os
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 from xmoments._families.arithmetic import Array
+from xmoments._kernels.stopping import NEVER, Stop, watched
 
 Tile: TypeAlias = tuple[slice, ...]
 T = TypeVar("T")
@@ -18,7 +18,6 @@ CELLS = 2**16
 
 #: Starting a thread costs about as much as reading this many points.
 _POINTS_PER_THREAD = 2**18
-_local = threading.local()
 
 
 def cores() -> int:
@@ -37,27 +36,26 @@ def thread_count(points: int) -> int:
 
 def run_all(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """Map a function over items. The pool lasts for one call, so that forking stays safe."""
-    stop, is_serial = getattr(_local, "stop", None), threads == 1 or len(items) < 2
-    if is_serial and stop is None:
+    if threads == 1 or len(items) < 2:
         return list(map(function, items))
-    stop = stop or threading.Event()
+    return _in_pool(function, items, threads)
 
-    def unless_stopped(item: T) -> R:
-        if stop.is_set():
-            raise CancelledError
-        return function(item)
 
-    if is_serial:
-        return list(map(unless_stopped, items))
-    # After Ctrl-C or an error, the threads give up also the items of their own calls of this.
-    pool = ThreadPoolExecutor(threads, "xmoments", setattr, (_local, "stop", stop))
+def run_aside(job: Callable[[], R]) -> R:
+    """Run a long kernel in a thread of its own, so that this one is free to stop it at Ctrl-C."""
+    return _in_pool(lambda _: job(), [None], 1)[0] if watched.stop is NEVER else job()
+
+
+def _in_pool(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    stop = Stop()
+    pool = ThreadPoolExecutor(threads, "xmoments", setattr, (watched, "stop", stop))
     try:
-        return list(pool.map(unless_stopped, items))
-    except BaseException:
-        stop.set()
-        raise
+        return list(pool.map(function, items))
     finally:
-        pool.shutdown(cancel_futures=True)
+        # After Ctrl-C or an error, no more items begin, and the others end at their next kernel.
+        pool.shutdown(wait=False, cancel_futures=True)
+        stop.set()
+        pool.shutdown()
 
 
 def even_slices(length: int, most: int) -> list[slice]:

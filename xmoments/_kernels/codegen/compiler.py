@@ -5,6 +5,7 @@ import hashlib
 import pickle
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -14,6 +15,7 @@ from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
 
 from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
+from xmoments._kernels.stopping import watched
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -71,6 +73,8 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if watched.stop.is_set():
+            raise CancelledError
         if not compiled:
             with lock:
                 if not compiled:
