@@ -106,3 +106,6 @@ def graphs() -> Iterator[Row]:
         yield Row(work, peer, *race(*builds, rounds=3), 15)
         sizes = (len(pickle.dumps(build())) / 1e6 for build in builds)
         yield Row(f"{work}: size", peer, *sizes, 11, unit="MB")
+    # Part of that growth is Dask's and the garbage collector's, whatever the reduction.
+    builds = [partial(graph_of, lambda x, w: x.sum("time"), *pair) for pair in inputs]
+    yield Row("graph of 100,000 chunks, Dask's own sum", "10,000 chunks", *race(*builds, rounds=3))
