@@ -69,6 +69,30 @@ def test_windows_beside_a_spike_a_jump_or_a_heavy_point_are_exact(series, width,
         windows.var(weights=w)
 
 
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("others", [0.0, 1.0])
+def test_a_window_refuses_a_negative_weight_wherever_it_lies(others, center):
+    x = xr.DataArray(np.random.default_rng(0).normal(size=61), dims="t")
+    for place in range(len(x)):
+        weights = np.where(np.arange(len(x)) == place, -1, others)
+        with pytest.raises(ValueError, match="negative weight"):
+            x.wmoments.rolling(t=6, center=center).var(weights=weights)
+
+
+@pytest.mark.parametrize("place", range(150, 180, 3))
+def test_windows_about_a_faint_outlier_are_exact_without_the_careful_route(monkeypatch, place):
+    """Wherever a block ends on it, it is the first pivot, and too far from the mean."""
+    monkeypatch.delattr("xmoments._kernels.scans.kernel_for")
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal(size=400), rng.uniform(1, 2, 400)
+    values[place : place + 3], weights[place : place + 3] = 1e5, 1e-12
+    windows = xr.DataArray(values, dims="t").wmoments.rolling(t=30, min_periods=1)
+    found = windows.describe(stats=STATS, weights=weights)
+    spans = [slice(stop - 29, stop + 1) for stop in range(place, place + 35)]
+    near = found.isel(t=slice(place, place + 35))
+    assert_each(near, [values[own] for own in spans], [weights[own] for own in spans])
+
+
 @pytest.mark.parametrize("dtype", ["i8", "u8", "i4"])
 @pytest.mark.parametrize("change", [None, "recurs", "falls"])
 @pytest.mark.parametrize("chunks", [None, 7001])

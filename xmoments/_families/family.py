@@ -117,6 +117,9 @@ class Family:
     def is_empty(self, sums: Sums) -> bool:
         return sums.tally == ZERO_TALLY
 
+    def has_refused(self, sums: Sums) -> bool:
+        return sums.e1 != sums.e1
+
     def only_if(self, condition: bool, given: Inputs) -> Inputs:
         """Return the point, left out unless the condition holds."""
         return given.replace(weights=where(condition, given.weights, 0.0))
@@ -223,7 +226,8 @@ class Family:
         found = False
         for prefix in self._centred.values():
             m2 = state[prefix + "m2"]
-            found |= (getattr(state, prefix + "m4", m2) * 0 != 0) | ((m2 < TINY) & (m2 != 0))
+            is_normal = (m2 >= TINY) | (m2 == 0)  # as formulas test it, so that LLVM does it once
+            found |= (getattr(state, prefix + "m4", m2) * 0 != 0) | (is_normal ^ True)
         return found
 
     def to_sums(self, state: State, pivots: Pivots) -> Sums:

@@ -193,10 +193,10 @@ class Estimators:
         return self.family.layout | {Results: tuple(map(str, range(len(self.each))))}
 
     def of_sums(self, sums: Sums, pivots: Pivots, min_count: float) -> tuple[Results, bool]:
-        """Return the statistics, and whether the points must be checked or summed with care."""
+        """Return the statistics, and whether the points must be summed with care."""
         state, doubt = self.family.to_state(sums, pivots)
         values = Results({str(i): own.value(state, min_count) for i, own in enumerate(self.each)})
-        return values, doubt | self.family.out_of_range(state) | (sums.e1 != sums.e1)
+        return values, doubt | self.family.out_of_range(state)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 Each lane follows a stretch of its own, in blocks as long as the window. A window is a suffix of one
 block joined to a prefix of the next, so nothing is subtracted. Blocks whose sums can't be trusted
-are only marked, and left to the merges of `scans`.
+at a second attempt are only marked, and left to the merges of `scans`.
 """
 
 import functools
@@ -29,6 +29,8 @@ from xmoments._kernels.layout import Layout, borrowed, fixed_layout, fused_axes,
 
 #: The longest window, which bounds the scratch space and the drift of the sums.
 LONGEST = 512
+#: A block is summed about one of its points, and if that was an outlier, about its mean.
+_ATTEMPTS = 2
 
 
 def slide(
@@ -60,7 +62,7 @@ def slide(
         (out.ctypes.data, out.strides[0], places.ctypes.data),
         doubts.ctypes.data,
     )
-    job, block = np.nonzero(doubts)
+    job, block = np.divmod(np.flatnonzero(doubts > 0), doubts.shape[1])
     return jobs[job] // cuts, starts[job] + block * width
 
 
@@ -90,41 +92,63 @@ def _pivots_for(family: Any, behind: int, ahead: int, width: int) -> Any:
     return family.pivots_at(point)
 
 
+@inline
+def _suffixes(family: Any, pivots: Any, behind: int, width: int, into: int) -> Any:
+    """Store the sums from each point of a block to its end, and return those of all."""
+    sums, like = family.no_sums(), family.no_point()
+    for i in range(width - 1, -1, -1):
+        sums = family.add(sums, load_record(like, behind + i * PITCH * len(like), PITCH), pivots)
+        store_record(sums, into + i * PITCH * len(sums), PITCH, WIDTH)
+    return sums
+
+
+@inline
+def _finish(family: Any, estimators: Any, pivots: Any, block: Any, to: Any, soon: Any) -> Any:
+    """Write the windows that start in a block, and return the lanes that need care or a check."""
+    (suffixes, ahead, count), (out, pitch, into, min_count), (lanes, step) = block, to, soon
+    sums, like, doubt = family.no_sums(), family.no_point(), spread(0.0) > 0
+    for i in range(count):
+        if not i & 7:  # the next block, a cache line at a time
+            for lane in range(WIDTH):
+                prefetch_far(stepped(lanes[lane][0], step + i + 4))
+        suffix = load_record(sums, suffixes + i * PITCH * len(sums), PITCH)
+        values, is_doubted = estimators.of_sums(family.combine(suffix, sums), pivots, min_count)
+        scatter_record(values, out + 8 * i, pitch, into)
+        sums = family.add(sums, load_record(like, ahead + i * PITCH * len(like), PITCH), pivots)
+        doubt = doubt | is_doubted
+    return doubt | family.has_refused(family.combine(load_record(sums, suffixes, PITCH), sums))
+
+
 @functools.cache
 def _kernel_for(family: Any, estimators: Any, layout: Layout) -> Callable[..., None]:
     def slide_windows(
         given: Any, table: Integers, sizes: Any, scratch: int, results: Any, doubts: int
     ) -> None:
-        arrays, none, like = with_layout(given, layout), family.no_sums(), family.no_point()
+        arrays = with_layout(given, layout)
         (width, each, min_count), (out, pitch, places) = sizes, results
-        size, entry, blocks = PITCH * len(like), PITCH * len(none), (each + width - 1) // width
+        size, blocks = width * PITCH * len(family.no_point()), (each + width - 1) // width
+        suffixes = scratch + 2 * size
         for job in range(0, len(table), WIDTH):
             lanes, inside = stretches_at(arrays, table[job].ctypes.data), (-(2**62), 2**62)
             for lane in range(job, job + WIDTH):
                 inside = max(inside[0], table[lane, -2]), min(inside[1], table[lane, -1])
             into = load_record((spread(0.0),), places + 8 * job, 0)[0]
-            suffixes = scratch + 2 * width * size
-            for block in range(-1, blocks):
-                start, behind = block * width, scratch + (block & 1) * width * size
-                ahead = scratch + (1 - (block & 1)) * width * size
+            behind, ahead = scratch, scratch + size
+            for start in range(-width, each, width):
+                behind, ahead = ahead, behind
                 _stage(family, lanes, inside, start + width, width, ahead)
-                if block < 0:
+                if start < 0:
                     continue
-                pivots, sums = _pivots_for(family, behind, ahead, width), none
-                for i in range(width - 1, -1, -1):
-                    sums = family.add(sums, load_record(like, behind + i * size, PITCH), pivots)
-                    store_record(sums, suffixes + i * entry, PITCH, WIDTH)
-                sums, doubt = none, spread(0.0) > 0
-                for i in range(min(width, each - start)):
-                    if not i & 7:  # the next block, a cache line at a time
-                        for lane in range(WIDTH):
-                            prefetch_far(stepped(lanes[lane][0], start + 2 * width + i + 4))
-                    both = family.combine(load_record(none, suffixes + i * entry, PITCH), sums)
-                    values, is_doubted = estimators.of_sums(both, pivots, min_count)
-                    scatter_record(values, out + 8 * (start + i), pitch, into)
-                    sums = family.add(sums, load_record(like, ahead + i * size, PITCH), pivots)
-                    doubt = doubt | is_doubted
+                to, soon = (out + 8 * start, pitch, into, min_count), (lanes, start + 2 * width)
+                pivots, count = _pivots_for(family, behind, ahead, width), min(width, each - start)
+                for _ in range(_ATTEMPTS):
+                    sums = _suffixes(family, pivots, behind, width, suffixes)
+                    doubt = _finish(family, estimators, pivots, (suffixes, ahead, count), to, soon)
+                    if not any_lane(doubt):
+                        break
+                    better = family.better_pivots(pivots, sums, family.to_state(sums, pivots)[0])
+                    pivots = where(doubt, better, pivots)
                 rows = (lane_numbers() + job) * (8 * blocks)
-                scatter_record((where(doubt, 1.0, 0.0),), doubts + 8 * block, 0, rows)
+                scatter_record((where(doubt, 1.0, 0.0),), doubts + 8 * (start // width), 0, rows)
 
     return kernel(slide_windows, (estimators, layout))
