@@ -28,16 +28,16 @@ def _heavier(family: Any, point: Any, best: Any, top: Lanes) -> tuple[Any, Lanes
 
 
 @inline
-def _first_pivots(family: Any, runs: Any, shortest: int, longest: int) -> Any:
+def _first_pivots(family: Any, arrays: Any, table: int, shortest: int, longest: int) -> Any:
     """Take the pivots from the heavier of the first two points, or else the first that counts."""
     best, top, i = family.no_point(), spread(0.0), 0
     if shortest >= 2:
-        first, second = read_two(runs, 0)
+        first, second = read_two(stretches_at(arrays, table), 0)
         best, top = _heavier(family, first, best, top)
         best, top = _heavier(family, second, best, top)
         i = 2
     while i < longest and any_lane(top == 0):
-        best, top = _heavier(family, read_within(runs, i)[0], best, top)
+        best, top = _heavier(family, read_within(stretches_at(arrays, table), i)[0], best, top)
         i += 1
     return family.pivots_at(best)
 
@@ -49,7 +49,7 @@ def kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
     def abreast(
         given: Any, cells: Integers, runs: Integers, table: Integers, scratch: int, out: int
     ) -> None:
-        arrays, like = with_layout(given, layout), family.no_pivots()
+        arrays, like, rows = with_layout(given, layout), family.no_pivots(), table.ctypes.data
         inputs, jobs, cell, run = len(arrays), len(cells) * len(runs), 0, 0
         for job in range(0, jobs, WIDTH):
             shortest, longest = runs[run, inputs], 0
@@ -61,8 +61,8 @@ def kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
                 if job + lane + 1 < jobs:  # the lanes beyond the last job repeat it
                     cell, run = (cell + 1, 0) if run + 1 == len(runs) else (cell, run + 1)
 
-            lanes = stretches_at(arrays, table.ctypes.data)
-            pivots, paired = _first_pivots(family, lanes, shortest, longest), shortest & -2
+            pivots = _first_pivots(family, arrays, rows, shortest, longest)
+            lanes, paired, state = stretches_at(arrays, rows), shortest & -2, family.no_state()
             for _ in range(ATTEMPTS):
                 # Reloading the pivots leaves the registers to the sums.
                 store_record(pivots, scratch, PITCH, WIDTH)
@@ -73,12 +73,13 @@ def kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
                     sums = family.add(sums, first, load_record(like, scratch, PITCH))
                     sums = family.add(sums, second, load_record(like, scratch, PITCH))
                 for i in range(paired, longest):
-                    point, inside = read_within(lanes, i)
+                    # Reading the table again keeps LLVM from setting up a loop that seldom runs.
+                    point, inside = read_within(stretches_at(arrays, rows), i)
                     sums = family.add(sums, family.only_if(inside, point), pivots)
                 state, doubt = family.to_state(sums, pivots)
-                store_record(state, out + 8 * job, 8 * jobs, jobs - job)
                 if not any_lane(doubt):
                     break
                 pivots = family.better_pivots(pivots, sums, state)
+            store_record(state, out + 8 * job, 8 * jobs, jobs - job)
 
     return kernel(abreast, (family, layout))
