@@ -10,8 +10,15 @@ import xarray as xr
 from samples import noise
 
 from xmoments._command.main import main
+from xmoments._kernels.layout import borrowed
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def _empty_workspace():
+    """Each test starts as a new thread does, so that no earlier test can hide a fault."""
+    vars(borrowed).clear()
 
 
 @pytest.fixture(scope="session")

@@ -132,7 +132,7 @@ class _Workspace(threading.local):
         size = math.prod(shape)
         if size > _MOST_KEPT:
             return scratch_space(8 * size).view(np.float64).reshape(shape)
-        if len(vars(self).get(name, ())) < size:
+        if name not in vars(self) or len(vars(self)[name]) < size:
             vars(self)[name] = scratch_space(10 * size // 8 * 8 + 8).view(np.float64)
         return vars(self)[name][:size].reshape(shape)
 
