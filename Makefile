@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = -m pytest -q -n auto --maxprocesses 4
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test lint docs paper coverage bench test-lowest test-install
 
@@ -39,7 +39,7 @@ bench: $(VENV)/has-dev
 test-lowest: $(VENV)/has-dev
 	$(BIN)/uv venv -q --clear --python $(BIN)/python build/lowest
 	$(BIN)/uv pip install -q --compile-bytecode --python build/lowest --resolution lowest-direct -e ".[test]"
-	build/lowest/bin/python $(PYTEST)
+	build/lowest/bin/python $(PYTEST) -m "not exhaustive"
 
 # The main job, installed from a wheel and from the last commit.
 test-install: $(VENV)/has-dev

@@ -1,5 +1,7 @@
 """What the examples in docstrings take as given, and settings for all tests."""
 
+import gc
+
 import hypothesis
 import numpy as np
 import pytest
@@ -31,3 +33,9 @@ def _example_names(doctest_namespace, tmp_path_factory):
         w=xr.DataArray([3, 1, 2, 1, 1], dims="time"),
         folder=tmp_path_factory.mktemp("examples"),
     )
+
+
+def pytest_collection_finish():
+    """Keep the collector from searching the libraries and the tests themselves again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)

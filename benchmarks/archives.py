@@ -1,4 +1,4 @@
-"""The whole command on a thousand small files, which the operating system has in its cache."""
+"""Many small files, which the operating system has in its cache."""
 
 import shutil
 import subprocess
@@ -12,6 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+import xmoments
 from benchmarks.harness import Row, check, race
 
 FILES = 1000
@@ -57,6 +58,13 @@ def rows() -> Iterator[Row]:
             )
         ours, loop, *cdo = race(*jobs, rounds=5)
         check(xr.load_dataset(output).tas_std[0], expected)
-        yield Row(WORK, "a netCDF4 loop that only reads", ours, loop, 2.5)
+        yield Row(WORK, "a netCDF4 loop that only reads", ours, loop, 3)
         for theirs in cdo:
             yield Row(WORK, "`cdo timstd1 -cat`", ours, theirs)
+
+        few = paths[:200]
+        check(xmoments.open_archive(few).tas[::50], xr.open_mfdataset(few).tas[::50])
+        opening = partial(xmoments.open_archive, few), lambda: xr.open_mfdataset(few).close()
+        yield Row(
+            "`open_archive` on 200 files", "`xr.open_mfdataset`", *race(*opening, rounds=5), 0.6
+        )

@@ -1,4 +1,6 @@
+import shutil
 import signal
+import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -7,7 +9,7 @@ from types import SimpleNamespace
 import dask
 import pytest
 import xarray as xr
-from samples import noise
+from samples import cluster, noise
 
 from xmoments._command.main import main
 from xmoments._kernels.layout import borrowed
@@ -91,3 +93,24 @@ def archive():
             "lon": [0, 90, 180, 270],
         },
     )
+
+
+@pytest.fixture
+def cdo():
+    if not shutil.which("cdo"):
+        pytest.skip("CDO isn't installed")
+
+    def call(line, *more):
+        words = ["cdo", "-s", "-L", *line.split(), *map(str, more)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def client():
+    """One cluster of two processes, for all the tests that need any."""
+    with cluster() as started:
+        yield started

@@ -13,13 +13,18 @@ from samples import tiny_tasks
 import xmoments
 
 #: The statistics that pick each family, and the inputs that it reads besides values and weights.
+#: Every part is in one. Each family is compiled for every route, so parts share them.
 FAMILIES = {
     "spread": (["count", "effective_size", "mean", "var"], []),
     "shape": (["count", "effective_size", "mean", "var", "skew", "kurtosis"], []),
-    "extremes": (["count", "mean", "min", "max"], []),
-    "errors": (["count", "effective_size", "mean", "var"], ["errors"]),
-    "noise": (["count", "mean", "var", "moment3", "moment4", "cumulant4"], ["noise"]),
-    "pair": (["count", "mean", "var", "cov", "corr", "slope", "intercept"], ["other"]),
+    "error bars": (
+        ["count", "effective_size", "mean", "var", "moment3", "moment4", "cumulant4"],
+        ["errors", "noise"],
+    ),
+    "pair and extremes": (
+        ["count", "mean", "var", "min", "max", "cov", "corr", "slope", "intercept"],
+        ["other"],
+    ),
 }
 #: On both sides of a lane's width, a batch of windows, and each kernel's piece.
 LENGTHS = [
@@ -131,9 +136,8 @@ def lazy_cumulative(inputs, place, **options):
 
 
 def fading(inputs, place, stats, **options):
-    """Weights that fade too slowly to matter. What has no meaning there comes from elsewhere."""
-    if "min" in stats:
-        return along(inputs, place, stats=stats, **options)
+    """Weights that fade too slowly to matter. The extremes have no meaning there."""
+    stats = [name for name in stats if name not in ("min", "max")]
     x, rest = _arrays(inputs, _beside, ["cell", "t"], place)
     windows = x.wmoments.rolling_exp(t=1e-300, window_type="alpha")
     return windows.describe(stats=stats, **rest, **options).isel(cell=-1, t=-1)

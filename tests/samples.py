@@ -131,3 +131,18 @@ def chunked(draw, array, always=False):
             cuts = sorted(draw(st.lists(st.integers(0, size), max_size=3)))
             chunks[dim] = tuple(np.diff([0, *cuts, size]).tolist())
     return array.chunk(chunks)
+
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 60}
+LOOPBACK["scheduler_kwargs"] = {"dashboard": False}
+
+
+@contextlib.contextmanager
+def cluster(workers=2, **env):
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, env=env, **LOOPBACK) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client

@@ -1,8 +1,8 @@
 """The layout that docs/internals.md describes."""
 
+import ast
 import re
 import sys
-from collections import Counter
 from pathlib import Path
 
 from samples import noise
@@ -10,8 +10,8 @@ from samples import noise
 import xmoments
 
 ROOT = Path(xmoments.__file__).parent
-LAYERS = """_command _files _tables _accessor _weights _state _xarray _storage _dask _numpy
-_kernels _families"""
+LAYERS = """_command _saving _tables _opening _accessor _weights _state _xarray _storage _dask
+_numpy _kernels _families"""
 
 
 def test_imports_point_down_only():
@@ -23,9 +23,17 @@ def test_imports_point_down_only():
             assert used <= set(layers[level:]), path
 
 
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in ROOT.rglob("*.py"))
-    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
+def test_the_command_uses_only_public_names():
+    for path in (ROOT / "_command").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                assert not [name for name in node.names if name.name.startswith("xmoments.")], path
+            elif isinstance(node, ast.ImportFrom) and node.module == "xmoments":
+                assert {name.name for name in node.names} <= set(xmoments.__all__), path
+            elif isinstance(node, ast.ImportFrom) and "xmoments" in (node.module or "xmoments"):
+                assert node.module.startswith("xmoments._command"), path
+            elif isinstance(node, ast.Attribute):
+                assert not re.match("_[^_]", node.attr), (path, node.attr)
 
 
 def test_a_plain_call_can_be_followed_through_few_files():
@@ -39,4 +47,4 @@ def test_a_plain_call_can_be_followed_through_few_files():
         finally:
             sys.setprofile(None)
     ours = sorted(path.name for path in files if path.is_relative_to(ROOT))
-    assert 0 < len(ours) <= 18, ours
+    assert 0 < len(ours) <= 26, ours

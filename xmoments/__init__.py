@@ -1,31 +1,47 @@
 """Weighted mean, variance, skewness and kurtosis for xarray, corrected for sample size.
 
-Importing the package registers the ``.wmoments`` accessor on DataArray and Dataset.
+Importing the package registers the ``.wmoments`` accessor on DataArray, Dataset and DataTree.
 """
 
+from xmoments._accessor import trees as _trees  # noqa: F401
 from xmoments._accessor.weighted_moments import WeightedMoments
 from xmoments._accessor.welch import compare
+from xmoments._families.statistics import NAMED as _NAMED
+from xmoments._opening.archive import open_archive
+from xmoments._opening.selection import assign_matched, select
+from xmoments._saving.saving import printable, replacing, save
 from xmoments._simulation import simulate
 from xmoments._state.moment_state import MomentState, merge, open_state
-from xmoments._tables.opening import open_table
+from xmoments._tables.opening import is_table, open_table
 from xmoments._weights.areas import area_weights
 from xmoments._weights.cells import cell_weights
 from xmoments._weights.errors import error_weights
 from xmoments._weights.gap_schemes import gap_weights, phase_weights
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+#: The names that ``stats`` takes.
+STATISTICS = tuple(_NAMED)
 
 __all__ = [
+    "STATISTICS",
     "MomentState",
     "WeightedMoments",
     "area_weights",
+    "assign_matched",
     "cell_weights",
     "compare",
     "error_weights",
     "gap_weights",
+    "is_table",
     "merge",
+    "open_archive",
     "open_state",
     "open_table",
     "phase_weights",
+    "printable",
+    "replacing",
+    "save",
+    "select",
     "simulate",
 ]

@@ -13,7 +13,6 @@ import pytest
 import xarray as xr
 
 import xmoments
-from xmoments._files import stash
 
 
 def result(run, line, *more):
@@ -163,32 +162,20 @@ def monthly_files(count):
     return [f"{i:03}.nc" for i in range(count)], values
 
 
-@pytest.mark.parametrize("room", [0, 200, 2**30])
-def test_many_files_give_one_result_however_many_are_stashed(run, monkeypatch, room):
-    monkeypatch.setattr(stash, "_MOST_BYTES", room)
+def test_many_files_each_packed_in_its_own_way_give_one_result(run):
     paths, values = monthly_files(30)
     np.testing.assert_allclose(
         result(run, "--dim time", *paths[::-1]).tas_std, values.std(0, ddof=1)
     )
 
 
-def test_files_that_other_processes_open_are_checked_like_any(run, tmp_path):
-    paths, values = monthly_files(120)
-    (tmp_path / "temporary").mkdir()
-    env = os.environ | {"OMP_NUM_THREADS": "2", "TMPDIR": str(tmp_path / "temporary")}
-
-    def command(*more):
-        words = [sys.executable, "-m", "xmoments", "describe", "--dim", "time", *paths, *more]
-        return subprocess.run(words, env=env, capture_output=True, text=True)
-
-    assert command("--output", "out.nc").stderr == ""
-    np.testing.assert_allclose(xr.load_dataset("out.nc").tas_std, values.std(0, ddof=1))
+def test_the_odd_one_among_many_files_is_named(run):
+    paths, _ = monthly_files(120)
     shutil.copy(paths[77], "again.nc")
-    assert "'077.nc' and 'again.nc' share all" in command("again.nc").stderr
+    job = "describe --dim time again.nc"
+    assert "'again.nc' and '077.nc' share all" in run(job, *paths, status=1).err
     os.truncate("again.nc", 500)
-    (line,) = command("again.nc").stderr.splitlines()
-    assert "'again.nc' is cut off" in line
-    assert not list((tmp_path / "temporary").iterdir())
+    assert "'again.nc' is cut off" in run(job, *paths, status=1).err
 
 
 def test_opening_shows_its_progress_on_a_terminal(run, monkeypatch, capsys):
@@ -253,7 +240,7 @@ def test_equal_files_in_other_partitions_are_other_data(run):
 
 
 def test_a_large_file_is_known_by_its_ends_and_by_samples(tmp_path):
-    from xmoments._storage.fingerprint import fingerprint
+    from xmoments._command.tags import _of_file
 
     size, seen = 40 * 2**20, set()
     for place in None, 0, size - 1, size * 15 // 31:
@@ -262,7 +249,7 @@ def test_a_large_file_is_known_by_its_ends_and_by_samples(tmp_path):
             if place is not None:
                 file.seek(place)
                 file.write(b"x")
-        seen.add(fingerprint(tmp_path / "large"))
+        seen.add(_of_file(tmp_path / "large"))
     assert len(seen) == 4
 
 
@@ -290,10 +277,11 @@ GROUPS = {
     "weights, more",
     [
         *zip(WEIGHTS, ["--jackknife", "--save-state s.nc", "--blocks member"], strict=True),
-        ("", "--workers 1"),
+        ("", "--scheduler"),
     ],
 )
-def test_the_options_work_together(run, lent, groups, weights, more):
+def test_the_options_work_together(run, lent, client, groups, weights, more):
+    more = f"{more} {client.scheduler.address}" if more == "--scheduler" else more
     members = [lent[["tas", "err"]] * 1, lent[["tas", "err"]] ** 2]
     for i, member in enumerate(members):
         member.tas.attrs, member.err.attrs = lent.tas.attrs, {}

@@ -57,7 +57,7 @@ REAL = {
         ),
     ),
     "sdss_rrlyrae": (
-        "--dim epoch --errors mag_err --missing -99.99 --missing 99.999",
+        "--dim epoch --var mag --errors mag_err --missing -99.99 --missing 99.999",
         lambda ds: (
             ds[["mag"]]
             .where((ds.mag > 0) & (ds.mag_err < 99))
@@ -81,6 +81,33 @@ def test_real_files_give_the_numbers_of_the_library(run, data_folder, name, outp
     if name == "sdss_rrlyrae":
         assert found.mag_count.sum() == 136_137
     assert "kurtosis" in run(f"describe {options}", data_folder / f"{name}.nc").out
+
+
+ALL_REAL = {name: options for name, (options, _) in REAL.items()} | {
+    f"archives/{name}": "--dim time"
+    for name in [
+        "awi_tas_1855",
+        "awi_tas_2099",
+        "cordex_tas",
+        "dcpp_tasmax_r1",
+        "dcpp_tasmax_r2",
+        "icon_tas",
+    ]
+}
+
+
+@pytest.mark.parametrize("name", ALL_REAL)
+def test_the_library_gives_the_commands_numbers_on_threads_and_workers(
+    run, client, data_folder, name
+):
+    path, missing = data_folder / f"{name}.nc", [-99.99, 99.999] if "sdss" in name else []
+    run(f"describe {ALL_REAL[name]} --output out.nc", path)
+    ds = xmoments.open_archive(path, missing=missing)
+    result = REAL[name][1](ds) if name in REAL else ds.wmoments.describe("time")
+    for scheduler in "threads", client:
+        assert_output(result.compute(scheduler=scheduler))
+    xmoments.save(result, "saved.nc", like=ds)
+    assert_output(result.compute(), "saved.nc")
 
 
 WRITERS = {

@@ -12,7 +12,6 @@ import xarray as xr
 from astropy.table import Table
 
 import xmoments
-from xmoments._command import table_job
 from xmoments._tables import parquet
 
 JOB = "--var magpsf --errors sigmapsf --stats count,mean,reduced_chi2,skew"
@@ -99,8 +98,7 @@ SAVERS = {
 
 
 @pytest.fixture(autouse=True)
-def small_batches(monkeypatch):
-    monkeypatch.setattr(table_job, "BATCH_ROWS", 150)
+def small_pieces(monkeypatch):
     monkeypatch.setattr(parquet, "_VALUES", 100)
 
 
@@ -184,11 +182,11 @@ def test_lists_and_an_index_that_a_job_does_not_use_do_no_harm(run):
     assert pd.read_csv("p.csv").to_dict("list") == {"k": [1], "x_mean": [2]}
 
 
-def test_batches_run_on_a_cluster(tmp_path):
-    made_up().to_csv(tmp_path / "a.csv", index=False)
-    line = f"describe a.csv {JOB} --groupby oid --groupby fid --workers 1 --output out.csv"
-    subprocess.run([sys.executable, "-m", "xmoments", *line.split()], cwd=tmp_path, check=True)
-    assert_as_loop(pd.read_csv(tmp_path / "out.csv"), made_up())
+def test_groups_are_reduced_on_a_cluster(run, client, tmp_path):
+    made_up().to_parquet("a.parquet", row_group_size=100)
+    job = f"describe {JOB} --groupby oid --groupby fid --output out.csv"
+    run(job, tmp_path / "a.parquet", "--scheduler", client.scheduler.address)
+    assert_as_loop(pd.read_csv("out.csv"), made_up())
 
 
 @pytest.mark.parametrize(
@@ -262,7 +260,7 @@ MISTAKES = {
     "long.parquet --var mag --groupby oid": "no column 'mag'",
     "long.parquet --var oid --groupby fid": "'oid': it is not numeric",
     "long.parquet --var magpsf": "--dim",
-    "long.parquet --dim time": "no dimension 'time'",
+    "long.parquet --dim time": "unknown dimension 'time'",
     "long.parquet --ragged row_size": "table of lists",
     "long.parquet long.parquet --groupby oid": "twice",
     "long.parquet lists.parquet --groupby oid": "differ in the column",

@@ -1,34 +1,20 @@
-import contextlib
 import os
 import signal
 import subprocess
 import sys
+import threading
 
+import click
+import dask
 import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, get_task_stream
-from samples import noise
+from distributed import LocalCluster, get_task_stream
+from samples import LOOPBACK, cluster, noise
 
 import xmoments
-
-
-@contextlib.contextmanager
-def cluster(workers=2, **env):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 60}
-    options["scheduler_kwargs"] = {"dashboard": False}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, env=env, **options) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        yield client
-
-
-@pytest.fixture(scope="module")
-def client():
-    with cluster() as started:
-        yield started
+from xmoments._command import scheduling
 
 
 def test_the_cluster_listens_only_on_the_loopback_address(client):
@@ -90,6 +76,37 @@ def test_the_command_uses_a_running_scheduler(client, tmp_path):
     assert done.stdout == done.stderr == b""
     found = xr.open_zarr(tmp_path / "out.zarr").v_skew
     np.testing.assert_allclose(found, values.wmoments.skew("time"), rtol=1e-9)
+
+
+def test_the_command_says_that_it_waits_for_a_worker(run, capsys, monkeypatch):
+    said = threading.Event()
+    monkeypatch.setattr(scheduling, "_WATCH_SECONDS", 0.05)
+    monkeypatch.setattr(
+        click, "echo", lambda text, err=False: "waiting for a" in text and said.set()
+    )
+    data(lazy=False)[0].to_netcdf("in.nc")
+    with LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK
+    ) as empty:
+        helper = threading.Thread(target=lambda: (said.wait(60), empty.scale(1)))
+        helper.start()
+        run(f"describe in.nc --dim time --output out.nc --scheduler {empty.scheduler_address}")
+        helper.join()
+    assert said.is_set()
+
+
+def test_archives_and_tables_are_read_by_the_workers(client, tmp_path):
+    values, _ = data(lazy=False)
+    for i, part in enumerate([values[:150], values[150:]]):
+        part.to_netcdf(tmp_path / f"{i}.nc")
+        part.to_dataframe().reset_index().to_parquet(tmp_path / f"{i}.parquet")
+    expected = values.wmoments.groupby("time.month").skew(...)
+    with dask.config.set(scheduler=client):
+        archive = xmoments.open_archive(tmp_path / "*.nc")
+        table = xmoments.open_table([tmp_path / f"{i}.parquet" for i in (0, 1)])
+        for ds in archive, table:
+            found = ds.wmoments.groupby("time.month").skew(...).v.compute()
+            np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(client, tmp_path):

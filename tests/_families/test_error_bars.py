@@ -274,3 +274,16 @@ def test_the_command(run):
     assert_allclose(
         xr.load_dataset("total.nc").x_kurtosis, twice.x.wmoments.kurtosis(errors=twice.e)
     )
+
+
+def test_errors_weigh_several_variables_but_describe_only_one(archive):
+    data = archive[["tas", "err"]].assign(twice=2 * archive.tas)
+    expected = data[["tas", "twice"]].wmoments.var("time", weights=1 / (data.err**2 + 1))
+    xr.testing.assert_allclose(data.wmoments.var("time", errors="err", floor=1), expected)
+    for call in (
+        lambda: data.wmoments.describe(errors="err", stats=["chi2"]),
+        lambda: data.wmoments.state(errors="err", stats=["chi2"]),
+        lambda: data.wmoments.state(errors="err").describe(stats=["chi2"]),
+    ):
+        with pytest.raises(ValueError, match="one variable"):
+            call()

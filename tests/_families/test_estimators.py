@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from oracle import exact
 from samples import W, X, noise, series
 
+import xmoments
+
 
 @pytest.mark.parametrize("weights", [[3, 1, 2, 1], [0.1, 5, 2, 1, 0.7], [1, 1, 1, 40, 2, 3]])
 def test_the_average_over_all_samples_is_the_population_value(weights):
@@ -87,3 +89,27 @@ def test_effective_size_keeps_its_digits_for_many_points():
     assert values.wmoments.effective_size() == 3_000_000
     weights = np.tile([1.0, 2.0], 1_500_000)
     assert_allclose(values.wmoments.effective_size(weights=weights), 2_700_000, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"weights": "w", "other": "e"}, {"noise": "e"}, {"errors": "e"}, {"weight_kind": "frequency"}],
+)
+@pytest.mark.parametrize("unbiased", [True, False])
+def test_many_cells_are_finished_by_a_kernel_as_few_are_by_numpy(options, unbiased):
+    rng, shape = np.random.default_rng(0), (2051, 6)
+    x = xr.DataArray(np.where(rng.random(shape) < 0.4, np.nan, rng.gamma(2, size=shape)))
+    x = x.assign_coords({name: x.copy(data=rng.uniform(0.1, 0.5, shape)) for name in "we"})
+    state = x.wmoments.state("dim_1", stats=["min"], **options)
+    stats = [name for name in xmoments.STATISTICS if _serves(state, name)]
+    many = state.describe(stats=stats, unbiased=unbiased, min_count=2)
+    few = state.isel(dim_0=slice(-500, None)).describe(stats=stats, unbiased=unbiased, min_count=2)
+    xr.testing.assert_allclose(many.isel(dim_0=slice(-500, None)), few, rtol=1e-9, atol=1e-11)
+
+
+def _serves(state, name):
+    try:
+        state.isel(dim_0=0).describe(stats=[name])
+    except ValueError:
+        return False
+    return True

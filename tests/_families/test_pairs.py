@@ -253,3 +253,19 @@ def test_the_command(run):
     assert run("merge s.nc").out.splitlines()[1].split()[-4:] == FOUR
     printed = run("describe both.nc --dim time --other y --stats corr --jackknife").out.split()
     assert_allclose(float(printed[-3]), np.corrcoef(X, Y)[0, 1], rtol=1e-6)
+
+
+def test_labels_that_all_differ_get_no_advice_that_would_empty_the_data():
+    starts = xr.date_range("2000", periods=5, freq="MS")
+    index = xr.DataArray(np.arange(5.0), {"time": starts})
+    with pytest.raises(ValueError, match="no label is shared.*2000-01-15.*2000-01-01") as caught:
+        index.assign_coords(time=starts.shift(14, "D")).wmoments.corr(index)
+    assert "xr.align" not in str(caught.value)
+
+
+def test_the_partner_is_named(tmp_path):
+    u, v = xr.DataArray([1.0, 2, 4], name="u"), xr.DataArray([1.0, 5, 2], name="v")
+    assert u.wmoments.cov(v).long_name == "covariance of u and v"
+    u.wmoments.state(other=v.assign_attrs(long_name="wind")).save(tmp_path / "s.nc")
+    found = xmoments.open_state(tmp_path / "s.nc").describe()
+    assert (found.slope.long_name, found["mean"].long_name) == ("slope of u on wind", "mean of u")

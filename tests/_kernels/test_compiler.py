@@ -5,9 +5,13 @@ import sys
 import numba
 import pytest
 
+from xmoments._kernels.codegen import compiler
 from xmoments._kernels.codegen.compiler import compile_for
 
-CALL = "import xarray as xr, xmoments; print(float(xr.DataArray([1, 2, 6]).wmoments.mean()))"
+CALL = """
+import xarray as xr, xmoments
+print(float(xr.DataArray([[1, 2, 6]] * 3000).wmoments.mean("dim_1")[0]))
+"""
 
 
 def test_a_damaged_cache_is_done_without(tmp_path):
@@ -16,8 +20,8 @@ def test_a_damaged_cache_is_done_without(tmp_path):
         return float(subprocess.check_output([sys.executable, "-c", CALL], env=env))
 
     assert mean() == 3
-    along, estimate = (next(tmp_path.rglob(f"*{name}*.nbc")) for name in ("along", "estimate"))
-    along.write_bytes(along.read_bytes()[:100])
+    abreast, estimate = (next(tmp_path.rglob(f"*{name}*.nbc")) for name in ("abreast", "estimate"))
+    abreast.write_bytes(abreast.read_bytes()[:100])
     estimate.write_bytes(bytes(100))
     assert mean() == 3
 
@@ -33,3 +37,10 @@ def test_a_mistake_in_a_kernel_is_not_taken_for_one_of_the_cache(monkeypatch):
     with pytest.raises(numba.TypingError):
         compile_for(wrong, (1.0,))
     assert len(calls) == 1
+
+
+def test_a_numba_that_skips_our_guard_against_miscompiling_is_refused(monkeypatch):
+    monkeypatch.delattr(compiler._HelperLibrary, "_finalize_specific")
+    helper = compiler.inline(lambda x: x + 1)
+    with pytest.raises(ImportError, match="can't compile safely"):
+        compile_for(lambda x: helper(x), (1.0,), cache=False)

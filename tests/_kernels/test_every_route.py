@@ -9,9 +9,21 @@ import pytest
 from oracle import assert_inputs
 from routes import FAMILIES, LENGTHS, ROUTES, inputs_for
 
+#: A family's tests run in one worker, so that no two compile the same kernels.
+GROUPED = [
+    pytest.param(
+        family,
+        marks=[
+            pytest.mark.xdist_group(family),
+            *([] if family == "shape" else [pytest.mark.exhaustive]),
+        ],
+    )
+    for family in FAMILIES
+]
+
 
 @pytest.mark.parametrize("skipna", [True, False])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", GROUPED)
 def test_every_family_is_exact_on_every_route(family, skipna):
     rng, (stats, _) = np.random.default_rng(0), FAMILIES[family]
     for length in LENGTHS:
@@ -69,7 +81,7 @@ def guarded(argument):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", GROUPED)
 def test_no_kernel_reads_beyond_its_arrays(family):
     done = guarded(family)
     assert done.returncode == 0, done.stderr

@@ -29,6 +29,7 @@ def test_inner_loops_are_vectorised(monkeypatch, dim, length, name):
     for module in along, across, estimate:
         monkeypatch.setattr(module, "_kernel_for", module._kernel_for.__wrapped__)
     monkeypatch.setattr(abreast, "kernel_for", abreast.kernel_for.__wrapped__)
+    monkeypatch.setattr(estimate, "FEW_CELLS", 0)
     values = xr.DataArray(np.ones((50, length)), dims=["a", "b"])
     values.wmoments.kurtosis(dim, weights=values)
 

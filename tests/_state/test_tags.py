@@ -37,7 +37,7 @@ def test_only_selections_drop_the_tags():
 @pytest.mark.parametrize("name", ["state.nc", "state.zarr"])
 def test_ten_thousand_tags_are_saved(tmp_path, name):
     tags = {f"nuit n° {i}\n\0" for i in range(10_000)}
-    night(0, None)._tagged(tags).save(tmp_path / name)
+    night(0, tags).save(tmp_path / name)
     assert xmoments.open_state(tmp_path / name).tags == tags
     assert xmoments.open_state(tmp_path / name, chunks="auto").tags == tags
 

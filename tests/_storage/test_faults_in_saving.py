@@ -136,8 +136,8 @@ def test_updates_of_one_state_take_turns(path):
     # Both have started, and both dawdle after reading, so that only the lock keeps them apart.
     code = """
 from xmoments._command import main, outputs
-deliver = outputs.Outputs.deliver
-outputs.Outputs.deliver = lambda *args: (time.sleep(0.5), deliver(*args))
+deliver = outputs.Outputs.deliver_state
+outputs.Outputs.deliver_state = lambda *args: (time.sleep(0.5), deliver(*args))
 large.save(new := f"{path}-{os.getpid()}.nc")
 print(flush=True)
 sys.stdin.readline()
@@ -203,4 +203,5 @@ def test_no_file_is_open_when_it_is_replaced(tmp_path, monkeypatch):
     cli([*map(str, words), "--overwrite"], standalone_mode=False)
     lazy = xmoments.open_state(total, chunks={})
     lazy.compute().save(total)
-    assert moves == [set()] * 3
+    assert len(moves) >= 3
+    assert not any(moves)

@@ -14,13 +14,16 @@ import pytest
 import xarray as xr
 
 import xmoments
+from xmoments._storage import remote
 from xmoments._storage.remote import without_secrets
 
 
 @pytest.fixture
-def server(tmp_path):
+def server(tmp_path, monkeypatch):
     """Serves the test's folder. `fault` takes a path and a range, and says how the reply fails."""
     site = SimpleNamespace(fault=lambda path, asked: None, ranges=True, admits=lambda handler: True)
+    site.asked, site.waits = [], []
+    monkeypatch.setattr(remote, "time", SimpleNamespace(sleep=site.waits.append))
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def log_message(self, *_):
@@ -32,6 +35,11 @@ def server(tmp_path):
         def do_GET(self):
             path, asked = Path(self.translate_path(self.path)), self.headers.get("Range")
             fault = site.fault(self.path, asked) if site.admits(self) else 403
+            site.asked.append(self.path)
+            if fault == "busy":
+                self.send_response(503)
+                self.send_header("Retry-After", "7")
+                return self.end_headers()
             if isinstance(fault, int):
                 return self.send_error(fault)
             if not path.is_file():
@@ -108,7 +116,38 @@ def test_a_reply_that_fails_is_never_missing_data(run, server, archive, table, w
     server.fault = lambda path, asked: fault if fails(path, asked or "") else None
     said = run(f"describe {server.url}/{name} --dim {dim} --output out.nc", status=1).err
     assert f"{server.url}/{name}" in said
+    assert str(fault) in said.replace(server.url, "") or isinstance(fault, str)
+    assert "damaged" not in said or isinstance(fault, str)
     assert not Path("out.nc").exists()
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.parquet"])
+def test_a_busy_server_is_asked_again_when_it_says(run, server, archive, table, name):
+    table.to_parquet("a.parquet")
+    archive[["tas"]].rename(tas="x", time="row").to_zarr("a.zarr")
+    seen = set()
+    server.fault = lambda *request: None if request in seen else seen.add(request) or "busy"
+    assert run(f"describe {server.url}/{name} --dim row") == run(f"describe {name} --dim row")
+    assert set(server.waits) == {7}
+
+
+@pytest.mark.parametrize("store", ["2", "3"])
+def test_a_server_that_hides_which_names_exist(run, server, archive, store):
+    archive[["tas"]].fillna(0).chunk(time=6).to_zarr("a.zarr", **STORES[store])
+    server.fault = lambda path, asked: None if Path(path[1:]).is_file() else 403
+    job = f"describe {server.url}/a.zarr --dim time"
+    assert run(job) == run("describe a.zarr --dim time")
+    Path("a.zarr/tas/1.0.0" if store == "2" else "a.zarr/tas/c/1/0/0").unlink()
+    assert "403" in run(job, status=1).err
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.parquet"])
+def test_a_query_is_sent_as_it_was_given(run, server, archive, table, name):
+    table.to_parquet("a.parquet")
+    archive[["tas"]].rename(time="row").to_zarr("a.zarr", consolidated=False)
+    query = "sig=a%20b%2Fc%2b+d/e&flag&when=12%3A00"
+    run(f"describe {server.url}/{name}?{query} --dim row")
+    assert {path.partition("?")[2] for path in server.asked} == {query}
 
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.parquet"])

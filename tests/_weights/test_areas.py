@@ -111,3 +111,26 @@ def test_bounds_of_axes_are_used():
 def test_what_is_missing_is_named(obj, cause):
     with pytest.raises(ValueError, match=cause):
         xmoments.area_weights(obj)
+
+
+@pytest.mark.parametrize("lon", [np.arange(0, 361, 2.5), np.linspace(180, -180, 37, dtype="f4")])
+@pytest.mark.parametrize("half", [None, "whole", "cut"])
+def test_a_longitude_that_comes_round_again_counts_once(lon, half):
+    grid = xr.Dataset(coords={"lat": np.arange(-89.0, 90, 2), "lon": lon})
+    if half:
+        edges = lon[:, None] + np.array([-0.5, 0.5]) * (lon[1] - lon[0])
+        edges = edges.clip(lon.min(), lon.max()) if half == "cut" else edges
+        grid = grid.assign(edges=(["lon", "nv"], edges))
+        grid.lon.attrs["bounds"] = "edges"
+        np.testing.assert_allclose(xmoments.cell_weights(grid, "lon").sum(), 360)
+    np.testing.assert_allclose(xmoments.area_weights(grid).sum(), 4 * np.pi * 6_371_000.0**2)
+
+
+@pytest.mark.parametrize("cut", [{"lat": [1]}, {"lat": 1}, {"lon": [2]}])
+def test_one_row_without_bounds_has_its_true_area_or_none(archive, cut, tmp_path):
+    with pytest.raises(ValueError, match="one label and no bounds"):
+        xmoments.area_weights(archive.isel(cut))
+    archive.to_netcdf(tmp_path / "a.nc")
+    sel = {dim: archive[dim].values[place] for dim, place in cut.items()}
+    found = xmoments.area_weights(xmoments.open_archive(tmp_path / "a.nc", sel=sel))
+    np.testing.assert_allclose(found.squeeze(), xmoments.area_weights(archive).isel(cut).squeeze())

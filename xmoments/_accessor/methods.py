@@ -1,19 +1,21 @@
 """The statistics as methods, written once for whole arrays, groups and windows."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Generic, Unpack
 
 import xarray as xr
 
 from xmoments._families.moments import SHAPE
-from xmoments._families.part import Part
 from xmoments._families.statistics import parts_for
 from xmoments._state.moment_state import MomentState
 from xmoments._xarray.arrays import Dims, Labelled
+from xmoments._xarray.climatology import PARTS, spans
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.blocks import in_blocks
 from xmoments._xarray.groupings.groups import Grouping, Groups
 from xmoments._xarray.inputs import Input
+from xmoments._xarray.names import split_label
 from xmoments._xarray.options import (
     Keywords,
     Options,
@@ -22,8 +24,9 @@ from xmoments._xarray.options import (
     options_from,
     statistics_named,
 )
+from xmoments._xarray.reducing import summarize
 from xmoments._xarray.results import present
-from xmoments._xarray.summary import summarize
+from xmoments._xarray.summary import Summary
 
 
 class Statistics(Displayed, Generic[Labelled]):
@@ -280,15 +283,17 @@ class Reductions(Statistics[Labelled]):
         *,
         stats: Iterable[str] | None = None,
         other: Input | None = None,
-        tag: str | None = None,
+        tag: str | Iterable[str] | None = None,
+        climatology: bool = False,
         **options: Unpack[StateKeywords],
     ) -> MomentState[Labelled]:
         """Return the :class:`~xmoments.MomentState` from which every statistic follows.
 
         It takes no ``unbiased``. ``min_count`` and ``keep_attrs`` become the defaults of the
         state's statistics. It keeps the extremes if ``stats`` names one, and with ``other`` it has
-        the statistics of the pair. ``tag`` labels what went in, such as a night: states that share
-        a tag don't merge.
+        the statistics of the pair. ``tag``, or a list of them, labels what went in, such as a
+        night: states that share a tag don't merge. With ``climatology``, groups such as
+        ``"time.month"`` remember the years that they span, for :func:`~xmoments.save`.
 
         Examples
         --------
@@ -297,10 +302,28 @@ class Reductions(Statistics[Labelled]):
         36.5
         """
         chosen = options_from(options, StateKeywords, other=other)
-        if not isinstance(tag, str | None):
+        tags = list(tag) if isinstance(tag, Iterable) and not isinstance(tag, str) else [tag]
+        if tag is not None and not all(isinstance(text, str) for text in tags):
             raise TypeError(f"tag must be text, such as '2026-12-24', not {tag!r}")
-        state = self._state(dim, {SHAPE}, statistics_named(stats, chosen), chosen)
-        return state if tag is None else state._tagged([str(tag)])
+        names = statistics_named(stats, chosen)
+        chosen.require(names)
+        summary = summarize(
+            self._obj, self._grouping, dim, chosen, {SHAPE} | parts_for(names), None
+        )
+        summary.options.require(names)  # error bars may turn out only to weigh
+        if climatology:
+            summary = self._with_years(summary)
+        if tag is not None:
+            summary = replace(summary, tags=frozenset(map(str, tags)))
+        return MomentState._of(summary)
+
+    def _with_years(self, summary: Summary) -> Summary:
+        known = self._obj.variables if isinstance(self._obj, xr.Dataset) else self._obj.coords
+        for name, part in (split_label(label, known) for label in self._grouping.used):
+            if part in PARTS:
+                edges, encoding = spans(self._obj[name], part, summary.data[part].values)
+                return summary.with_bounds(part, "climatology", edges, encoding)
+        raise ValueError("a climatology needs groups by time.month, time.season or time.dayofyear")
 
     def jackknife(
         self,
@@ -336,23 +359,10 @@ class Reductions(Statistics[Labelled]):
         4.5 2.3156 3.0
         """
         chosen = options_from(options, Keywords, other=other, jackknife=True, confidence=confidence)
-        return self._jackknife(dim, blocks, statistics_named(stats, chosen), chosen)
-
-    def _jackknife(
-        self, dim: Dims, blocks: Any, stats: tuple[str, ...], options: Options
-    ) -> xr.Dataset:
+        names = statistics_named(stats, chosen)
         assert isinstance(self._grouping, Groups)
-        return self._estimate(
-            stats, dim, options, in_blocks(self._obj, self._grouping, blocks), describe=True
-        )
-
-    def _state(
-        self, dim: Dims, parts: set[Part], stats: tuple[str, ...], options: Options
-    ) -> MomentState[Labelled]:
-        """Return a state that has these parts, and serves these statistics."""
-        options.require(stats)
-        summary = summarize(self._obj, self._grouping, dim, options, parts | parts_for(stats), None)
-        return MomentState._of(summary)
+        parts = in_blocks(self._obj, self._grouping, blocks)
+        return self._estimate(names, dim, chosen, parts, describe=True)
 
 
 class Grouped(Reductions[Labelled]):

@@ -63,8 +63,9 @@ class WeightedMoments(Reductions[Labelled]):
         """Group by labels: a name such as ``"time.month"``, an array, a list, or xarray's groupers.
 
         Labels may have several dimensions, and a missing one is in no group. Lazy labels are
-        computed here. Several sets of labels give a dimension each. With ``observed=True`` they
-        give one, ``group``, whose sorted MultiIndex has only the combinations that occur.
+        read here, to find the groups. Several sets of labels give a dimension each. With
+        ``observed=True`` they give one, ``group``, whose sorted MultiIndex has only the
+        combinations that occur.
 
         Examples
         --------
@@ -117,10 +118,10 @@ class WeightedMoments(Reductions[Labelled]):
         >>> daily.wmoments.resample(time="MS").mean(weights=w).values
         array([1.25, 7.75])
         """
-        given = _one_of(indexer, frequencies, "resample(time='YS')")
-        if len(given) != 1:
-            raise ValueError(f"resample takes one coordinate; got {listed(given)}")
-        ((name, freq),) = given.items()
+        periods = _one_of(indexer, frequencies, "resample(time='YS')")
+        if len(periods) != 1:
+            raise ValueError(f"resample takes one coordinate; got {listed(periods)}")
+        ((name, freq),) = periods.items()
         if not isinstance(freq, Resampler):
             freq = TimeResampler(freq, closed, label, origin, offset)
         return self._grouped([(name, freq)])
@@ -140,8 +141,8 @@ class WeightedMoments(Reductions[Labelled]):
         >>> x.wmoments.coarsen(time=2, boundary="pad").mean(weights=w).values
         array([ 1.25,  5.  , 16.  ])
         """
-        given = _one_of(dim, steps, "coarsen(lat=4, lon=4)")
-        return Grouped(self._obj, consecutive.blocks(self._obj, given, boundary))
+        lengths = _one_of(dim, steps, "coarsen(lat=4, lon=4)")
+        return Grouped(self._obj, consecutive.blocks(self._obj, lengths, boundary))
 
     def ragged(self, row_size: Labels) -> Grouped[Labelled]:
         """Group by the rows of a CF contiguous ragged array.
@@ -176,8 +177,8 @@ class WeightedMoments(Reductions[Labelled]):
         >>> x.wmoments.rolling(time=2).var().values
         array([ nan,  0.5,  2. ,  4.5, 40.5])
         """
-        given = _one_of(dim, window, "rolling(time=30)")
-        return Windowed(self._obj, windows.rolling(self._obj, given, center, min_periods, on))
+        lengths = _one_of(dim, window, "rolling(time=30)")
+        return Windowed(self._obj, windows.rolling(self._obj, lengths, center, min_periods, on))
 
     def rolling_exp(
         self,
@@ -199,8 +200,8 @@ class WeightedMoments(Reductions[Labelled]):
         >>> x.wmoments.rolling_exp(time=0.5, window_type="alpha").sum_of_weights().values
         array([1.    , 1.5   , 1.75  , 1.875 , 1.9375])
         """
-        given = _one_of(dim, window, "rolling_exp(time=10)")
-        return Windowed(self._obj, windows.fading(self._obj, given, window_type, min_periods, on))
+        lengths = _one_of(dim, window, "rolling_exp(time=10)")
+        return Windowed(self._obj, windows.fading(self._obj, lengths, window_type, min_periods, on))
 
     def cumulative(self, dim: Hashable, min_periods: int = 1) -> Windowed[Labelled]:
         """Grow a window from the start of a dimension.

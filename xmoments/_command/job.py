@@ -1,22 +1,15 @@
 """The options of `xmoments describe` that say what to reduce, checked against each other."""
 
-import functools
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-
-from xmoments._command.conditions import Condition, Range
-from xmoments._files.climatology import MONTHS
-from xmoments._storage.remote import Location
-
-#: The name under which a job's data holds `--area-weights`.
-AREAS = "the cell areas"
 
 
 @dataclass(frozen=True)
 class Job:
     """What to reduce, and how."""
 
-    files: tuple[Location, ...]
-    companions: tuple[Location, ...]
+    files: tuple[str, ...]
+    companions: tuple[str, ...]
     group: str | None
     concat_dim: str | None
     sel: tuple[str, ...]
@@ -43,89 +36,65 @@ class Job:
     confidence: float | None
 
     def __post_init__(self) -> None:
-        groupings = [
-            f"--{name}" for name in ("groupby", "resample", "ragged") if getattr(self, name)
-        ]
+        groupings = [name for name in ("groupby", "resample", "ragged") if getattr(self, name)]
         if len(groupings) > 1:
-            raise ValueError(f"give {groupings[0]} or {groupings[1]}, not both")
-        if self.climatology and len(self.calendar_parts) != 1:
-            raise ValueError("--climatology needs --groupby time.month or --groupby time.season")
+            raise ValueError(f"give --{groupings[0]} or --{groupings[1]}, not both")
+        if self.climatology and not any("." in label for label in self.groupby):
+            raise ValueError(
+                "--climatology needs --groupby time.month, time.season or time.dayofyear"
+            )
         if self.floor is not None and self.errors is None:
             raise ValueError("--floor applies to error bars, so it needs --errors")
         if self.resample is not None and not all(self.resample.rpartition("=")):
             raise ValueError(f"--resample takes the form time=YS, not {self.resample!r}")
-        self.tested  # noqa: B018 - which parses them
-        for text in self.missing:
-            try:
-                float(text)
-            except ValueError:
-                raise ValueError(f"--missing takes a number, not {text!r}") from None
-
-    @functools.cached_property
-    def ranges(self) -> list[Range]:
-        return [Range.parse(text) for text in self.sel]
-
-    @functools.cached_property
-    def conditions(self) -> list[Condition]:
-        return [Condition.parse(text) for text in self.where]
 
     @property
-    def selected(self) -> list[str]:
-        """The coordinates, or parts of their dates, that `--sel` names."""
-        return list(dict.fromkeys(own.name for own in self.ranges))
+    def selections(self) -> dict[str, list[slice]]:
+        """`--sel`, as the library takes it."""
+        slices: dict[str, list[slice]] = {}
+        for text in self.sel:
+            name, _, value = (part.strip() for part in text.partition("="))
+            ends = [end.strip().strip("'\"") or None for end in value.split("..")]
+            if not name or not value or len(ends) > 2 or "..." in value or value.startswith("="):
+                raise ValueError(f"--sel takes COORD=VALUE or COORD=FROM..TO, not {text!r}")
+            slices.setdefault(name, []).append(slice(ends[0], ends[-1]))
+        return slices
 
     @property
     def tested(self) -> list[str]:
-        """Those, and what `--where` names."""
-        return [*self.selected, *(own.name for own in self.conditions)]
+        """What `--where` names."""
+        return [text.translate(_SIGNS).split("=")[0].strip() for text in self.where]
 
     @property
     def has_stderr(self) -> bool:
         return self.jackknife or self.blocks is not None or self.confidence is not None
 
     @property
-    def runs(self) -> int | None:
-        """The number of blocks, if they aren't given by labels."""
-        return int(self.blocks) if self.blocks and self.blocks.lstrip("+-").isdecimal() else None
+    def parts(self) -> int | str | None:
+        """`--blocks`: a number of runs, or labels."""
+        return int(self.blocks) if (self.blocks or "").lstrip("+-").isdecimal() else self.blocks  # type: ignore[arg-type]
 
     @property
-    def has_labelled_blocks(self) -> bool:
-        return self.blocks is not None and self.runs is None
+    def labels(self) -> list[str]:
+        """What the groups are formed from."""
+        return [self.resample.rpartition("=")[0]] if self.resample else list(self.groupby)
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        """All that is given as a variable, or as a part of its dates."""
-        return (*self.groupby, *[str(self.blocks)] * self.has_labelled_blocks)
-
-    @property
-    def resampled(self) -> list[str]:
-        """The variable that is cut into periods, if there is one."""
-        return [self.resample.rpartition("=")[0]] if self.resample else []
-
-    @property
-    def calendar_parts(self) -> list[str]:
-        """The groups that can make a climatology."""
-        return [name for name in self.groupby if "." in name and name.rpartition(".")[2] in MONTHS]
-
-    @property
-    def named_inputs(self) -> dict[str, str]:
-        """The variable for each input that takes just one."""
-        given = {"errors": self.errors, "noise": self.noise, "other": self.other}
-        return {role: name for role, name in given.items() if name}
-
-    @property
-    def input_names(self) -> list[str]:
-        return [*self.weights, *self.named_inputs.values()]
+    def helpers(self) -> list[str]:
+        """Every variable, or part of its dates, that serves to reduce others."""
+        names = self.errors, self.noise, self.other, self.ragged, self.index, self.parts
+        return [*self.weights, *self.labels, *(name for name in names if isinstance(name, str))]
 
     @property
     def names(self) -> list[str]:
-        """Every variable, or part of its dates, that helps to reduce others."""
-        rows = filter(None, [self.ragged, self.index])
-        return [
-            *self.input_names,
-            *self.cell_weights,
-            *self.labels,
-            *self.resampled,
-            *self.tested,
-            *rows,
-        ]
+        """Those, and what picks points."""
+        return [*self.helpers, *self.selections, *self.tested]
+
+
+_SIGNS = str.maketrans("<>!", "===")
+
+
+def stem(label: str, known: Collection[Hashable]) -> str:
+    """Return the variable that a label such as `time.month` comes from."""
+    name = label.rpartition(".")[0]
+    return name if label not in known and name in known else label

@@ -12,14 +12,11 @@ from typing import Any, NoReturn
 import click
 
 import xmoments
-from xmoments._command import usage
+from xmoments._command import describing, usage
 from xmoments._command.job import Job
+from xmoments._command.opening import open_files
 from xmoments._command.outputs import Outputs
-from xmoments._command.running import run
 from xmoments._command.scheduling import hide_warnings, scheduled
-from xmoments._storage.netcdf import close_readers
-from xmoments._storage.remote import Location, location_of, without_secrets
-from xmoments._xarray.display import literal
 
 _DESCRIBE = """
 survey.nc --dim epoch --var mag --noise mag_err --where 'mag_err<1'
@@ -49,7 +46,7 @@ def cli() -> None:
 
 
 @cli.command(cls=usage.Subcommand, topics=usage.DESCRIBE, examples=_DESCRIBE)
-@click.argument("files", nargs=-1, required=True, type=location_of, metavar="FILE...")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
 def describe(workers: int | None, scheduler: str | None, **options: Any) -> None:
     """Reduce NetCDF, Zarr, Parquet, CSV or FITS over some dimensions, or by groups.
 
@@ -60,8 +57,10 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     if not any(options[name] for name in ("dims", "groupby", "resample", "ragged")):
         raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
-    _close_at_exit((*job.files, *job.companions))
-    run(job, Outputs(**options), workers, scheduler)
+    with Outputs(**options).drafted([*job.files, *job.companions]) as outputs:
+        opened = open_files(job)
+        with scheduled(workers, scheduler):
+            describing.describe(job, opened, outputs)
 
 
 @cli.command(cls=usage.Subcommand, topics=usage.MERGE, examples=_MERGE)
@@ -71,17 +70,11 @@ def merge(states: tuple[Path, ...], allow_repeats: bool, **options: Any) -> None
 
     States that were made from the same data are refused, so a job may safely be run twice.
     """
-    outputs = Outputs(**options)
-    outputs.check([])
-    seen: dict[Path, Path] = {}
-    for path in states:
-        if path.resolve() in seen and not allow_repeats:
+    files = [path.resolve() for path in states]
+    for path, file in zip(states, files, strict=True):
+        if files.count(file) > 1 and not allow_repeats:
             raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
-        seen[path.resolve()] = path
-    if outputs.output and outputs.output.resolve() in seen:
-        raise ValueError(f"{str(outputs.output)!r} is being read; only --save-state may replace it")
-    _close_at_exit(states)
-    with outputs.drafted() as drafts, scheduled(None, None):
+    with Outputs(**options).drafted([], states) as outputs, scheduled():
         opened = [xmoments.open_state(path, chunks="auto") for path in states]
         owners: dict[str, Path] = {}
         for path, state in () if allow_repeats else zip(states, opened, strict=True):
@@ -91,16 +84,11 @@ def merge(states: tuple[Path, ...], allow_repeats: bool, **options: Any) -> None
                     "which would be counted twice; if that is meant, add --allow-repeats"
                 )
             owners |= dict.fromkeys(state.tags, path)
-        drafts.deliver(xmoments.merge(opened, allow_repeats=allow_repeats))
-
-
-def _close_at_exit(paths: tuple[Location, ...]) -> None:
-    local = (path.resolve() for path in paths if isinstance(path, Path))
-    click.get_current_context().call_on_close(lambda: close_readers(*local))
+        outputs.deliver_state(xmoments.merge(opened, allow_repeats=allow_repeats))
 
 
 def _fail(cause: object, status: int) -> NoReturn:
-    click.echo(f"xmoments: {literal(without_secrets(str(cause), sys.argv[1:]))}", err=True)
+    click.echo(f"xmoments: {xmoments.printable(cause, sys.argv[1:])}", err=True)
     sys.exit(status)
 
 

@@ -1,46 +1,54 @@
 """Runs a job on local threads or on a cluster, with a progress bar on a terminal."""
 
 import contextlib
+import importlib.util
 import logging
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import click
 
-from xmoments._storage.reading import require_extra
-
-_CONNECT_SECONDS = 5
+_CONNECT_SECONDS, _WATCH_SECONDS = 5, 2.0
 
 
 @contextlib.contextmanager
-def scheduled(workers: int | None, address: str | None) -> Iterator[Any]:
-    """Make Dask compute on so many local processes, at a scheduler, or else on threads.
-
-    Yields the client, if there is one.
-    """
+def scheduled(workers: int | None = None, address: str | None = None) -> Iterator[None]:
+    """Make Dask compute on so many local processes, at a scheduler, or else on threads."""
     if workers and address:
         raise ValueError("give --workers or --scheduler, not both")
-    client = None
     with contextlib.ExitStack() as stack:
-        if workers or address:
-            require_extra("distributed", "--workers" if workers else "--scheduler")
-            client = stack.enter_context(_client(address or stack.enter_context(_cluster(workers))))
-            if workers:
-                client.run(_quieten_worker)
+        if (workers or address) and importlib.util.find_spec("distributed") is None:
+            raise ImportError(
+                "a cluster needs the extra 'distributed': in a clone of xmoments, run "
+                'pip install ".[distributed]"'
+            )
+        if workers:
+            client = stack.enter_context(_client(stack.enter_context(_cluster(workers))))
+            client.run(_quieten_worker)
+        elif address:
+            client, done = stack.enter_context(_client(address)), threading.Event()
+            threading.Thread(target=_watch, args=(client, done), daemon=True).start()
+            stack.callback(done.set)
         elif sys.stderr.isatty():
             from dask.diagnostics import ProgressBar
 
             stack.enter_context(ProgressBar(minimum=0.2, out=sys.stderr))
-        yield client
+        yield
 
 
-def progress(items: Sequence[Any], label: str) -> Any:
-    """Return a context that yields the items, with a bar on a terminal if there are several."""
-    hidden = len(items) < 2 or not sys.stderr.isatty()
-    return click.progressbar(items, label=label, show_pos=True, file=sys.stderr, hidden=hidden)
+def _watch(client: Any, done: threading.Event) -> None:
+    """Say so whenever the cluster is left without workers. One may yet join, so the job waits."""
+    had_workers = True
+    with contextlib.suppress(Exception):  # the job itself reports a scheduler that is gone
+        while not done.wait(_WATCH_SECONDS):
+            has_workers = bool(client.nthreads())
+            if had_workers and not has_workers:
+                click.echo("xmoments: waiting for a worker; the scheduler has none", err=True)
+            had_workers = has_workers
 
 
 def hide_warnings() -> None:

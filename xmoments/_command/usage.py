@@ -5,9 +5,7 @@ from typing import Any
 
 import click
 
-from xmoments._families.statistics import DEFAULT, NAMED
-from xmoments._storage.remote import location_of
-from xmoments._xarray.options import WEIGHT_KINDS
+from xmoments import STATISTICS
 
 PATH = click.Path(path_type=Path)
 
@@ -26,7 +24,7 @@ def _flag(flag: str, text: str) -> click.Option:
 
 OUTPUT = {
     "Results": [
-        _one("--stats", "A,B", f"Any of {', '.join(NAMED)}.  [default: {', '.join(DEFAULT)}]"),
+        _one("--stats", "A,B", f"Any of {', '.join(STATISTICS)}.  [default: the usual moments]"),
         _flag("--biased", "Don't correct for sample size."),
         _one("--min-count", "N", "Fewer points give NaN.", type=click.IntRange(0)),
         _one("--output", "FILE", "Write .nc, .zarr, .parquet or .csv.", type=PATH),
@@ -45,12 +43,7 @@ DESCRIBE = {
         _one("--other", "NAME", "A second variable, such as time for a trend."),
     ],
     "Files": [
-        _many(
-            "--with companions",
-            "FILE",
-            "Take weights, masks or labels from here too.",
-            type=location_of,
-        ),
+        _many("--with companions", "FILE", "Take weights, masks or labels from here too."),
         _one("--concat-dim", "NAME", "The files are an ensemble's members, along this."),
         _one("--group", "PATH", "Read this group of a NetCDF 4 file or Zarr store."),
         _one("--nested", "NAME", "The struct of lists to read from a table."),
@@ -66,13 +59,12 @@ DESCRIBE = {
             "--weight-kind",
             "KIND",
             "reliability (the default), or frequency for counts.",
-            type=click.Choice(WEIGHT_KINDS),
-            default=WEIGHT_KINDS[0],
+            default="reliability",
         ),
     ],
     "Groups": [
         _many("--groupby", "LABELS", "A variable, or such as time.month."),
-        _flag("--climatology", "Write months or seasons along a CF time axis."),
+        _flag("--climatology", "Write months, seasons or days along a CF time axis."),
         _one("--resample", "TIME=FREQ", "Periods, such as time=YS."),
         _one("--ragged", "NAME", "Rows of these sizes; row_size for a table of lists."),
         _one("--index", "NAME", "Label the rows by this column."),
@@ -102,10 +94,10 @@ class Subcommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Refuse an option that takes one value and is given two; click would keep the last."""
-        given = self.make_parser(ctx).parse_args(list(args))[2]
-        for option in given:
+        seen = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in seen:
             is_single = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
-            if is_single and given.count(option) > 1:
+            if is_single and seen.count(option) > 1:
                 raise click.UsageError(f"{option.opts[0]} is given twice, and takes one value")
         return super().parse_args(ctx, args)
 

@@ -13,7 +13,7 @@ import numpy as np
 from xmoments._dask import gather
 from xmoments._dask.gather import Chunks, joined, spans_of, split
 from xmoments._families.family import Family
-from xmoments._numpy.factors import Factor, Runs
+from xmoments._numpy.factors import Factor, LazyCodes, Runs
 from xmoments._numpy.reduction import Points
 
 #: The bytes of states that one task should make or merge.
@@ -24,7 +24,7 @@ _SMALL_BYTES = 2**20
 _FEW_CODES = 2**12
 
 #: Codes that include all those in a block.
-Held = range | list[int]
+BlockCodes = range | list[int]
 
 
 class Plan(NamedTuple):
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     #: The length of the result's chunks along each factor.
     box: tuple[int, ...]
     #: For each factor, the codes in each block of its own.
-    held: list[dict[tuple[int, ...], Held]]
+    held: list[dict[tuple[int, ...], BlockCodes]]
     #: How many states one task merges in: those of blocks, and those of earlier merges.
     fan_in: tuple[int, int]
 
@@ -70,26 +70,28 @@ def _cells(chunks: Chunks, axes: list[int]) -> int:
     return math.prod(max(1, *chunks[axis]) for axis in axes)
 
 
-def _most_groups(points: Points, chunks: Chunks, held: list[dict[tuple[int, ...], Held]]) -> int:
+def _most_groups(
+    points: Points, chunks: Chunks, held: list[dict[tuple[int, ...], BlockCodes]]
+) -> int:
     groups = math.prod(max(1, *map(len, codes.values())) for codes in held)
     return min(groups, _cells(chunks, list(points.axes)))
 
 
-def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], Held]:
+def _held(factor: Factor, chunks: Chunks) -> dict[tuple[int, ...], BlockCodes]:
     sizes = zip(factor.codes.shape, chunks, strict=True)
-    spans = [enumerate([slice(None)] if n == 1 else spans_of(own)) for n, own in sizes]
-    held: dict[tuple[int, ...], Held] = {}
+    spans = [enumerate([slice(None)] if n == 1 else spans_of(lengths)) for n, lengths in sizes]
+    held: dict[tuple[int, ...], BlockCodes] = {}
     for block in itertools.product(*spans):
         index, tile = tuple(i for i, _ in block), tuple(span for _, span in block)
-        if isinstance(factor.codes, Runs):
+        if isinstance(factor.codes, Runs | LazyCodes):
             held[index] = factor.codes.held(tile)
             continue
         codes = factor.codes[tile]
         lowest, highest = max(0, int(codes.min(initial=factor.size))), int(codes.max(initial=-1))
-        found: Held = range(lowest, highest + 1)
-        if 2 < len(found) <= _FEW_CODES:
-            found = (np.flatnonzero(np.bincount(codes[codes >= 0] - lowest)) + lowest).tolist()
-        held[index] = found
+        present: BlockCodes = range(lowest, highest + 1)
+        if 2 < len(present) <= _FEW_CODES:
+            present = (np.flatnonzero(np.bincount(codes[codes >= 0] - lowest)) + lowest).tolist()
+        held[index] = present
     return held
 
 

@@ -14,16 +14,16 @@ from dask.task_spec import Alias, Task, TaskRef
 
 from xmoments._dask import gather
 from xmoments._dask.gather import Chunks, Key, is_lazy, lengths_of, new_array, regular, spans_of
-from xmoments._dask.plan import Held, Plan, plan
+from xmoments._dask.plan import BlockCodes, Plan, plan
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.family import Family
 from xmoments._families.statistics import Request
 from xmoments._kernels.estimate import finish_groups
+from xmoments._kernels.garbage import without_collection
 from xmoments._kernels.merge import GroupStates, combined
 from xmoments._numpy import reduction
 from xmoments._numpy.checks import as_declared
-from xmoments._numpy.factors import Factor
-from xmoments._numpy.garbage import without_collection
+from xmoments._numpy.factors import Factor, LazyCodes
 from xmoments._numpy.reduction import Points
 
 #: Merges form a tree with this many branches, and each node takes its branches one after
@@ -65,13 +65,12 @@ def _for_each_block(
     work: Callable[[Points], Any], points: Points, chunks: Chunks, recut: Chunks
 ) -> da.Array:
     """Apply a function to each block, as a layer that Dask fuses with reading it."""
-    spans, inputs = (
-        [spans_of(lengths) for lengths in recut],
-        gather.aligned(points.inputs, chunks, recut),
-    )
+    spans = [spans_of(lengths) for lengths in recut]
+    inputs = gather.aligned(points.inputs, chunks, recut)
+    codes = [f.codes.array if isinstance(f.codes, LazyCodes) else f.codes for f in points.factors]
     arrays = [
         gather.gather(array, spans) if is_lazy(array) else gather.chunked(array, recut)
-        for array in (*inputs.values(), *(factor.codes for factor in points.factors))
+        for array in (*inputs.values(), *codes)
     ]
     promised = [(array.shape, array.dtype) for array in arrays]
     task = partial(_on_block, work, (tuple(inputs), points.groups, points.axes, promised))
@@ -147,7 +146,7 @@ def _feeders(points: Points, cut: Plan) -> dict[tuple[int, ...], list[list[int]]
     return feeders
 
 
-def _boxes(codes: Held, length: int) -> Iterable[int]:
+def _boxes(codes: BlockCodes, length: int) -> Iterable[int]:
     if isinstance(codes, range) and codes:
         return range(codes[0] // length, codes[-1] // length + 1)
     return sorted({code // length for code in codes})

@@ -5,7 +5,7 @@ travel far do so in stages, as in a butterfly network, and each task draws on a 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -77,3 +77,31 @@ def _pick(axis: int, which: Array, within: Array, *blocks: Array) -> Array:
     places = np.empty(len(which), np.int64)
     places[np.argsort(which, kind="stable")] = np.arange(len(which))
     return join(parts, axis).take(places, axis)
+
+
+def compressor(kept: da.Array) -> Callable[[da.Array, int], da.Array]:
+    """Return a function that keeps the steps of an array along an axis where a 1-D mask is true.
+
+    The mask is read once now, for its counts. A chunk of which nothing is kept is never read.
+    """
+    meta = np.empty(0, np.int64)
+    counts = kept.map_blocks(np.count_nonzero, keepdims=True, chunks=(1,), meta=meta).compute()
+    blocks = np.flatnonzero(counts).tolist()
+
+    def compress(array: da.Array, axis: int) -> da.Array:
+        if not blocks:
+            empty = (*array.shape[:axis], 0, *array.shape[axis + 1 :])
+            return da.from_array(np.empty(empty, array.dtype), -1)
+        array = declared(array).rechunk({axis: kept.chunks[0]})
+        name = "wmoments-compress-" + tokenize(array, kept, axis)
+        chunks = [*array.chunks[:axis], counts[blocks].tolist(), *array.chunks[axis + 1 :]]
+        tasks = []
+        for index in np.ndindex(*map(len, chunks)):
+            block = blocks[index[axis]]
+            source = TaskRef((array.name, *index[:axis], block, *index[axis + 1 :]))
+            tasks.append(
+                Task((name, *index), np.compress, TaskRef((kept.name, block)), source, axis)
+            )
+        return new_array(name, tasks, chunks, array, kept, dtype=array.dtype)
+
+    return compress

@@ -14,10 +14,10 @@ from xmoments._dask.gather import AnyArray, Chunks, is_lazy, joined, spans_of, s
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.family import Family
 from xmoments._families.statistics import Request
+from xmoments._kernels.garbage import without_collection
 from xmoments._kernels.merge import merged
 from xmoments._numpy import fading_windows, moving
 from xmoments._numpy.extents import Decays, Extents, from_start
-from xmoments._numpy.garbage import without_collection
 from xmoments._numpy.moving import Steps
 from xmoments._numpy.tiles import thread_count
 

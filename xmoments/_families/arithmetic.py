@@ -39,8 +39,8 @@ class Record:
 
     def under(self, prefix: str) -> Self:
         """Return the record in which the names with this prefix go without it."""
-        own = {k.removeprefix(prefix): v for k, v in vars(self).items() if k.startswith(prefix)}
-        return self.replace(**own)
+        renamed = {k.removeprefix(prefix): v for k, v in vars(self).items() if k.startswith(prefix)}
+        return self.replace(**renamed)
 
 
 class Inputs(Record):
@@ -101,6 +101,23 @@ def nan_if_both(a: float, b: float) -> float:
 def rough_inverse(x: float) -> float:
     """Return the power of two that brings a positive number between 1 and 2."""
     return 2.0 ** (1 - math.frexp(x)[1])
+
+
+# The formulas of the statistics also run on arrays, where that saves compiling them.
+where.register(np.ndarray, np.where)  # type: ignore[arg-type]
+sqrt.register(np.ndarray, np.sqrt)
+
+
+def is_not(condition: bool) -> bool:
+    return condition ^ True
+
+
+def is_nan(x: float) -> bool:
+    return x != x
+
+
+def is_number(x: float) -> bool:
+    return x == x
 
 
 def is_finite(x: float) -> bool:

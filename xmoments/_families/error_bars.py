@@ -15,11 +15,11 @@ class ErrorWeights(Part):
     name = "errors"
     inputs = weighs = ("errors", "floor")
 
-    def weigh(self, given: Inputs, weight: float) -> float:
-        return weight / (given.errors * given.errors + given.floor)
+    def weigh(self, inputs: Inputs, weight: float) -> float:
+        return weight / (inputs.errors * inputs.errors + inputs.floor)
 
-    def refuses(self, given: Inputs) -> bool:
-        return given.errors < 0
+    def refuses(self, inputs: Inputs) -> bool:
+        return inputs.errors < 0
 
 
 class NoiseSums(Part):
@@ -68,8 +68,8 @@ class Noise(NoiseSums):
     name = "noise"
     exponents = (1, 1, 0), (2, 1, 0)
 
-    def refuses(self, given: Inputs) -> bool:
-        return (given.noise < 0) | (given.noise == math.inf)
+    def refuses(self, inputs: Inputs) -> bool:
+        return (inputs.noise < 0) | (inputs.noise == math.inf)
 
     def correct(self, s: State) -> Numbers:
         return {"m2": s.m2 - s.s110 + s.s210}

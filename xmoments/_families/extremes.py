@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xmoments._families.arithmetic import Floats, State, Sums, where
+from xmoments._families.arithmetic import Floats, State, Sums, is_nan, is_number, where
 from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 
 
@@ -17,28 +17,24 @@ class Extremes(Part):
 
     def add(self, s: Sums, point: Point) -> Numbers:
         x = point.given.values
-        low, high = (
-            where(point.used & (x < s.min), x, s.min),
-            where(point.used & (x > s.max), x, s.max),
-        )
+        low = where(point.used & (x < s.min), x, s.min)
+        high = where(point.used & (x > s.max), x, s.max)
         return {
             "min": where(point.spoils, math.nan, low),
             "max": where(point.spoils, math.nan, high),
         }
 
     def combine(self, a: Sums, b: Sums) -> Numbers:
-        spoilt = b.min != b.min
-        low, high = (
-            where(spoilt | (b.min < a.min), b.min, a.min),
-            where(spoilt | (b.max > a.max), b.max, a.max),
-        )
+        spoilt = is_nan(b.min)
+        low = where(spoilt | (b.min < a.min), b.min, a.min)
+        high = where(spoilt | (b.max > a.max), b.max, a.max)
         return {"min": low, "max": high}
 
     def to_state(self, s: Sums, c: Centring) -> Numbers:
         return {name: where(s.min > s.max, 0.0, s[name]) for name in self.fields}
 
     def to_sums(self, s: State, c: Centring | None = None) -> Numbers:
-        empty = (s.count == 0) & (s.min == s.min)
+        empty = (s.count == 0) & is_number(s.min)
         return {name: where(empty, start, s[name]) for name, start in self.sums.items()}
 
     def merge(self, A: State, B: State, shares: Shares) -> Numbers:
@@ -47,11 +43,8 @@ class Extremes(Part):
 
     def to_stored(self, fields: Floats) -> Floats:
         """Infinity can be a true extreme, so mark a spoilt cell by a minimum above its maximum."""
-        return np.where(
-            np.isnan(fields).any(0),
-            np.stack([np.full(fields.shape[1:], x) for x in self.sums.values()]),
-            fields,
-        )
+        crossed = np.stack([np.full(fields.shape[1:], start) for start in self.sums.values()])
+        return np.where(np.isnan(fields).any(0), crossed, fields)
 
     def from_stored(self, fields: Floats) -> Floats:
         return np.where(fields[0] > fields[1], np.nan, fields)

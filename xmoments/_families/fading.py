@@ -50,7 +50,10 @@ class Fading:
         faded = {name: _flushed(s[name]) for name in ("m2", "other_m2") if name in vars(s)}
         state = State(vars(s) | faded | {"weight": s.weight * s.tail})
         return Results(
-            {str(i): own.value(state, min_count) for i, own in enumerate(self.estimators)}
+            {
+                str(i): estimator.value(state, min_count)
+                for i, estimator in enumerate(self.estimators)
+            }
         )
 
 

@@ -20,6 +20,9 @@ from xmoments._families.arithmetic import (
     State,
     Sums,
     is_finite,
+    is_nan,
+    is_not,
+    is_number,
     nan_if_both,
     rough_inverse,
     where,
@@ -46,7 +49,7 @@ def family_of(parts: frozenset[Part], skipna: bool = True) -> "Family":
     wanted = {WEIGHTS, SPREAD, *parts}
     wanted |= {NOISE_SHAPE} if wanted >= {NOISE, SHAPE} else set()
     names = [name for name, part in PARTS.items() if part in wanted]
-    return _named("-".join(names + ["strict"] * (not skipna)))
+    return _named("-".join(names if skipna else [*names, "strict"]))
 
 
 @functools.cache
@@ -66,7 +69,7 @@ class Family:
 
     def __init__(self, name: str) -> None:
         self.name, self.skipna = name, not name.endswith("-strict")
-        self.parts = parts = [PARTS[own] for own in name.removesuffix("-strict").split("-")]
+        self.parts = parts = [PARTS[word] for word in name.removesuffix("-strict").split("-")]
         self.inputs = tuple(
             dict.fromkeys(["values", "weights", *(n for p in parts for n in p.inputs)])
         )
@@ -85,8 +88,8 @@ class Family:
             State: self.fields,
         }
         #: The family with the same states, less whatever only concerns points.
-        own = "-".join(part.name for part in parts if part.fields)
-        self.of_states: Family = self if own == name else _named(own)
+        stored = "-".join(part.name for part in parts if part.fields)
+        self.of_states: Family = self if stored == name else _named(stored)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _named, (self.name,)  # numba's cache, Dask's tokens and workers all pickle it
@@ -96,11 +99,13 @@ class Family:
 
     def _each(self, method: Callable[..., Numbers], *args: Any) -> dict[str, float]:
         """Collect what each part returns from its own version of a method of `Part`."""
-        found: dict[str, float] = {}
+        numbers: dict[str, float] = {}
         for part in self.parts:
-            own = (arg.under(part.prefix) if isinstance(arg, Record) else arg for arg in args)
-            found |= {part.prefix + k: v for k, v in getattr(part, method.__name__)(*own).items()}
-        return found
+            views = (arg.under(part.prefix) if isinstance(arg, Record) else arg for arg in args)
+            numbers |= {
+                part.prefix + k: v for k, v in getattr(part, method.__name__)(*views).items()
+            }
+        return numbers
 
     def no_point(self) -> Inputs:
         return Inputs(dict.fromkeys(self.inputs, 0.0))
@@ -118,37 +123,39 @@ class Family:
         return sums.tally == ZERO_TALLY
 
     def has_refused(self, sums: Sums) -> bool:
-        return sums.e1 != sums.e1
+        return is_nan(sums.e1)
 
-    def only_if(self, condition: bool, given: Inputs) -> Inputs:
+    def only_if(self, condition: bool, inputs: Inputs) -> Inputs:
         """Return the point, left out unless the condition holds."""
-        return given.replace(weights=where(condition, given.weights, 0.0))
+        return inputs.replace(weights=where(condition, inputs.weights, 0.0))
 
-    def _weight(self, given: Inputs) -> float:
-        return functools.reduce(lambda w, part: part.weigh(given, w), self.parts, given.weights)
+    def _weight(self, inputs: Inputs) -> float:
+        return functools.reduce(lambda w, part: part.weigh(inputs, w), self.parts, inputs.weights)
 
-    def _point(self, given: Inputs, pivots: Pivots) -> Point:
-        weight, refused, weighing = self._weight(given), given.weights < 0, {"weights"}
+    def _point(self, inputs: Inputs, pivots: Pivots) -> Point:
+        weight, refused, weighing = self._weight(inputs), inputs.weights < 0, {"weights"}
         for part in self.parts:
-            refused |= part.refuses(given)
+            refused |= part.refuses(inputs)
             weighing.update(part.weighs)
         # A pivot is finite, so d is NaN where its input is. LLVM tests float32 in narrow lanes.
-        d = {name: given[name] for name in self.inputs if name not in weighing}
-        d |= {name: given[name] - pivots[name] for name in self._centred}
-        used = functools.reduce(operator.and_, [x == x for x in d.values()], weight > 0)
-        spoils = False if self.skipna else (used ^ True) & (weight != 0) & (given.weights != 0)
+        d = {name: inputs[name] for name in self.inputs if name not in weighing}
+        d |= {name: inputs[name] - pivots[name] for name in self._centred}
+        used = functools.reduce(operator.and_, map(is_number, d.values()), weight > 0)
+        spoils = False
+        if not self.skipna:
+            spoils = is_not(used) & (weight != 0) & (inputs.weights != 0)
         deviation = Record({name: where(used, x, 0.0) for name, x in d.items()})
         return Point(
-            given, used, spoils, refused, where(used, weight * pivots.scale, 0.0), deviation
+            inputs, used, spoils, refused, where(used, weight * pivots.scale, 0.0), deviation
         )
 
-    def usable_weight(self, given: Inputs) -> float:
+    def usable_weight(self, inputs: Inputs) -> float:
         """Return the weight of a point that is used, and zero for any other."""
-        return self._point(given, self.no_pivots()).w
+        return self._point(inputs, self.no_pivots()).w
 
-    def pivots_at(self, given: Inputs) -> Pivots:
+    def pivots_at(self, inputs: Inputs) -> Pivots:
         """Return the pivots that one point suggests."""
-        return _pivots(self.usable_weight(given), {name: given[name] for name in self._centred})
+        return _pivots(self.usable_weight(inputs), {name: inputs[name] for name in self._centred})
 
     def pivots_of(self, state: State) -> Pivots:
         """Return a state's own pivots."""
@@ -158,16 +165,16 @@ class Family:
         """Return the pivots that the last attempt's means and weight suggest."""
         scale = old.scale * where(sums.tally > ZERO_TALLY, _scale_for(sums.e1), 1.0)
         means = {name: state[prefix + "pivot"] for name, prefix in self._centred.items()}
-        found = {name: where(mean == mean, mean, old[name]) for name, mean in means.items()}
-        return Pivots({"scale": where(scale > 2.0**1000, 2.0**1000, scale)} | found)
+        centres = {name: where(is_number(mean), mean, old[name]) for name, mean in means.items()}
+        return Pivots({"scale": where(scale > 2.0**1000, 2.0**1000, scale)} | centres)
 
-    def add(self, sums: Sums, given: Inputs, pivots: Pivots) -> Sums:
+    def add(self, sums: Sums, inputs: Inputs, pivots: Pivots) -> Sums:
         """Add a point. One that is refused makes the cell's weight NaN."""
-        return Sums(self._each(Part.add, sums, self._point(given, pivots)))
+        return Sums(self._each(Part.add, sums, self._point(inputs, pivots)))
 
-    def add_checked(self, sums: Sums, given: Inputs, pivots: Pivots) -> Sums:
+    def add_checked(self, sums: Sums, inputs: Inputs, pivots: Pivots) -> Sums:
         """Add a point of a cell that has been summed before, and so has no bad one that is used."""
-        return Sums(self._each(Part.add, sums, self._point(given, pivots)._replace(refused=False)))
+        return Sums(self._each(Part.add, sums, self._point(inputs, pivots)._replace(refused=False)))
 
     # Cells that differ only in their values, as on a grid, share the sums of their weights. That
     # spares them masks too, for as long as each has all of its values or none.
@@ -175,28 +182,30 @@ class Family:
     def no_unmasked(self) -> Unmasked:
         return Unmasked(self._unshared | {"gaps": math.nan})
 
-    def without_value(self, given: Inputs) -> Inputs:
+    def without_value(self, inputs: Inputs) -> Inputs:
         """Return what a point has in common with those of the other cells."""
-        return given.replace(values=0.0)
+        return inputs.replace(values=0.0)
 
     def with_scale(self, pivots: Pivots, shared: Pivots) -> Pivots:
         return pivots.replace(scale=shared.scale)
 
-    def add_unmasked(self, own: Unmasked, given: Inputs, pivots: Pivots) -> Unmasked:
+    def add_unmasked(self, unmasked: Unmasked, inputs: Inputs, pivots: Pivots) -> Unmasked:
         """Add a point that is used unless its value is missing."""
-        d = Record(vars(given) | {name: given[name] - pivots[name] for name in self._centred})
-        point = Point(given, True, False, False, self._weight(given) * pivots.scale, d)
-        sums = self._each(Part.add, self.no_sums().replace(**vars(own)), point)
-        return Unmasked(sums | {"gaps": nan_if_both(d.values, own.gaps)})
+        d = Record(vars(inputs) | {name: inputs[name] - pivots[name] for name in self._centred})
+        point = Point(inputs, True, False, False, self._weight(inputs) * pivots.scale, d)
+        sums = self._each(Part.add, self.no_sums().replace(**vars(unmasked)), point)
+        return Unmasked(sums | {"gaps": nan_if_both(d.values, unmasked.gaps)})
 
-    def is_mixed(self, own: Unmasked) -> bool:
+    def is_mixed(self, unmasked: Unmasked) -> bool:
         """Tell whether these sums need masks after all."""
-        return (own.d1 != own.d1) & ((own.gaps == own.gaps) | (not self.skipna))
+        lacks_some, has_some = is_nan(unmasked.d1), is_number(unmasked.gaps)
+        return lacks_some & (has_some | (not self.skipna))
 
-    def with_shared(self, own: Unmasked, shared: Sums) -> Sums:
+    def with_shared(self, unmasked: Unmasked, shared: Sums) -> Sums:
         """Return the whole sums of a cell that isn't mixed."""
-        sums = shared.replace(**vars(own))
-        return Sums({k: where(own.d1 == own.d1, sums[k], none) for k, none in self._sums.items()})
+        sums = shared.replace(**vars(unmasked))
+        has_all = is_number(unmasked.d1)
+        return Sums({name: where(has_all, sums[name], none) for name, none in self._sums.items()})
 
     def combine(self, a: Sums, b: Sums) -> Sums:
         """Return the sums over the points of both, which have the same pivots."""
@@ -223,12 +232,12 @@ class Family:
 
     def out_of_range(self, state: State) -> bool:
         """Tell whether a moment has overflowed or underflowed, as a far pivot can cause."""
-        found = False
+        is_out = False
         for prefix in self._centred.values():
             m2 = state[prefix + "m2"]
             is_normal = (m2 >= TINY) | (m2 == 0)  # as formulas test it, so that LLVM does it once
-            found |= (getattr(state, prefix + "m4", m2) * 0 != 0) | (is_normal ^ True)
-        return found
+            is_out |= (getattr(state, prefix + "m4", m2) * 0 != 0) | is_not(is_normal)
+        return is_out
 
     def to_sums(self, state: State, pivots: Pivots) -> Sums:
         """Return the sums of a state's points, about its own pivots and with any scale."""
@@ -237,10 +246,10 @@ class Family:
         c = Centring(state.count > 0, pivots.scale, total, 1 / total, pivots, shift)
         return Sums(self._each(Part.to_sums, state, c))
 
-    def of_point(self, given: Inputs) -> State:
+    def of_point(self, inputs: Inputs) -> State:
         """Return the state of one point that isn't refused: it is summed about itself."""
-        pivots = self.pivots_at(given).replace(scale=1.0)
-        point = self._point(given, pivots)
+        pivots = self.pivots_at(inputs).replace(scale=1.0)
+        point = self._point(inputs, pivots)
         sums = Sums(
             self._each(Part.add, self.no_sums(), point._replace(w=where(point.used, 1.0, 0.0)))
         )

@@ -13,6 +13,7 @@ from xmoments._families.arithmetic import (
     Record,
     Results,
     State,
+    is_number,
     rough_inverse,
     sqrt,
     where,
@@ -107,10 +108,8 @@ class LeavingOut:
     ) -> Scatter:
         """Add the estimates from all but one part to their running weighted variance."""
         family: Any = self.family
-        w, per_total = (
-            step.weight if self.of_states else family.usable_weight(step),
-            1 / total.weight,
-        )
+        w = step.weight if self.of_states else family.usable_weight(step)
+        per_total = 1 / total.weight
         counts, gain = w > 0, 1.0
         if self.frequency:  # one observation goes, and the others stay
             h = where(w < 1, w, 1.0)
@@ -119,7 +118,7 @@ class LeavingOut:
             counts, gain = (w > 0) & ((w >= 1) | (w * per_total > 1e-15)), (total.weight - h) / h
         state, doubt = family.to_state(rest, pivots) if self.by_sums else (rest, False)
         if self.by_sums:
-            doubt |= (total.m2 == total.m2) & family.out_of_range(state)
+            doubt |= is_number(total.m2) & family.out_of_range(state)
 
         share = where(counts, (w if self.frequency else state.weight) * per_total, 0.0)
         portion = where(share > 0, share / (s.share + share), 0.0)
@@ -146,11 +145,10 @@ class LeavingOut:
             # Rounding must not keep equal parts from their whole number.
             effective = where(1 / s.p2 < s.parts * (1 - 1e-12), 1 / s.p2, s.parts)
             enough, dof, divisor = s.parts > 1, where(effective > 2, effective - 1, 1.0), 1.0
-        found = {"dof": where((s.parts > 0) & (dof >= 0), dof, math.nan), "doubt": s.doubt}
+        numbers = {"dof": where((s.parts > 0) & (dof >= 0), dof, math.nan), "doubt": s.doubt}
         for i, estimator in enumerate(self.estimators):
-            estimate = found[f"estimate{i}"] = estimator.value(total, min_count)
-            stderr = sqrt(s[f"squares{i}"] / divisor) / s.unit ** (
-                STATISTICS[estimator.name].power or 0
-            )
-            found[f"stderr{i}"] = where(enough & (estimate == estimate), stderr, math.nan)
-        return Results(found)
+            estimate = numbers[f"estimate{i}"] = estimator.value(total, min_count)
+            power = STATISTICS[estimator.name].power or 0
+            stderr = sqrt(s[f"squares{i}"] / divisor) / s.unit**power
+            numbers[f"stderr{i}"] = where(enough & is_number(estimate), stderr, math.nan)
+        return Results(numbers)

@@ -37,9 +37,8 @@ def cov(s: State) -> float:
 
 def corr(s: State) -> float:
     r = where((s.m2 > 0) & (s.other_m2 > 0), cov(s) / (sqrt(s.m2) * sqrt(s.other_m2)), math.nan)
-    return (
-        where(r > 1, 1.0, where(r < -1, -1.0, r)) + (s.m2 + s.other_m2) * 0
-    )  # NaN after an overflow
+    overflow = (s.m2 + s.other_m2) * 0  # NaN after one, and otherwise zero
+    return where(r > 1, 1.0, where(r < -1, -1.0, r)) + overflow
 
 
 def slope(s: State) -> float:

@@ -68,11 +68,11 @@ class Part:
     #: The lowest format of saved states whose readers won't misread it.
     format = 1
 
-    def weigh(self, given: Inputs, weight: float) -> float:
+    def weigh(self, inputs: Inputs, weight: float) -> float:
         """Return a point's weight, given what it would be without this part."""
         return weight
 
-    def refuses(self, given: Inputs) -> bool:
+    def refuses(self, inputs: Inputs) -> bool:
         """Tell whether a point has an input that is an error. `without_bad_points` says which."""
         return False
 

@@ -152,19 +152,12 @@ def parts_for(names: Iterable[str]) -> set[Part]:
 
 @dataclass(frozen=True)
 class Estimator:
-    """One statistic, as the kernel for it sees it."""
+    """One statistic, with the choices that decide its formula."""
 
     family: Family
     name: str
     corrected: bool
     frequency: bool
-
-    @property
-    def layout(self) -> Any:
-        return self.family.layout
-
-    def no_state(self) -> State:
-        return self.family.no_state()
 
     def value(self, state: State, min_count: float) -> float:
         """Return the statistic, or NaN where it doesn't exist."""
@@ -183,7 +176,7 @@ class Estimator:
 
 @dataclass(frozen=True)
 class Estimators:
-    """Several statistics, for a kernel that finishes them itself and so needs no whole states."""
+    """The statistics of a request, as a kernel sees them."""
 
     family: Family
     each: tuple[Estimator, ...]
@@ -192,11 +185,18 @@ class Estimators:
     def layout(self) -> Any:
         return self.family.layout | {Results: tuple(map(str, range(len(self.each))))}
 
+    def no_state(self) -> State:
+        return self.family.no_state()
+
+    def of_state(self, state: State, min_count: float) -> Results:
+        """Return the statistics."""
+        values = [estimator.value(state, min_count) for estimator in self.each]
+        return Results({str(i): value for i, value in enumerate(values)})
+
     def of_sums(self, sums: Sums, pivots: Pivots, min_count: float) -> tuple[Results, bool]:
         """Return the statistics, and whether the points must be summed with care."""
         state, doubt = self.family.to_state(sums, pivots)
-        values = Results({str(i): own.value(state, min_count) for i, own in enumerate(self.each)})
-        return values, doubt | self.family.out_of_range(state)
+        return self.of_state(state, min_count), doubt | self.family.out_of_range(state)
 
 
 @dataclass(frozen=True)
@@ -243,9 +243,9 @@ class Request:
         names, rows = self.statistics or (), {}
         if plain := tuple(name for name in names if not STATISTICS[name].of):
             rows = dict(zip(plain, compute(replace(self, statistics=plain)), strict=True))
-        given = tuple(dict.fromkeys(other for name in names for other in STATISTICS[name].of))
+        needed = tuple(dict.fromkeys(other for name in names for other in STATISTICS[name].of))
         biased = dict(
-            zip(given, compute(replace(self, statistics=given, unbiased=False)), strict=True)
+            zip(needed, compute(replace(self, statistics=needed, unbiased=False)), strict=True)
         )
         with np.errstate(all="ignore"):
             for name in set(names) - set(plain):
@@ -254,7 +254,8 @@ class Request:
 
     @property
     def estimators(self) -> Estimators:
-        return Estimators(self.family, tuple(map(self.estimator, self.statistics or ())))
+        each = tuple(map(self.estimator, self.statistics or ()))
+        return Estimators(self.family, each)
 
     def estimator(self, name: str) -> Estimator:
         """Return the estimator of a statistic. Names that mean the same share a kernel."""

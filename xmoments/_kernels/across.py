@@ -26,9 +26,9 @@ from xmoments._kernels.codegen.memory import (
     word,
 )
 from xmoments._kernels.layout import (
+    Allocator,
     Axis,
     Layout,
-    Room,
     Route,
     borrowed,
     by_group,
@@ -56,7 +56,7 @@ def route_across(
     slot = 1 + sum(len(family.layout[record]) for record in (Sums, Pivots, Unmasked))
     planes, owners = offsets(cells[:-1], inputs), owners[pieces[:-1]]
 
-    def route(arrays: Sequence[Array], room: Room) -> tuple[Array, Floats]:
+    def route(arrays: Sequence[Array], room: Allocator) -> tuple[Array, Floats]:
         given, states = strided(arrays, column.strides), room(shape)
         run, scratch = (
             _kernel_for(family, fixed_layout(given) if column.length >= WIDTH else ()),

@@ -31,9 +31,9 @@ from xmoments._kernels.codegen.memory import (
     word,
 )
 from xmoments._kernels.layout import (
+    Allocator,
     Axis,
     Layout,
-    Room,
     Route,
     borrowed,
     by_group,
@@ -84,7 +84,7 @@ def route_along(
         and ends[-1] < _SHORT * len(runs)
     )
 
-    def route(arrays: Sequence[Array], room: Room) -> tuple[Array, Floats]:
+    def route(arrays: Sequence[Array], room: Allocator) -> tuple[Array, Floats]:
         given, states = strided(arrays, line.strides), room(shape)
         places = borrowed("sums", (size,)).ctypes.data, states.ctypes.data
         if is_short:

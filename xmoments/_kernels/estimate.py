@@ -2,39 +2,36 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Floats
+from xmoments._families.arithmetic import Floats, State
 from xmoments._families.statistics import Request
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
 from xmoments._kernels.codegen.memory import gather_record, load_record, store_record
 from xmoments._kernels.layout import borrowed, frozen, outermost_first
 
+#: For fewer cells NumPy runs the formulas in well under a millisecond, and nothing is compiled.
+FEW_CELLS = 2048
+
 
 def finished(request: Request, states: Floats, out: Floats | None = None) -> Floats:
     """Return the statistics, or the states themselves, as (result, *cells)."""
-    found = out = np.empty((len(request), *states.shape[1:])) if out is None else out
+    if out is None:
+        out = np.empty((len(request), *states.shape[1:]))
     if request.statistics is None:
         out[...] = states
-        return out
-    if request.has_derived:
-        out[...] = request.derived(lambda own: finished(own, states))
-        return out
-    if not states.flags.c_contiguous:
+    elif request.has_derived:
+        out[...] = request.derived(lambda plain: finished(plain, states))
+    elif out[0].size < FEW_CELLS:
+        _by_numpy(request, states, out)
+    else:
         order = [0, *outermost_first(states, range(1, states.ndim))]
-        states, out = states.transpose(order), out.transpose(order)
-    fields = frozen(states, np.float64).reshape(len(request.family.fields), out[0].size)
-    for row, name in enumerate(request.statistics):
-        into = out[row, ...]
-        values = into if into.flags.c_contiguous else borrowed("estimates", into.shape)
-        run = _kernel_for(request.estimator(name))
-        run(fields.ctypes.data, into.size, float(request.min_count), values.ctypes.data)
-        if values is not into:
-            into[...] = values
-    return found
+        _by_kernel(request, states.transpose(order), out.transpose(order))
+    return out
 
 
 def finish_groups(request: Request, groups: Any, states: Floats, out: Floats) -> None:
@@ -46,16 +43,36 @@ def finish_groups(request: Request, groups: Any, states: Floats, out: Floats) ->
         out[:, groups] = finished(request, states)
 
 
+def _by_numpy(request: Request, states: Floats, out: Floats) -> None:
+    fields = states.reshape(len(states), out[0].size)
+    state = State(dict(zip(request.family.fields, fields, strict=True)))
+    with np.errstate(all="ignore"):
+        for row, estimator in enumerate(request.estimators.each):
+            out[row] = np.reshape(estimator.value(state, request.min_count), out.shape[1:])
+
+
+def _by_kernel(request: Request, states: Floats, out: Floats) -> None:
+    fields = frozen(states, np.float64)
+    rows = out if out[0].flags.c_contiguous else borrowed("estimates", out.shape)
+    run = _kernel_for(replace(request.estimators, family=request.family.of_states))
+    run(
+        fields.ctypes.data, out[0].size, float(request.min_count), rows.ctypes.data, rows.strides[0]
+    )
+    if rows is not out:
+        out[...] = rows
+
+
 @functools.cache
-def _kernel_for(estimator: Any) -> Callable[..., None]:
-    def estimate(states: int, cells: int, min_count: float, out: int) -> None:
-        like, whole = estimator.no_state(), cells - cells % WIDTH
+def _kernel_for(estimators: Any) -> Callable[..., None]:
+    def estimate(states: int, cells: int, min_count: float, out: int, pitch: int) -> None:
+        like, whole = estimators.no_state(), cells - cells % WIDTH
         for i in range(0, whole, WIDTH):
             state = load_record(like, states + 8 * i, 8 * cells)
-            store_record((estimator.value(state, min_count),), out + 8 * i, 0, WIDTH)
+            store_record(estimators.of_state(state, min_count), out + 8 * i, pitch, WIDTH)
         if whole < cells:
             lanes = where(lane_numbers() < cells - whole, lane_numbers() * 8, 0.0)
             state = gather_record(like, states + 8 * whole, 8 * cells, lanes)
-            store_record((estimator.value(state, min_count),), out + 8 * whole, 0, cells - whole)
+            results = estimators.of_state(state, min_count)
+            store_record(results, out + 8 * whole, pitch, cells - whole)
 
-    return kernel(estimate, (estimator,))
+    return kernel(estimate, (estimators,))

@@ -20,10 +20,10 @@ _MOST_KEPT = 2**20
 
 
 #: Returns an empty array of some shape.
-Room: TypeAlias = Callable[[tuple[int, ...]], Floats]
+Allocator: TypeAlias = Callable[[tuple[int, ...]], Floats]
 #: Sums arrays that lie as it was planned for. Returns each piece's group, in order, and the states
 #: as (field, piece, cell).
-Route: TypeAlias = Callable[[Sequence[Array], Room], tuple[Array, Floats]]
+Route: TypeAlias = Callable[[Sequence[Array], Allocator], tuple[Array, Floats]]
 
 
 class Lie(NamedTuple):

@@ -44,7 +44,7 @@ def as_numpy(array: Any) -> Array:
 def as_declared(shape: tuple[int, ...], block: Any, dtype: np.dtype[Any]) -> Array:
     """Return a Dask block, unless it isn't what its array says. Kernels check no bounds."""
     block = as_numpy(block)
-    kinds = {"real" if own.kind in "biuf" else own.kind for own in (block.dtype, dtype)}
+    kinds = {"real" if either.kind in "biuf" else either.kind for either in (block.dtype, dtype)}
     if block.shape != shape or (len(kinds) > 1 and not kinds <= set("OUST")):
         raise ValueError(
             f"a block of a Dask array was declared as {dtype} of shape {shape}, but is "

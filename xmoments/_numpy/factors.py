@@ -1,6 +1,7 @@
 """The codes that assign points to groups."""
 
 import bisect
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -61,11 +62,51 @@ class Runs:
         return codes.reshape([-1 if axis == self.axis else 1 for axis in range(self.ndim)])
 
 
+@dataclass(frozen=True, eq=False)
+class LazyCodes:
+    """Codes that each task makes from its own labels."""
+
+    #: A Dask array.
+    array: Any
+    #: For each of its chunks, bounds on the codes that it holds.
+    lowest: Integers
+    highest: Integers
+
+    @classmethod
+    def below(cls, array: Any, size: int) -> "LazyCodes":
+        """Return codes of which any chunk may hold any."""
+        return cls(array, np.zeros(array.numblocks, np.int64), np.full(array.numblocks, size - 1))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @functools.cached_property
+    def _edges(self) -> list[Integers]:
+        return [np.cumsum(lengths) for lengths in self.array.chunks]
+
+    def held(self, tile: Tile) -> range:
+        """Return a range that includes the codes in a tile."""
+        chunks = []
+        for cut, ends, length in zip(tile, self._edges, self.shape, strict=True):
+            start, stop, _ = cut.indices(length)
+            chunks.append(slice(ends.searchsorted(start, "right"), ends.searchsorted(stop) + 1))
+        highest = int(self.highest[tuple(chunks)].max(initial=-1))
+        return range(int(self.lowest[tuple(chunks)].min(initial=highest + 1)), highest + 1)
+
+    def __getitem__(self, tile: Any) -> Array:
+        return np.asarray(self.array[tile])
+
+
 class Factor(NamedTuple):
     """One way to group points: a code for each, below `size`, or -1 for no group.
 
-    The codes, an array or `Runs`, have an axis for each of the data's, of length one where they
-    don't vary.
+    The codes, an array, `Runs` or `LazyCodes`, have an axis for each of the data's, of length one
+    where they don't vary.
     """
 
     codes: Any
@@ -73,8 +114,8 @@ class Factor(NamedTuple):
 
     def within(self, tile: Tile) -> "Factor":
         """Return a part of the factor."""
-        own = self.codes.within(tile) if isinstance(self.codes, Runs) else part(self.codes, tile)
-        return Factor(own, self.size)
+        codes = self.codes.within(tile) if isinstance(self.codes, Runs) else part(self.codes, tile)
+        return Factor(codes, self.size)
 
     def whole(self) -> "Factor":
         """Return the factor with its codes as an array."""

@@ -27,7 +27,7 @@ def windows(
 ) -> Floats:
     """Return what was requested, as (result, *series, step), going on from a summary `before`."""
     if request.has_derived:
-        return request.derived(lambda own: windows(steps, decays, own, before, threads))
+        return request.derived(lambda plain: windows(steps, decays, plain, before, threads))
     out = np.empty((len(request), *steps.shape))
     _scan(steps, decays, request, before, out, threads)
     return out
@@ -65,10 +65,11 @@ def _scan(
         cells = (slice(None), *tile[:-1])
         for stretch in even_slices(length, _POINTS // max(1, states[cells][0].size)):
             ready = steps.checked((*tile[:-1], stretch), tolerance)
-            given = (
-                [ready.inputs[n] for n in family.inputs] if ready.states is None else ready.states
-            )
-            arrays = np.broadcast_arrays(*given, decays.factors[stretch], *[1.0] * scan.of_states)
+            if ready.states is None:
+                columns = [*(ready.inputs[name] for name in family.inputs), decays.factors[stretch]]
+            else:  # a stretch fades up to its last point, and has no tail after it
+                columns = [*ready.states, decays.factors[stretch], np.ones(())]
+            arrays = np.broadcast_arrays(*columns)
             into = None if out is None else out[(*cells, stretch)]
             states[cells] = _in_pieces(scan, arrays, states[cells], request.min_count, into)
 

@@ -31,20 +31,21 @@ def leave_out_points(request: Request, points: Points, threads: int | None = Non
     tolerance = tolerance_of(points.inputs["weights"])
 
     def work(tile: Tile) -> None:
-        own = points[tile]
-        codes = own.codes()
-        inputs = {name: readable(array) for name, array in own.inputs.items()}
-        groups, totals = group_states(family, Points(inputs, own.factors, own.axes), tolerance)
+        in_tile = points[tile]
+        codes = in_tile.codes()
+        inputs = {name: readable(array) for name, array in in_tile.inputs.items()}
+        groups, totals = group_states(
+            family, Points(inputs, in_tile.factors, in_tile.axes), tolerance
+        )
         *arrays, codes = np.broadcast_arrays(*(inputs[name] for name in family.inputs), codes)
         codes = codes[tuple(0 if axis in kept else slice(None) for axis in range(len(shape)))]
         if len(order := by_group(codes := np.ravel(codes))):
             owners = codes[order]
             starts = np.flatnonzero(np.diff(owners, prepend=-1))
             totals = totals[:, np.searchsorted(groups, owners[starts])]
-            found = _results(request, arrays, own.axes, order, starts, totals, of_states=False)
-            out[(slice(None), slice(None), *(tile[axis] for axis in kept))][:, owners[starts]] = (
-                found
-            )
+            rows = _results(request, arrays, in_tile.axes, order, starts, totals, of_states=False)
+            into = out[(slice(None), slice(None), *(tile[axis] for axis in kept))]
+            into[:, owners[starts]] = rows
 
     if 0 not in shape:
         most = max(8, _POINTS // math.prod(shape[axis] for axis in points.axes))
@@ -61,15 +62,12 @@ def leave_out_states(
     parts = math.prod(states.shape[axis] for axis in axes)
 
     def work(tile: Tile) -> None:
-        own = states[tile]
-        totals, fields = (
-            pooled(request.family, own, axes)[:, None],
-            [own[i, ...] for i in range(len(own))],
-        )
-        found = _results(
-            request, fields, [a - 1 for a in axes], slice(None), [0], totals, of_states=True
-        )
-        out[(slice(None), *(tile[axis] for axis in kept))] = found[:, 0]
+        in_tile = states[tile]
+        totals = pooled(request.family, in_tile, axes)[:, None]
+        fields = [in_tile[i, ...] for i in range(len(in_tile))]
+        of_fields = [axis - 1 for axis in axes]
+        rows = _results(request, fields, of_fields, slice(None), [0], totals, of_states=True)
+        out[(slice(None), *(tile[axis] for axis in kept))] = rows[:, 0]
 
     if states.size:
         cuts = tiles(states.shape, kept, max(8, _STATES // parts))
@@ -97,13 +95,13 @@ def _results(
     rows = offsets(fused_axes(arrays, axes), len(arrays))[order]
     edges = np.append(starts, len(rows))
     job = partial(all_but_one, scan, arrays, cells, rows, edges, totals, request.min_count)
-    found = run_aside(job) if len(rows) > _MANY_PARTS else job()
+    results = run_aside(job) if len(rows) > _MANY_PARTS else job()
     if request.confidence is not None:
         t, pairs = (
-            half_width(found[-1], request.confidence),
-            zip(found[:-1:2], found[1::2], strict=True),
+            half_width(results[-1], request.confidence),
+            zip(results[:-1:2], results[1::2], strict=True),
         )
-        found = np.stack(
-            [*(row for x, e in pairs for row in (x, e, x - t * e, x + t * e)), found[-1]]
+        results = np.stack(
+            [*(row for x, e in pairs for row in (x, e, x - t * e, x + t * e)), results[-1]]
         )
-    return found.reshape(len(found), *totals.shape[1:])
+    return results.reshape(len(results), *totals.shape[1:])

@@ -45,14 +45,14 @@ class Steps:
     @property
     def shape(self) -> tuple[int, ...]:
         shape = np.broadcast_shapes(*(array.shape for array in self.inputs.values()))
-        return shape[self.states is not None :]
+        return shape if self.states is None else shape[1:]
 
     def checked(self, tile: Tile, tolerance: Callable[[], float]) -> "Steps":
         """Return a tile that is ready for the kernel."""
         if self.states is not None:
             return Steps(self.family, {"states": self.states[(slice(None), *tile)]})
-        own = {name: part(array, tile) for name, array in self.inputs.items()}
-        return Steps(self.family, without_bad_points(own, tolerance))
+        inputs = {name: part(array, tile) for name, array in self.inputs.items()}
+        return Steps(self.family, without_bad_points(inputs, tolerance))
 
     def total(self) -> Floats:
         """Return the state of each whole series, as (field, *series)."""
@@ -84,13 +84,11 @@ def windows(
     if not out.size:
         return out
     tolerance = tolerance_of(steps.inputs.get("weights", np.empty(0)))
-    is_direct = (
-        isinstance(extents, Sliding)
-        and extents.hi - extents.lo <= slide.LONGEST
-        and (steps.states is None and before is None and not request.has_derived)
-    )
-    # The direct kernel needs no bounds and no states, so it can take more.
-    most = max(_STRETCH, min(4 * _STRETCH, out[0].size // threads) * is_direct)
+    is_short = isinstance(extents, Sliding) and extents.hi - extents.lo <= slide.LONGEST
+    is_direct = is_short and steps.states is None and before is None and not request.has_derived
+    most = _STRETCH
+    if is_direct:  # that kernel needs no bounds and no states, so it can take more
+        most = max(most, min(4 * _STRETCH, out[0].size // threads))
     series = tiles(shape, range(len(shape) - 1), max(_SERIES, most // 4 // shape[-1]))
     # Each stretch reads a whole window first, so it must not be much shorter than one.
     stretches = even_slices(shape[-1], max(most, extents.longest // 4))
@@ -100,14 +98,14 @@ def windows(
 
     def work(unit: tuple[slice, Tile]) -> None:
         stretch, (*cells, _) = unit
-        held, own = parts[stretch.start]
+        held, extent = parts[stretch.start]
         earlier = None if before is None else before[(slice(None), *cells)]
         into = out[(slice(None), *cells, stretch)]
-        if not (is_direct and _slid(steps, (*cells, held), own, request, tolerance, into)):
+        if not (is_direct and _slid(steps, (*cells, held), extent, request, tolerance, into)):
             ready = steps.checked((*cells, held), tolerance)
-            _scan(ready, *batches_of(own), earlier, request, into)
+            _scan(ready, *batches_of(extent), earlier, request, into)
 
-    parts: dict[int, tuple[slice, Extents]] = {own.start: extents.part(own) for own in stretches}
+    parts = {stretch.start: extents.part(stretch) for stretch in stretches}
     run_all(work, list(itertools.product(stretches, series)), threads)
     return out
 
@@ -115,30 +113,33 @@ def windows(
 def _slid(
     steps: Steps,
     tile: Tile,
-    own: Any,
+    extent: Any,
     request: Request,
     tolerance: Callable[[], float],
     out: Floats,
 ) -> bool:
     """Fill in short sliding windows, unless so many need the careful route that it may take all."""
-    names, width = steps.family.inputs, own.hi - own.lo
-    given = (readable(part(steps.inputs[name], tile)) for name in names)
-    arrays, out = [array[None] for array in np.broadcast_arrays(*given)], out[:, None]
-    series, starts = slide.slide(request, arrays, own.lo, width, out)
+    names, width = steps.family.inputs, extent.hi - extent.lo
+    inputs = (readable(part(steps.inputs[name], tile)) for name in names)
+    arrays, out = [array[None] for array in np.broadcast_arrays(*inputs)], out[:, None]
+    series, starts = slide.slide(request, arrays, extent.lo, width, out)
     if not len(starts):
         return True
     # Only those series and windows, and the steps that they hold, go to the careful route.
-    series, left = _covered(series, 1, out[0].size // len(own)), _covered(starts, width, len(own))
+    series, left = (
+        _covered(series, 1, out[0].size // len(extent)),
+        _covered(starts, width, len(extent)),
+    )
     if 3 * len(series) * len(left) > out[0].size:
         return False
     rows = np.unravel_index(series[:, None], out.shape[1:-1])
-    held = _covered(starts + own.lo, 2 * width - 1, own.length)
+    held = _covered(starts + extent.lo, 2 * width - 1, extent.length)
     few = {name: array[(*rows, held)] for name, array in zip(names, arrays, strict=True)}
-    extents = Listed(*(np.searchsorted(held, left + end) for end in (own.lo, own.hi)))
-    found = np.empty((len(out), len(series), len(left)))
+    extents = Listed(*(np.searchsorted(held, left + end) for end in (extent.lo, extent.hi)))
+    redone = np.empty((len(out), len(series), len(left)))
     ready = Steps(steps.family, without_bad_points(few, tolerance))
-    _scan(ready, *_batches(extents), None, request, found)
-    for result, values in zip(out, found, strict=True):
+    _scan(ready, *_batches(extents), None, request, redone)
+    for result, values in zip(out, redone, strict=True):
         result[(*rows, left)] = values
     return True
 
@@ -176,35 +177,30 @@ def _scan(
     else:
         arrays = list(np.broadcast_arrays(*(steps.inputs[name] for name in family.inputs)))
         # With a core there may be so many points that p2 would cancel if it came from e2.
-        family = (
-            family
-            if cores is None
-            else family_of(frozenset([*family.parts, SQUARES]), family.skipna)
-        )
+        if cores is not None:
+            family = family_of(frozenset([*family.parts, SQUARES]), family.skipna)
     series = offsets(fused_axes(arrays, range(arrays[0].ndim - 1)), len(arrays))
-    given, lengths = strided(arrays, [array.strides[-1] for array in arrays]), np.diff(starts)
+    inputs, lengths = strided(arrays, [array.strides[-1] for array in arrays]), np.diff(starts)
     scratch = borrowed("scans", (scans.room_for(family).size // 8,))
     at_once = max(1, _WINDOWS // len(series) // int(lengths.max()))
     for first in range(0, len(lengths), at_once):
         batches = starts[first : first + at_once + 1]
         into = out[..., batches[0] : batches[-1]]
         # Each four batches take the room of their longest.
-        own = np.repeat(lengths[first : first + at_once], len(series))
-        room = WIDTH * int(np.maximum.reduceat(own, np.arange(0, len(own), WIDTH)).sum())
-        states, values = (
-            borrowed("states", (len(family.fields), room)),
-            borrowed("values", (len(request), room)),
-        )
+        jobs = np.repeat(lengths[first : first + at_once], len(series))
+        room = WIDTH * int(np.maximum.reduceat(jobs, np.arange(0, len(jobs), WIDTH)).sum())
+        states = borrowed("states", (len(family.fields), room))
+        values = borrowed("values", (len(request), room))
         places = borrowed("places", (len(series), into.shape[-1])).view(np.int64)
         at_cores = (0, 0) if cores is None else (cores[:, first:].ctypes.data, cores.strides[0])
         work = scans.Work(
-            given, pitch, *at_cores, scratch.ctypes.data, states.ctypes.data, states.strides[0]
+            inputs, pitch, *at_cores, scratch.ctypes.data, states.ctypes.data, states.strides[0]
         )
         scans.kernel_for(family, steps.states is None)(work, series, lo, hi, batches, places)
         finished(request, states, values)
-        for row, own in zip(into, values, strict=True):
+        for row, by_lane in zip(into, values, strict=True):
             ordered = row if row.flags.c_contiguous else borrowed("row", row.shape)
-            row[...] = own.take(places.reshape(row.shape), out=ordered, mode="wrap")
+            row[...] = by_lane.take(places.reshape(row.shape), out=ordered, mode="wrap")
 
 
 def _cores(steps: Steps, lo: Integers, hi: Integers, before: Floats | None) -> Floats | None:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,9 @@ from xmoments._kernels.along import route_along
 from xmoments._kernels.codegen.lanes import WIDTH
 from xmoments._kernels.estimate import finish_groups
 from xmoments._kernels.layout import (
+    Allocator,
     Axis,
     Lie,
-    Room,
     Route,
     borrowed,
     falls,
@@ -59,7 +59,7 @@ class Points:
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         arrays = [*self.inputs.values(), *(factor.codes for factor in self.factors)]
-        return tuple(max(own) * all(own) for own in zip(*(a.shape for a in arrays), strict=True))
+        return np.broadcast_shapes(*(array.shape for array in arrays))
 
     @functools.cached_property
     def kept(self) -> list[int]:
@@ -74,15 +74,11 @@ class Points:
         return tuple(factor.size for factor in self.factors)
 
     def __getitem__(self, tile: Tile) -> "Points":
-        is_whole = all(
-            cut.stop in (None, n) and not cut.start for cut, n in zip(tile, self.shape, strict=True)
-        )
-        if is_whole:
+        cuts = zip(tile, self.shape, strict=True)
+        if all(not cut.start and cut.stop in (None, length) for cut, length in cuts):
             return self
-        factors = tuple(factor.within(tile) for factor in self.factors)
-        return replace(
-            self, inputs={k: part(a, tile) for k, a in self.inputs.items()}, factors=factors
-        )
+        inputs = {name: part(array, tile) for name, array in self.inputs.items()}
+        return Points(inputs, tuple(factor.within(tile) for factor in self.factors), self.axes)
 
     def codes(self) -> Array:
         """Return codes for the combinations of all factors, in C order."""
@@ -101,14 +97,14 @@ def reduce(request: Request, points: Points, threads: int | None = None) -> Floa
     # With many groups, leave the cache rather than read rows in slivers.
     most = max(CELLS // max(1, groups), min(512, 2**20 // max(1, groups)), 1)
     if cells >= 256 * threads:
-        most = min(most, -(-cells // threads))
+        most = min(most, math.ceil(cells / threads))
     cuts = tiles(points.shape, outermost_first(points.inputs["values"], kept), most)
     outer, inner = (threads, 1) if len(cuts) >= threads else (1, threads)
 
     def work(tile: Tile) -> None:
-        own = out[(slice(None), slice(None), *(tile[axis] for axis in kept))]
-        found = group_states(request.family, points[tile], tolerance, inner, is_brief=True)
-        finish_groups(request, *found, own)
+        into = out[(slice(None), slice(None), *(tile[axis] for axis in kept))]
+        states = group_states(request.family, points[tile], tolerance, inner, is_brief=True)
+        finish_groups(request, *states, into)
 
     run_all(work, cuts, outer)
     return out.reshape(len(request), *points.groups, *points.cells)
@@ -125,57 +121,47 @@ def group_states(
 
     If the caller is done with them before its next call, they may lie in borrowed memory.
     """
-    shape, cells = points.shape, math.prod(points.cells)
+    shape = points.shape
     if 0 in shape:
         return GroupStates(np.empty(0, np.int64), np.empty((len(family.fields), 0, *points.cells)))
-    most = max(_SLAB, min(128 * math.prod(points.groups), 16 * _SLAB))
-    if not all(is_readable(array) or array.size < _SLAB for array in points.inputs.values()):
-        most = max(most // cells, 64)
-    most = min(most, max(_UNINTERRUPTED // cells, 64), -(-math.prod(shape) // cells // threads))
     rounding = tolerance or tolerance_of(points.inputs["weights"])
 
     def work(slab: Tile) -> GroupStates:
-        own = points[slab]
-        inputs = {name: readable(array) for name, array in own.inputs.items()}
-        found = _by_kernel(family, inputs, own, room)
+        in_slab = points[slab]
+        inputs = {name: readable(array) for name, array in in_slab.inputs.items()}
+        summed = _by_kernel(family, inputs, in_slab, room)
         # A kernel flags a bad point in the sum of the weights, so good ones are read only once.
-        if np.isfinite(found.states[family.fields.index("weight")]).all():
-            return found
-        inputs = without_bad_points(inputs, rounding, own.codes() >= 0)
-        return _by_kernel(family, inputs, own, room)
+        if np.isfinite(summed.states[family.fields.index("weight")]).all():
+            return summed
+        inputs = without_bad_points(inputs, rounding, in_slab.codes() >= 0)
+        return _by_kernel(family, inputs, in_slab, room)
 
-    slabs = tiles(shape, outermost_first(points.inputs["values"], points.axes), most)
+    slabs = tiles(
+        shape, outermost_first(points.inputs["values"], points.axes), _slab_steps(points, threads)
+    )
     room = functools.partial(borrowed, "states") if is_brief and len(slabs) == 1 else np.empty
-    found = run_all(work, slabs, threads)
-    return combined(family, found) if len(found) > 1 else found[0]
+    return combined(family, run_all(work, slabs, threads))
+
+
+def _slab_steps(points: Points, threads: int) -> int:
+    """Return the most steps, along the reduced axes, that one call of a kernel should take."""
+    cells = math.prod(points.cells)
+    most = max(_SLAB, min(128 * math.prod(points.groups), 16 * _SLAB))
+    if not all(is_readable(array) or array.size < _SLAB for array in points.inputs.values()):
+        most = max(most // cells, 64)  # such inputs are copied
+    share_of_a_thread = math.ceil(math.prod(points.shape) / cells / threads)
+    return min(most, max(_UNINTERRUPTED // cells, 64), share_of_a_thread)
 
 
 def _by_kernel(
-    family: Family, inputs: Mapping[str, Array], points: Points, room: Room
+    family: Family, inputs: Mapping[str, Array], points: Points, room: Allocator
 ) -> GroupStates:
     # Kernels are fastest if what is broadcast is float64.
     arrays, size = [inputs[name] for name in family.inputs], inputs["values"].size
-    arrays = [own.astype(float, copy=False) if 8 * own.size <= size else own for own in arrays]
-    lies, axes = tuple(Lie.of(array, points.shape) for array in arrays), points.axes
-    kept: list[int] = []
-    if len(points.shape) == len(points.factors) == 1 and isinstance(
-        runs := points.factors[0].codes, Runs
-    ):
-        # A sorted table or a ragged array needs no code for each point.
-        owners, counts = runs.counted((slice(None),))
-        starts, axes_of = (
-            (np.cumsum(counts) - counts)[counts > 0],
-            functools.partial(fused_axes, lies),
-        )
-        route = route_along(family, axes_of([]), axes_of([0]), starts, owners[counts > 0])
-    elif (
-        math.prod(points.cells) <= CELLS and math.prod(points.shape[i] for i in axes) <= _FEW_STEPS
-    ):
-        codes = points.codes()
-        route, kept = _known_route(family, lies, axes, codes.tobytes(), codes.dtype, codes.shape)
-    else:
-        route, kept = _route(family, lies, axes, points.codes())
-
+    arrays = [
+        array.astype(float, copy=False) if 8 * array.size <= size else array for array in arrays
+    ]
+    route, kept = _route_for(family, tuple(Lie.of(array, points.shape) for array in arrays), points)
     owners, states = route(arrays, room)
     if len(owners) > 1 and not (first := firsts_of(owners)).all():
         owners, rows = owners[first], np.cumsum(first) - 1
@@ -183,6 +169,20 @@ def _by_kernel(
     states = states.reshape(*states.shape[:2], *(points.shape[axis] for axis in kept))
     order = (kept.index(axis) + 2 for axis in points.kept)
     return GroupStates(owners.astype(np.int64, copy=False), states.transpose(0, 1, *order))
+
+
+def _route_for(family: Family, lies: tuple[Lie, ...], points: Points) -> tuple[Route, list[int]]:
+    is_one_table = len(points.shape) == len(points.factors) == 1
+    if is_one_table and isinstance(runs := points.factors[0].codes, Runs):
+        # A sorted table or a ragged array needs no code for each point.
+        owners, counts = runs.counted((slice(None),))
+        starts, held = np.cumsum(counts) - counts, counts > 0
+        cells, steps = fused_axes(lies, []), fused_axes(lies, [0])
+        return route_along(family, cells, steps, starts[held], owners[held]), []
+    codes, length = points.codes(), math.prod(points.shape[axis] for axis in points.axes)
+    if math.prod(points.cells) <= CELLS and length <= _FEW_STEPS:
+        return _known_route(family, lies, points.axes, codes.tobytes(), codes.dtype, codes.shape)
+    return _route(family, lies, points.axes, codes)
 
 
 @functools.lru_cache(8)
@@ -217,7 +217,7 @@ def _route(
         short = falls(codes[0])
     side_by_side = 0 < abs(column.strides[0]) < abs(line.strides[0])
 
-    def scattered(arrays: Sequence[Array], room: Room) -> tuple[Array, Floats]:
+    def scattered(arrays: Sequence[Array], room: Allocator) -> tuple[Array, Floats]:
         whole = [np.broadcast_to(array, x.shape).transpose(*kept, *order) for array in arrays]
         return states_scattered(family, whole, codes)
 

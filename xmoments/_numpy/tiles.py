@@ -1,6 +1,7 @@
 """Cuts arrays into tiles, and works through them on a pool of threads."""
 
 import itertools
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -60,8 +61,8 @@ def _in_pool(function: Callable[[T], R], items: Sequence[T], threads: int) -> li
 
 def even_slices(length: int, most: int) -> list[slice]:
     """Cut a length into the fewest slices of about equal size, none longer than `most`."""
-    count = max(1, -(-length // max(1, most)))
-    size = max(1, -(-length // count))
+    count = max(1, math.ceil(length / max(1, most)))
+    size = max(1, math.ceil(length / count))
     return [slice(start, min(start + size, length)) for start in range(0, max(1, length), size)]
 
 

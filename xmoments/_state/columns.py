@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._state.tagged import cftime_date, from_json, object_array, to_json
+from xmoments._state.json_values import cftime_date, from_json, object_array, to_json
 from xmoments._xarray import times
 from xmoments._xarray.arrays import is_lazy
 

@@ -7,8 +7,9 @@ from typing import Any
 import xarray as xr
 
 from xmoments._families.family import Family, family_of
-from xmoments._state.joining import agreed, join, joint_coords, moved
+from xmoments._state.labels import join, joint_coords, moved
 from xmoments._xarray.arrays import FIELD, listed
+from xmoments._xarray.attributes import agreed
 from xmoments._xarray.comparison import mapping_difference
 from xmoments._xarray.summary import Summary, in_slots
 
@@ -29,11 +30,11 @@ def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Su
     labels, places = join(left.cells, right.cells)
     theirs = {o.name: (o, v) for o, v in zip(right.origins, right.variables(), strict=True)}
     variables, origins = [], []
-    for origin, own in zip(left.origins, left.variables(), strict=True):
+    for origin, states in zip(left.origins, left.variables(), strict=True):
         other_origin, other = theirs[origin.name]
-        pair = moved(own, places[0], 0), moved(other.transpose(*own.dims), places[1], 0)
+        pair = moved(states, places[0], 0), moved(other.transpose(*states.dims), places[1], 0)
         total = by_cell(partial(merged, family), len(family.fields), pair[0].data, pair[1].data)
-        variables.append(xr.Variable(own.dims, total))
+        variables.append(xr.Variable(states.dims, total))
         attrs = agreed(origin.attrs, other_origin.attrs)
         origins.append(replace(origin, attrs=attrs, over=origin.over | other_origin.over))
 
@@ -49,9 +50,8 @@ def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Su
     shown = {*left.cells.coords, *right.cells.coords}
     remembered = (left.remembered | right.remembered) - shown
     is_dataset = left.is_dataset or right.is_dataset
-    return Summary(
-        data, tuple(origins), is_dataset, family, options, {}, remembered, left.tags | right.tags
-    )
+    tags, reads = left.tags | right.tags, left.reads | right.reads
+    return Summary(data, tuple(origins), is_dataset, family, options, {}, remembered, tags, reads)
 
 
 def _narrowed(summary: Summary, family: Family) -> Summary:
@@ -81,10 +81,10 @@ def _traits(summary: Summary) -> dict[str, Any]:
 
 def _require_alike(first: Summary, second: Summary) -> None:
     theirs = _traits(second)
-    for what, own in _traits(first).items():
-        if own != theirs[what]:
+    for what, value in _traits(first).items():
+        if value != theirs[what]:
             raise ValueError(
-                f"can't merge states that differ in {what}: {own!r} and {theirs[what]!r}"
+                f"can't merge states that differ in {what}: {value!r} and {theirs[what]!r}"
             )
     if difference := mapping_difference(first.data.variables, second.data.variables):
         raise ValueError(f"can't merge states that differ in {difference}")

@@ -12,8 +12,10 @@ import xarray as xr
 from xmoments._families.statistics import Request, parts_for
 from xmoments._state import saving, stored
 from xmoments._state.merging import merge_pair
-from xmoments._xarray.arrays import Dims, Labelled, dims_named, listed, require_dims
+from xmoments._storage.stamps import stamp_of
+from xmoments._xarray.arrays import Dims, Labelled, listed
 from xmoments._xarray.display import Displayed, sizes_text
+from xmoments._xarray.names import dims_named, require_dims
 from xmoments._xarray.options import EstimateKeywords, Options, checked, of_order, statistics_named
 from xmoments._xarray.results import present
 from xmoments._xarray.summary import Summary, coords_without, in_slots, standard_names
@@ -189,10 +191,12 @@ class MomentState(Displayed, Generic[Labelled]):
         dims = dims_named(cells, ... if dim is None else dim)
         variables, origins = [], []
         for origin, states in zip(summary.origins, summary.variables(), strict=True):
-            own = [name for name in states.dims if name in dims]
-            data = work(states.get_axis_num(own), states.data)
-            variables.append(xr.Variable([name for name in states.dims if name not in own], data))
-            origins.append(replace(origin, over=origin.over | standard_names(cells, own)))
+            pooled = [name for name in states.dims if name in dims]
+            data = work(states.get_axis_num(pooled), states.data)
+            variables.append(
+                xr.Variable([name for name in states.dims if name not in pooled], data)
+            )
+            origins.append(replace(origin, over=origin.over | standard_names(cells, pooled)))
         data = in_slots(variables, coords_without(summary.data, dims).coords, cells.attrs)
         return replace(summary, data=data, origins=tuple(origins))
 
@@ -216,11 +220,15 @@ class MomentState(Displayed, Generic[Labelled]):
 
     def compute(self, **kwargs: Any) -> Self:
         """Return the state in memory. Keywords go to Dask."""
-        return self._with(self._data.compute(**kwargs))
+        return self._of(
+            replace(self._summary, data=self._data.compute(**kwargs), reads=frozenset())
+        )
 
     def persist(self, **kwargs: Any) -> Self:
         """Return the state computed, but still in chunks. Keywords go to Dask."""
-        return self._with(self._data.persist(**kwargs))
+        return self._of(
+            replace(self._summary, data=self._data.persist(**kwargs), reads=frozenset())
+        )
 
     def to_dataset(self) -> xr.Dataset:
         """Return the stored form, with one variable for each field.
@@ -239,7 +247,7 @@ class MomentState(Displayed, Generic[Labelled]):
         if not isinstance(ds, xr.Dataset):
             raise TypeError(f"expected a Dataset, not {type(ds).__name__}")
         source = ds.encoding.get("source")
-        stamp = None if source is None else stored.stamp_of(Path(str(source)))
+        stamp = None if source is None else stamp_of(Path(str(source)).resolve())
         return cls._of(stored.from_dataset(ds, "the Dataset", stamp))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -250,6 +258,10 @@ class MomentState(Displayed, Generic[Labelled]):
     def _data(self) -> xr.Dataset:
         return self._summary.data
 
+    def _grid(self) -> xr.Dataset:
+        """Return the coordinates, with the bounds and the grid mapping that it remembers."""
+        return self._data.coords.to_dataset()
+
     def _with(self, data: xr.Dataset) -> Self:
         return self._of(replace(self._summary, data=data))
 
@@ -257,8 +269,8 @@ class MomentState(Displayed, Generic[Labelled]):
         return self._estimate((name,), self._options(keywords), describe=False)
 
     def _options(self, keywords: EstimateKeywords) -> Options:
-        given = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
-        return replace(self._summary.options, **given)
+        changes = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
+        return replace(self._summary.options, **changes)
 
     def _request(self, stats: tuple[str, ...], options: Options) -> Request:
         family = self._summary.family
@@ -320,7 +332,7 @@ def merge(
     summaries = [state._summary for state in level]
     while len(summaries) > 1:
         pairs = zip(summaries[::2], summaries[1::2], strict=False)
-        last = summaries[-1:] * (len(summaries) % 2)
+        last = summaries[-1:] if len(summaries) % 2 else []
         summaries = [merge_pair(a, b, allow_repeats) for a, b in pairs] + last
     return level[0]._of(summaries[0])
 

@@ -11,6 +11,7 @@ from xmoments._state import stored
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import turn_at
 from xmoments._storage.reading import absent_chunks, open_raw
+from xmoments._storage.stamps import Stamp, stamp_of
 from xmoments._storage.writing import previous, replacing, write
 from xmoments._xarray.arrays import listed
 from xmoments._xarray.summary import Summary
@@ -23,7 +24,7 @@ _ATTEMPTS = 100
 def save(summary: Summary, path: str | os.PathLike[str]) -> None:
     """Write a state, replacing an old one only once it is whole."""
     target = Path(path).expanduser()
-    if any(stored.still_reads(summary, p) for p in (target, previous(target.resolve()))):
+    if summary.is_lazy and summary.reads & {target.resolve(), previous(target.resolve())}:
         raise ValueError(
             f"this lazy state still reads {str(path)!r}, and would count its new data twice "
             "afterwards; save it elsewhere, or compute() it first"
@@ -34,12 +35,7 @@ def save(summary: Summary, path: str | os.PathLike[str]) -> None:
             "save it elsewhere"
         )
     with replacing(target) as draft:
-        write_state(summary, draft)
-
-
-def write_state(summary: Summary, path: Path) -> None:
-    """Write a state to a new file."""
-    write(stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1}), path)
+        write(stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1}), draft)
 
 
 def _holds_other_data(path: Path) -> bool:
@@ -52,15 +48,15 @@ def _holds_other_data(path: Path) -> bool:
 
 def load(path: str | os.PathLike[str], chunks: Any) -> Summary:
     """Read one whole state, although another process may be replacing it."""
-    given = Path(path).expanduser()
-    name, target = repr(str(given)), given.resolve()
+    spelt = Path(path).expanduser()
+    name, target = repr(str(spelt)), spelt.resolve()
     for attempt in range(_ATTEMPTS):
         # Readers don't write, and don't wait, unless a writer has got in their way.
         with turn_at(target, patience=2) if attempt else contextlib.nullcontext():
             before = _whereabouts(target)
             try:
                 summary = uninterrupted(
-                    _read, before.path if before else given, name, chunks, before
+                    _read, before.path if before else spelt, name, chunks, before
                 )
             except Exception:
                 if _whereabouts(target) == before:
@@ -71,14 +67,14 @@ def load(path: str | os.PathLike[str], chunks: Any) -> Summary:
     raise ValueError(f"{name} was replaced again and again while it was being read")
 
 
-def _whereabouts(target: Path) -> stored.Stamp | None:
+def _whereabouts(target: Path) -> Stamp | None:
     """Find a state, also in mid-swap or where a crash has left it."""
     waiting = previous(target)
     places = [target, waiting, target] if target.suffix != ".nc" else [target]
-    return next(filter(None, map(stored.stamp_of, places)), None)
+    return next(filter(None, map(stamp_of, places)), None)
 
 
-def _read(source: Path, name: str, chunks: Any, stamp: stored.Stamp | None) -> Summary:
+def _read(source: Path, name: str, chunks: Any, stamp: Stamp | None) -> Summary:
     dataset = open_raw(source)
     try:
         if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):

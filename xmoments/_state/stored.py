@@ -1,11 +1,9 @@
 """The stored form of a state. Every later release must read it; docs/format.md describes it."""
 
-import hashlib
 import json
 from collections.abc import Hashable
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,8 @@ import xarray as xr
 from xmoments._families.arithmetic import Floats
 from xmoments._families.family import PARTS, Family, family_of
 from xmoments._state import columns
-from xmoments._state.tagged import from_json, to_json
+from xmoments._state.json_values import from_json, to_json
+from xmoments._storage.stamps import Stamp, stamp_of
 from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
 from xmoments._xarray.options import Options
 from xmoments._xarray.summary import Origin, Summary, in_slots
@@ -23,23 +22,6 @@ FORMAT = max(part.format for part in PARTS.values())
 #: The parts of a state whose manifest lists none.
 _MOMENTS = ("weights", "spread", "shape")
 _SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
-
-
-class Stamp(NamedTuple):
-    """Tells a file from whatever replaces it."""
-
-    path: Path
-    inode: int
-    modified: int
-
-
-def stamp_of(path: Path) -> Stamp | None:
-    """Return the stamp of a file or folder, or None if there is none."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return Stamp(path.resolve(), status.st_ino, status.st_mtime_ns)
 
 
 def to_dataset(summary: Summary) -> xr.Dataset:
@@ -84,6 +66,7 @@ def to_dataset(summary: Summary) -> xr.Dataset:
                 "unit": None if origin.unit is None else str(origin.unit),
                 "over": to_json(origin.over),
                 "other_units": origin.other_units,
+                "other_title": origin.other_title,
             }
         )
     manifest = {
@@ -123,7 +106,7 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
         coords = _read_coords(manifest["coords"] + grid, stored, dims)
         remembered = frozenset(from_json(entry["name"]) for entry in grid)
         origins = tuple(_read_origin(entry) for entry in manifest["variables"])
-        inputs = dict.fromkeys(manifest.get("inputs", ["weights"] * manifest["weighted"]))
+        inputs = dict.fromkeys(manifest.get("inputs", ["weights"] if manifest["weighted"] else []))
         options = Options(inputs, **{key: manifest[key] for key in _SETTINGS})
         parts = [PARTS[part] for part in manifest.get("parts", _MOMENTS) if part in PARTS]
         family, attrs = family_of(frozenset(parts)), from_json(manifest["attrs"])
@@ -138,8 +121,11 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
         raise ValueError(f"{name} is a state with parts missing: it lacks {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{name} is a damaged state: {error}") from error
-    data = in_slots([_read_states(family, own, dims, name, stamp) for own in fields], coords, attrs)
-    return Summary(data, origins, is_dataset, family, options, {}, remembered, tags)
+    data = in_slots(
+        [_read_states(family, variables, dims, name, stamp) for variables in fields], coords, attrs
+    )
+    reads = frozenset([stamp.path] if stamp and data.__dask_graph__() is not None else [])
+    return Summary(data, origins, is_dataset, family, options, {}, remembered, tags, reads)
 
 
 def _unit(text: str | None) -> Any:
@@ -152,7 +138,8 @@ def _unit(text: str | None) -> Any:
 
 def _read_origin(entry: dict[str, Any]) -> Origin:
     name, attrs, over = (from_json(entry[key]) for key in ("name", "attrs", "over"))
-    return Origin(name, attrs, _unit(entry["unit"]), over, entry.get("other_units"))
+    other = entry.get("other_units"), entry.get("other_title")
+    return Origin(name, attrs, _unit(entry["unit"]), over, *other)
 
 
 def _read_coords(
@@ -161,10 +148,10 @@ def _read_coords(
     coords = xr.Dataset()
     for entry in entries:
         if "values" in entry:
-            own, values = columns.read(entry["values"], stored)
+            axes, values = columns.read(entry["values"], stored)
             if entry["unit"] is not None:
                 values = type(1 * _unit(entry["unit"]))(values, entry["unit"])
-            coords.coords[from_json(entry["name"])] = ([dims.get(d, d) for d in own], values)
+            coords.coords[from_json(entry["name"])] = ([dims.get(d, d) for d in axes], values)
     for entry in entries:
         if "levels" in entry:
             coords = coords.set_index({from_json(entry["name"]): from_json(entry["levels"])})
@@ -182,33 +169,30 @@ def _read_states(
     name: str,
     stamp: Stamp | None,
 ) -> xr.Variable:
-    own = fields[0].dims
-    if odd := [f for f in fields if set(f.dims) != set(own) or f.dtype.str[1:] != "f8"]:
+    axes = fields[0].dims
+    if odd := [f for f in fields if set(f.dims) != set(axes) or f.dtype.str[1:] != "f8"]:
         raise ValueError(
             f"{name} is a damaged state: a field is {odd[0].dtype} on {listed(odd[0].dims)}, not "
-            f"float64 on {listed(own)}"
+            f"float64 on {listed(axes)}"
         )
-    arrays = [field.transpose(*own).data for field in fields]
+    arrays = [field.transpose(*axes).data for field in fields]
     states: Any = np.stack([elementwise(np.asarray, np.float64, array) for array in arrays])
     check = partial(_verified, family, name, stamp if is_lazy(states) else None)
     if is_lazy(states):
         from dask.array import blockwise
 
-        axes, meta, token = (
-            range(states.ndim),
-            np.empty((0,) * states.ndim),
-            _reader(stamp and stamp.path),
-        )
-        states = blockwise(check, axes, states.rechunk({0: -1}), axes, meta=meta, token=token)
+        every, meta = range(states.ndim), np.empty((0,) * states.ndim)
+        whole = states.rechunk({0: -1})
+        states = blockwise(check, every, whole, every, meta=meta, token="wmoments-read")
     else:
         states = check(states)
-    return xr.Variable((FIELD, *(dims.get(dim, dim) for dim in own)), states)
+    return xr.Variable((FIELD, *(dims.get(dim, dim) for dim in axes)), states)
 
 
 def _recoded(family: Family, way: str, states: Floats) -> Floats:
     """Pass each part's fields through its `to_stored` or `from_stored`."""
-    own = np.split(states, np.cumsum([len(part.fields) for part in family.parts])[:-1])
-    return np.concatenate([getattr(p, way)(x) for p, x in zip(family.parts, own, strict=True)])
+    by_part = np.split(states, np.cumsum([len(part.fields) for part in family.parts])[:-1])
+    return np.concatenate([getattr(p, way)(x) for p, x in zip(family.parts, by_part, strict=True)])
 
 
 def _verified(family: Family, name: str, stamp: Stamp | None, states: Floats) -> Floats:
@@ -219,17 +203,3 @@ def _verified(family: Family, name: str, stamp: Stamp | None, states: Floats) ->
     if np.isnan(states).any():
         raise ValueError(f"{name} is a state with parts missing: a field holds the fill value NaN")
     return _recoded(family, "from_stored", states)
-
-
-def _reader(path: Path | None) -> str:
-    """Name the layer of a Dask graph that reads a file."""
-    return (
-        "wmoments-read-" + hashlib.sha256(bytes(path.resolve()) if path else b"").hexdigest()[:16]
-    )
-
-
-def still_reads(summary: Summary, path: Path) -> bool:
-    """Tell whether computing this state would read a state file."""
-    graph: Any = summary.data.__dask_graph__()
-    reader = _reader(path)
-    return graph is not None and any(str(layer).startswith(reader) for layer in graph.layers)

@@ -4,19 +4,18 @@ import contextlib
 import errno
 import importlib.util
 import os
-from collections.abc import Hashable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import Array
 from xmoments._storage import classic
-from xmoments._storage.netcdf import NetcdfFile, open_netcdf
-from xmoments._storage.remote import Location, Url, without_secrets
-from xmoments._storage.variable import Stored
+from xmoments._storage.netcdf import NetcdfFile
+from xmoments._storage.netcdf_datasets import open_netcdf
+from xmoments._storage.remote import Location, ReplyError, Url, without_secrets
+from xmoments._storage.stamps import ChangedError
+from xmoments._storage.variable import Group
 
 UNREADABLE = "is cut off, damaged, or neither NetCDF nor Zarr"
 _RAW: dict[str, Any] = {"decode_cf": False, "cache": False}
@@ -47,13 +46,11 @@ def reporting(path: Location, trouble: str = "is cut off or damaged") -> Iterato
     """Name the file in what its readers and their codecs raise."""
     try:
         yield
-    except (PermissionError, MemoryError, ImportError):
+    except (PermissionError, MemoryError, ImportError, ReplyError, ChangedError):
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or error
         if isinstance(path, Url):
-            if str(path) in str(cause) and isinstance(error, OSError):
-                raise
             said = without_secrets(str(cause), [path.text])
             raise ValueError(f"{str(path)!r} {trouble} ({said})") from None
         raise ValueError(f"{str(path)!r} {trouble} ({cause})") from error
@@ -62,6 +59,8 @@ def reporting(path: Location, trouble: str = "is cut off or damaged") -> Iterato
 def _opening(path: Location) -> contextlib.AbstractContextManager[None]:
     name = repr(str(path))
     if isinstance(path, Url):
+        if path.name.lower().endswith((".nc", ".nc4")):
+            raise ValueError(f"only Zarr and Parquet are read from a URL; download {name} first")
         require_extra("zarr", f"reading {name}")
     elif not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
@@ -80,58 +79,36 @@ def _opening(path: Location) -> contextlib.AbstractContextManager[None]:
 def open_raw(path: Path, chunks: Any = None) -> xr.Dataset:
     """Open a dataset with nothing decoded, and nothing read but its indexes."""
     with _opening(path):
-        if path.is_dir():
-            return _open_zarr(path, None, chunks)
-        return open_netcdf(path.resolve(), _RAW | {"chunks": chunks})
+        if not path.is_dir():
+            return open_netcdf(path.resolve(), _RAW | {"chunks": chunks})
+        from xmoments._storage.zarr_stores import open_group
+
+        return xr.open_dataset(open_group(path, None), engine="store", chunks=chunks, **_RAW)
 
 
-def _zarr_store(path: Location) -> Any:
-    if isinstance(path, Path):
-        return path.resolve()
-    from xmoments._storage.remote_store import RemoteStore
+class Container(Protocol):
+    """A NetCDF file or a Zarr store. Its variables can be read after it is closed."""
 
-    return RemoteStore(path)
+    #: Equal only for the same contents.
+    @property
+    def version(self) -> object: ...
 
-
-def _open_zarr(path: Location, group: str | None, chunks: Any = None) -> xr.Dataset:
-    # The summary of a store's metadata may be stale, but a server need not list its files.
-    options: dict[str, Any] = {"consolidated": None if isinstance(path, Url) else False, **_RAW}
-    return xr.open_dataset(_zarr_store(path), engine="zarr", group=group, chunks=chunks, **options)
-
-
-class _ZarrStore:
-    """Does for a store what `NetcdfFile` does for a file."""
-
-    def __init__(self, path: Location) -> None:
-        self._path = path
-
-    def close(self) -> None:
-        """Nothing is held open."""
+    def close(self) -> None: ...
 
     def groups(self) -> list[str]:
-        import zarr
+        """Return the groups that hold variables, at any depth."""
 
-        consolidated = None if isinstance(self._path, Url) else False
-        root = zarr.open_group(_zarr_store(self._path), mode="r", use_consolidated=consolidated)
-        arrays = (name for name, own in root.members(max_depth=None) if isinstance(own, zarr.Array))
-        return sorted({"/" + name.rpartition("/")[0] for name in arrays} - {"/"})
-
-    def group(self, place: PurePosixPath) -> tuple[dict[Hashable, Stored], dict[Any, Any]]:
-        data, variables = _open_zarr(self._path, str(place)[1:] or None), {}
-        for name, own in data.variables.items():
-            on_disk, read = own.encoding.get("preferred_chunks", {}), partial(_part, own)
-            variables[name] = Stored(own.dims, own.shape, own.dtype, own.attrs, on_disk, read)
-        return variables, data.attrs
+    def group(self, place: PurePosixPath) -> Group: ...
 
 
-def _part(variable: xr.Variable, spans: tuple[slice, ...]) -> Array:
-    return np.asarray(variable[spans].values, variable.dtype)
-
-
-def open_file(path: Location) -> NetcdfFile | _ZarrStore:
+def open_file(path: Location) -> Container:
     """Open a file or store for the variables of its groups."""
     with _opening(path):
-        return NetcdfFile(path) if isinstance(path, Path) and path.is_file() else _ZarrStore(path)
+        if isinstance(path, Path) and path.is_file():
+            return NetcdfFile(path)
+        from xmoments._storage.zarr_stores import ZarrStore
+
+        return ZarrStore(path)
 
 
 def absent_chunks(path: Path) -> list[str]:

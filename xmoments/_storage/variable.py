@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array
+from xmoments._families.arithmetic import Array, Integers
+
+#: For each axis, a slice or some places that don't decrease. Axes are indexed each on its own.
+Key: TypeAlias = tuple[slice | Integers, ...]
 
 
 class Stored(NamedTuple):
@@ -18,8 +21,8 @@ class Stored(NamedTuple):
     attrs: dict[Any, Any]
     #: The lengths of its chunks, if it has any.
     on_disk: Mapping[Hashable, int]
-    #: Takes a stretch of each axis, or none for all of it.
-    read: Callable[[tuple[slice, ...]], Array]
+    #: Takes a key, or an empty one for all the values.
+    read: Callable[[Key], Array]
     encoding: Mapping[Any, Any] = {}
 
     @property
@@ -33,3 +36,12 @@ class Stored(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+class Group(NamedTuple):
+    """What a file holds at its root, or in one of its groups."""
+
+    variables: dict[Hashable, Stored]
+    attrs: dict[Any, Any]
+    #: Why some variables have no place in a Dataset.
+    left_out: dict[Hashable, str]

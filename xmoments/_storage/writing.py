@@ -16,7 +16,7 @@ import xarray as xr
 
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import hidden_name, turn_at
-from xmoments._storage.netcdf import chosen_scheduler, close_readers, write_netcdf
+from xmoments._storage.netcdf_datasets import chosen_scheduler, close_readers, write_netcdf
 from xmoments._storage.reading import is_zarr, require_extra
 
 _NO_ROOM = {

@@ -27,7 +27,7 @@ _MARKS = [
 
 #: A line's number and its text; a record's first line and its fields.
 Line = tuple[int, str]
-Record = tuple[int, list[str]]
+Row = tuple[int, list[str]]
 
 
 class Dialect(NamedTuple):
@@ -62,7 +62,7 @@ def lines_of(path: Path, fallback: bool = False) -> Iterator[Line]:
         raise ValueError(f"it is cut off or damaged ({error})") from None
 
 
-def records_of(lines: Iterable[Line], separator: str, width: int | None = None) -> Iterator[Record]:
+def records_of(lines: Iterable[Line], separator: str, width: int | None = None) -> Iterator[Row]:
     """Yield the rows that aren't empty or comments. Given the `width`, refuse what is in doubt."""
     first: list[int] = []
 

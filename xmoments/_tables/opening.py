@@ -5,18 +5,17 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 from urllib.parse import unquote
 
 import xarray as xr
 
+from xmoments._storage.decoding import sentinels_of
 from xmoments._storage.reading import is_zarr, require_extra
-from xmoments._storage.remote import Location, Url, location_of
+from xmoments._storage.remote import Location, Paths, Url, location_of
 
 if TYPE_CHECKING:
     from xmoments._tables.pieces import TableFile
-
-Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _SUFFIXES = {
     "parquet": (".parquet", ".parq", ".pq"),
@@ -33,12 +32,14 @@ def open_table(
     index: str | None = None,
     nested: str | None = None,
     explode: bool = False,
+    missing: float | Iterable[float | str] = (),
     chunks: Any = "auto",
 ) -> xr.Dataset:
     """Open Parquet, CSV or FITS as a Dataset with one variable for each column, along ``row``.
 
     Lists lie along ``sample``, and ``row_size`` cuts them into their rows. This needs the extra
-    ``tables``.
+    ``tables``. In its ``encoding``, ``sources`` names the files that have rows, and ``lists`` the
+    columns that hold lists.
 
     Parameters
     ----------
@@ -46,13 +47,15 @@ def open_table(
         Files, or folders that are searched to any depth for Parquet files. A Parquet file may be
         given by its URL.
     columns : list of str, optional
-        Read only these.
+        Read only these. A part of dates, such as ``"time.month"``, stands for its column.
     index : str, optional
         The column that labels the rows.
     nested : str, optional
         The struct of lists to read, if there are several.
     explode : bool, default False
         Make a row of each entry of the lists.
+    missing : number or list of them
+        Values that mean missing, in any column that doesn't only label or describe the rows.
     chunks : default "auto"
         Lazy, in the files' own row groups. ``None`` loads the table, and anything else is as for
         :meth:`xarray.Dataset.chunk`.
@@ -64,14 +67,35 @@ def open_table(
     >>> table.mag.wmoments.groupby(table.id).mean().to_series().to_dict()
     {'007': 18.0}
     """
-    wanted = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
-    wanted = wanted if wanted is None or index is None else [*wanted, index]
-    files = table_files(paths, wanted)
-    from xmoments._tables.table import table_of
+    wanted = None
+    if columns is not None:
+        wanted = [columns] if isinstance(columns, str) else list(columns)
+        wanted += [] if index is None else [index]
+    stems = wanted and [*wanted, *(name.rpartition(".")[0] for name in wanted)]
+    files = _files(paths, stems)
+    from xmoments._tables.table import Choices, table_of
 
-    data = table_of(files, wanted, nested, explode).dataset(lazy=chunks is not None)
+    table = table_of(files, Choices(wanted, nested, explode, sentinels_of(missing), index))
+    data = table.dataset(lazy=chunks is not None)
     data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
-    return data if index is None else _indexed(data, index)
+    data = data if index is None else _indexed(data, index)
+    data.encoding = {
+        "sources": [str(file.path) for file in files if any(piece.rows for piece in file.pieces)],
+        "lists": [name for name, column in table.columns.items() if column.in_list],
+    }
+    return data
+
+
+def is_table(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a file, folder or URL is for :func:`open_table`, and not :func:`open_archive`.
+
+    Examples
+    --------
+    >>> x.to_netcdf(folder / "series.nc")
+    >>> xmoments.is_table(folder / "series.nc")
+    False
+    """
+    return format_of(location_of(path)) is not None
 
 
 def _indexed(data: xr.Dataset, name: str) -> xr.Dataset:
@@ -101,19 +125,17 @@ def format_of(path: Location) -> str | None:
 
 def _format_at(url: Url) -> str | None:
     name = url.name.lower().removesuffix(".gz")
-    if name.endswith((".nc", ".nc4", *_SUFFIXES["fits"], *_SUFFIXES["text"])):
+    if name.endswith((*_SUFFIXES["fits"], *_SUFFIXES["text"])):
         raise ValueError(f"only Zarr and Parquet are read from a URL; download {str(url)!r} first")
-    if name.endswith((".zarr", *_SUFFIXES["parquet"])):
-        return None if name.endswith(".zarr") else "parquet"
+    if name.endswith((".zarr", ".nc", ".nc4", *_SUFFIXES["parquet"])):
+        return "parquet" if name.endswith(_SUFFIXES["parquet"]) else None
     try:
         return "parquet" if url.read("", 0, 4).startswith(b"PAR1") else None
     except OSError:  # a store is no file
         return None
 
 
-def table_files(
-    paths: Paths | Iterable[Location], wanted: Collection[str] | None
-) -> list["TableFile"]:
+def _files(paths: Paths, wanted: Collection[str] | None) -> list["TableFile"]:
     """Open each file of a table, with the columns that the names of its folders give."""
     require_extra("tables", "reading a table", "pyarrow")
     given = [location_of(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from xmoments._storage.remote import Location, RemoteFile, Url
+from xmoments._storage.remote import Location, RemoteFile, ReplyError, Url
 from xmoments._tables.pieces import Piece, Place, Span, TableFile
 
 #: Small row groups are read together, up to this many values of a column.
@@ -22,7 +22,7 @@ def open_parquet(path: Location) -> TableFile:
         metadata = pq.read_metadata(_source(*stamp)) if isinstance(path, Url) else _metadata(*stamp)
         schema = metadata.schema.to_arrow_schema()
     except (pa.ArrowException, OSError) as error:
-        if isinstance(error, PermissionError):
+        if isinstance(error, PermissionError | ReplyError):
             raise
         raise ValueError(
             f"{str(path)!r} is cut off, damaged, or no Parquet file ({error})"

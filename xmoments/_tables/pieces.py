@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmoments._families.arithmetic import Array
-from xmoments._storage.remote import Location
+from xmoments._storage.decoding import held_sentinels
+from xmoments._storage.remote import Location, ReplyError
 
 #: A column's name, and then its field if it is a struct or a list of them.
 Place = tuple[str, ...]
@@ -29,6 +30,8 @@ class Piece(NamedTuple):
         stored = [place for place in places if place[0] not in self.constants]
         try:
             table = self.read(stored) if stored else None
+        except ReplyError:
+            raise
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"{str(self.path)!r} is cut off or damaged ({error})") from error
         return [
@@ -91,6 +94,16 @@ def leaves(schema: Any) -> dict[Place, tuple[Any, bool, str | None]]:
     for field in schema:
         visit(field, (field.name,), False, None)
     return found
+
+
+def without_sentinels(array: Any, sentinels: Sequence[str]) -> Any:
+    """Return numbers with nulls in the place of these values."""
+    kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    if not sentinels or not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
+        return array
+    array = array.cast(pa.float32() if kind == pa.float16() else kind)
+    held = held_sentinels(sentinels, np.dtype(kind.to_pandas_dtype()))
+    return pc.if_else(pc.is_in(array, pa.array([n.item() for n in held], array.type)), None, array)
 
 
 def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:

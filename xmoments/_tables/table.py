@@ -3,7 +3,7 @@
 import functools
 import math
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,8 +13,17 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
-from xmoments._tables.pieces import Piece, Place, Span, TableFile, leaves, to_numpy
+from xmoments._tables.pieces import (
+    Piece,
+    Place,
+    Span,
+    TableFile,
+    leaves,
+    to_numpy,
+    without_sentinels,
+)
 from xmoments._xarray.arrays import listed
+from xmoments._xarray.names import split_label, suggestion
 
 
 class Column(NamedTuple):
@@ -22,6 +31,17 @@ class Column(NamedTuple):
     dtype: np.dtype[Any]
     in_list: bool
     unit: str | None
+    sentinels: Sequence[str]
+
+
+class Choices(NamedTuple):
+    """The arguments of `open_table` that decide the columns."""
+
+    wanted: Sequence[str] | None
+    nested: str | None
+    explode: bool
+    sentinels: Sequence[str]
+    labels: str | None
 
 
 @dataclass(frozen=True)
@@ -40,24 +60,10 @@ class Table:
             return int(self.sizes[i].sum())
         return self.pieces[i].rows
 
-    def only(self, names: Sequence[str]) -> "Table":
-        """Return the table without its other columns."""
-        return replace(self, columns={n: c for n, c in self.columns.items() if n in names})
-
     def part(self, kept: Sequence[int]) -> "Table":
         """Return the table with only these of its pieces."""
         sizes = self.sizes and [self.sizes[i] for i in kept]
         return replace(self, pieces=[self.pieces[i] for i in kept], sizes=sizes)
-
-    def batches(self, rows: int) -> Iterator["Table"]:
-        """Cut the table between pieces into tables of about so many rows, and at least one."""
-        start = held = 0
-        for i in range(len(self.pieces) - 1):
-            held += self._length(i)
-            if held + self._length(i + 1) > rows:
-                yield self.part(range(start, i + 1))
-                start, held = i + 1, 0
-        yield self.part(range(start, len(self.pieces)))
 
     def read(self, *names: str) -> list[Array]:
         """Return some columns in memory."""
@@ -71,7 +77,7 @@ class Table:
             for j, (values, lengths) in enumerate(
                 piece.columns([column.place for column in columns])
             ):
-                own = to_numpy(values, columns[j].dtype)
+                own = to_numpy(without_sentinels(values, columns[j].sentinels), columns[j].dtype)
                 if self.sizes is not None and lengths is None:
                     own = np.repeat(own, self.sizes[i]) if self.exploded else own
                 elif self.sizes is not None and not np.array_equal(
@@ -125,12 +131,11 @@ def _one_column(table: Table, name: str) -> Array:
     return table.read(name)[0]
 
 
-def table_of(
-    files: Sequence[TableFile], wanted: Sequence[str] | None, nested: str | None, explode: bool
-) -> Table:
+def table_of(files: Sequence[TableFile], choices: Choices) -> Table:
     """Return the table that these files make up, unless their columns differ."""
     each = [leaves(file.schema) for file in files]
-    names = _chosen(each[0], wanted, nested)
+    wanted = choices.wanted
+    names = _chosen(each[0], wanted, choices.nested)
     for file, own in zip(files[1:], each[1:], strict=True):
         if odd := [
             ".".join(p)
@@ -152,19 +157,11 @@ def table_of(
     for name, place in names.items():
         _, in_list, unit = each[0][place]
         kinds = [own[place][0] for own in each]
-        columns[name] = Column(
-            place,
-            _dtype(kinds, functools.partial(_span, files, place, empty * in_list)),
-            in_list,
-            unit,
-        )
-    return Table(columns, pieces, sizes, explode)
-
-
-def column_names(file: TableFile, nested: str | None) -> dict[str, bool]:
-    """Return the names that a file's columns would have, each with whether it holds lists."""
-    found = leaves(file.schema)
-    return {name: found[place][1] for name, place in _chosen(found, None, nested).items()}
+        is_label = name == choices.labels or (bool(lists) and not in_list and not choices.explode)
+        sentinels = () if is_label else choices.sentinels
+        span = functools.partial(_span, files, place, empty if in_list else 0, sentinels)
+        columns[name] = Column(place, _dtype(kinds, span), in_list, unit, sentinels)
+    return Table(columns, pieces, sizes, choices.explode)
 
 
 def _chosen(
@@ -175,6 +172,9 @@ def _chosen(
     if nested is not None and nested not in structs:
         raise ValueError(f"found no struct of lists {nested!r}; there are {listed(structs)}")
     plain = {place[0]: place for place in found if not place[1:]}
+    if wanted is not None:
+        known = {name for place in found for name in (*place, "_".join(place))}
+        wanted = [str(split_label(label, known)[0]) for label in wanted]
     if nested is None and not (wanted is not None and plain.keys() >= set(wanted)):
         asked = [name for name in structs if name in (wanted or ())] or structs
         if len(asked) > 1:
@@ -190,7 +190,7 @@ def _chosen(
     if unknown := [
         name for name in wanted if name not in names and all(p[0] != name for p in names.values())
     ]:
-        raise ValueError(f"found no column {listed(unknown)}; there are {listed(names)}")
+        raise ValueError(f"found no column {unknown[0]!r}; {suggestion(unknown[0], names)}")
     return {
         name: place
         for name, place in names.items()
@@ -227,10 +227,12 @@ def _is_whole(kind: Any) -> bool:
     return bool(pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and not kind.scale))
 
 
-def _span(files: Sequence[TableFile], place: Place, empty_lists: int) -> Span:
+def _span(
+    files: Sequence[TableFile], place: Place, empty_lists: int, sentinels: Sequence[str]
+) -> Span:
     """Return a column's nulls and its largest whole number, from metadata where that tells."""
     spans = [file.spans.get(place) for file in files]
-    if all(spans):
+    if all(spans) and not sentinels:
         known = [span for span in spans if span]
         return Span(
             max(0, sum(s.nulls for s in known) - empty_lists), max(s.largest for s in known)
@@ -241,6 +243,7 @@ def _span(files: Sequence[TableFile], place: Place, empty_lists: int) -> Span:
         values = (
             values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
         )
+        values = without_sentinels(values, sentinels)
         nulls += values.null_count
         if _is_whole(values.type):
             largest = max(

@@ -6,17 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
 from xmoments._weights.cells import axis_of, cell_weights, degrees_in, latitudes
 from xmoments._xarray.arrays import Either, in_memory, is_lazy, listed, split_units
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.attributes import referenced
-from xmoments._xarray.selection import auxiliaries
+from xmoments._xarray.roles import auxiliaries
 
 #: Of the Earth, in metres, so that computed areas have the scale of those that files hold.
 _RADIUS = 6_371_000.0
+
+#: The key, in the encoding of an axis that a selection has cut, of the labels that it had.
+WHOLE_AXIS = "xmoments_whole_axis"
 
 Variables = Mapping[Any, Any]
 
@@ -41,38 +46,38 @@ def area_weights(obj: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if isinstance(obj, xr.Dataset):
         roles = auxiliaries(obj.variables)
         data = [obj.variables[name] for name in obj.data_vars if name not in roles]
-        return areas_from(obj, area_sources(obj.variables, data))
-    return areas_from(obj, area_sources(obj.coords.variables, [obj.variable]))
+        return _areas_from(obj, _area_sources(obj.variables, data))
+    return _areas_from(obj, _area_sources(obj.coords.variables, [obj.variable]))
 
 
-def area_measures(data: Collection[Any]) -> list[str]:
+def _area_measures(data: Collection[Any]) -> list[str]:
     """Return the variables that these name as their cells' areas."""
     texts = (str(v.attrs.get("cell_measures", v.encoding.get("cell_measures", ""))) for v in data)
-    found = (re.search(r"(?:\barea:\s*|^\s*(?=area\w*\s*$))([^\s:]+)", text) for text in texts)
-    return list(dict.fromkeys(match[1] for match in found if match))
+    matches = (re.search(r"(?:\barea:\s*|^\s*(?=area\w*\s*$))([^\s:]+)", text) for text in texts)
+    return list(dict.fromkeys(match[1] for match in matches if match))
 
 
-def area_sources(variables: Variables, data: Collection[Any]) -> tuple[Hashable, ...]:
+def _area_sources(variables: Variables, data: Collection[Any]) -> tuple[Hashable, ...]:
     """Name the variable of areas for some data, or else its latitude and longitude."""
-    named = area_measures(data)
-    found: list[tuple[Hashable, ...]] = [(name,) for name in named if name in variables]
+    named = _area_measures(data)
+    sources: list[tuple[Hashable, ...]] = [(name,) for name in named if name in variables]
     lats, lons = (_positions(variables, data, axis) for axis in ("latitude", "longitude"))
     pairs = [(lat, lon) for lat in lats for lon in lons]
     together = [p for p in pairs if set(variables[p[0]].dims) == set(variables[p[1]].dims)]
     edges = {name: _edge_count(variables, name) for name in (*lats, *lons)}
-    found = found or [pair for pair in together if edges[pair[0]] == edges[pair[1]] > 2]
-    found = found or [
+    sources = sources or [pair for pair in together if edges[pair[0]] == edges[pair[1]] > 2]
+    sources = sources or [
         (lat, lon)
         for lat, lon in pairs
         if max(variables[lat].ndim, variables[lon].ndim) == 1
         and ((lat, lon) not in together or edges[lat] == edges[lon] == 2)
     ]
-    if len(found) > 1:
+    if len(sources) > 1:
         raise ValueError(
-            f"the variables lie on several grids, of {listed(found[0])} and of "
-            f"{listed(found[1])}; select those of one"
+            f"the variables lie on several grids, of {listed(sources[0])} and of "
+            f"{listed(sources[1])}; select those of one"
         )
-    if not found:
+    if not sources:
         lacking = [f"the area variable {listed(named)}" if named else "cell_measures"]
         if pairs:
             lacking.append(f"the corners (CF bounds) of {listed(pairs[0])}, which aren't axes")
@@ -82,7 +87,7 @@ def area_sources(variables: Variables, data: Collection[Any]) -> tuple[Hashable,
             f"found no cell areas, for want of {' and of '.join(lacking)}. Areas come from an "
             "area variable, from corners in a Dataset, or from axes of latitude and longitude"
         )
-    return found[0]
+    return sources[0]
 
 
 def _positions(variables: Variables, data: Collection[Any], axis: str) -> list[Hashable]:
@@ -92,7 +97,7 @@ def _positions(variables: Variables, data: Collection[Any], axis: str) -> list[H
         for name, variable in variables.items()
         if (axis_of(name, variable) == axis or name == f"r{axis[:3]}")
         and name not in roles
-        and (not data or any(set(variable.dims) <= set(own.dims) for own in data))
+        and (not data or any(set(variable.dims) <= set(values.dims) for values in data))
     ]
 
 
@@ -108,14 +113,13 @@ def _edge_count(variables: Variables, name: Hashable) -> int:
     return int(bounds.sizes[sides[-1]]) if sides else 0
 
 
-def areas_from(obj: Either, sources: tuple[Hashable, ...]) -> xr.DataArray:
-    """Return the areas that `area_sources` has found the variables for."""
+def _areas_from(obj: Either, sources: tuple[Hashable, ...]) -> xr.DataArray:
+    """Return the areas that `_area_sources` has found the variables for."""
     variables = (obj if isinstance(obj, xr.Dataset) else obj.coords).variables
     first = obj[sources[0]]
     if len(sources) == 1:
-        return xr.DataArray(
-            split_units(first)[0].astype(float), first.coords, first.dims, "weights"
-        )
+        stored = split_units(cleaned(first.variable, first.name))[0]
+        return xr.DataArray(stored.astype(float), first.coords, first.dims, "weights")
     if _edge_count(variables, sources[0]) > 2:
         corners = [_corners(variables, name, first.dims) for name in sources]
         area = partial(_polygon, [degrees_in(variables[name]) for name in sources])
@@ -152,8 +156,10 @@ def _polygon(degrees: list[float], lats: Array, lons: Array) -> Floats:
     known = np.isfinite(points).all(-1)
     corners = list(np.moveaxis(points, -2, 0))
     for _ in range(2):  # a missing corner repeats the one before it, and so adds no area
-        for i, own in enumerate(corners):
-            corners[i] = np.where(np.isfinite(own).all(-1, keepdims=True), own, corners[i - 1])
+        for i, corner in enumerate(corners):
+            corners[i] = np.where(
+                np.isfinite(corner).all(-1, keepdims=True), corner, corners[i - 1]
+            )
     area: Any = abs(
         sum(_triangle(corners[0], *corners[i : i + 2]) for i in range(1, len(corners) - 1))
     )
@@ -176,11 +182,27 @@ def _extents(variables: Variables, name: Hashable, axis: str) -> xr.Variable:
     centres, bounds = variables[name], _bounds(variables, name)
     degree = degrees_in(centres)
     if bounds is None:
-        edges = _halfway(in_memory(centres).astype(float).ravel() * degree, axis == "longitude")
+        edges = _edges_without_bounds(name, centres, axis)
         bounds = xr.Variable((*centres.dims, _CORNER), edges.reshape(*centres.shape, 2) / degree)
     attrs = {"standard_name": axis, "bounds": "edges", "units": "radians" * (degree != 1)}
     alone = xr.Dataset({"edges": bounds}, {name: (centres.dims, centres.data, attrs)})
     return cell_weights(alone, name).variable
+
+
+def _edges_without_bounds(name: Hashable, centres: xr.Variable, axis: str) -> Floats:
+    """Return edges in degrees, halfway to each cell's neighbours, which may have been cut away."""
+    labels = in_memory(centres).astype(float).ravel()
+    whole = pd.unique(np.asarray(centres.encoding.get(WHOLE_AXIS, labels), float))
+    if not np.isin(labels, whole).all():
+        whole = pd.unique(labels)
+    if len(whole) == 1:
+        way_on = "cell_weights of the latitude" if axis == "longitude" else "no weights"
+        raise ValueError(
+            f"{name!r} has one label and no bounds, so its cells have no known size. Take the "
+            f"areas before selecting it, give it CF bounds, or use {way_on}"
+        )
+    edges = _halfway(whole * degrees_in(centres), axis == "longitude")
+    return edges[pd.Index(whole).get_indexer(labels)]
 
 
 def _halfway(centres: Floats, wrapped: bool) -> Floats:

@@ -11,8 +11,9 @@ import xarray as xr
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
 from xmoments._xarray import times
-from xmoments._xarray.arrays import elementwise, in_memory, listed, split_units, variable_named
+from xmoments._xarray.arrays import elementwise, in_memory, listed, split_units
 from xmoments._xarray.attributes import referenced, standard_name_of
+from xmoments._xarray.names import contents, variable_named
 
 _AXES = {"lat": "latitude", "lon": "longitude"}
 _DAYS = {"d": 1.0, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86_400}
@@ -61,6 +62,8 @@ def cell_weights(obj: xr.DataArray | xr.Dataset, coord: Hashable) -> xr.DataArra
         size, arrays = partial(_cosine, degree=degree), [centres.variable]
     else:
         lost = f" ({names[0]!r} isn't here; pass the Dataset)" if names else ""
+        if " since " in str(centres.attrs.get("units")):
+            lost += f", and holds {contents(centres)}, not dates"
         raise ValueError(
             f"{coord!r} has no bounds{lost}. Use area_weights or a cell-area variable, or for "
             "monthly data time.dt.days_in_month."
@@ -74,7 +77,24 @@ def cell_weights(obj: xr.DataArray | xr.Dataset, coord: Hashable) -> xr.DataArra
     if gained := tuple(i for i, dim in enumerate(whole.dims) if dim not in centres.dims):
         check = partial(_unchanging, name=names[0])
         sizes = elementwise(check, np.float64, sizes.min(gained), sizes.max(gained))
+    if axis == "longitude" and centres.ndim and not gained:
+        sizes = sizes / _repeats(arrays[0], arrays[1], arrays[2], 360 / degree)
     return xr.DataArray(sizes, centres.coords, centres.dims, "weights")
+
+
+def _repeats(centres: xr.Variable, first: xr.Variable, second: xr.Variable, turn: float) -> Floats:
+    """Count how often an axis has each cell, as one from 0 to 360 has its first twice."""
+    labels, starts, ends = (_floats(in_memory(v)) / turn for v in (centres, first, second))
+    repeats = np.ones(len(labels))
+    if not len(labels) or starts.shape != labels.shape:
+        return repeats
+    slack = 1e-3 * np.nanmin(abs(ends - starts), initial=1)
+    for i in np.flatnonzero(labels - np.nanmin(labels) > 1 - slack):  # on a second turn
+        gaps = np.stack([labels[i] - labels, starts[i] - starts, ends[i] - ends])
+        same = (gaps[0] > 0.5) & (abs(gaps - gaps.round()) < slack).all(0)
+        repeats[same] += 1
+        repeats[i] += same.sum()
+    return repeats
 
 
 def axis_of(name: Hashable, variable: xr.Variable) -> str:
@@ -142,8 +162,8 @@ def _measure(
     if axis == "longitude":
         return partial(_arc, turn=360 / degree)
     units = str(centres.attrs.get("units", centres.encoding.get("units", ""))).strip().lower()
-    if found := _TIME_UNITS.match(units):
-        return partial(_width, unit=_DAYS["".join(filter(None, found.groups()))])
+    if match := _TIME_UNITS.match(units):
+        return partial(_width, unit=_DAYS["".join(filter(None, match.groups()))])
     if " since " in units:
         raise ValueError(f"can't count days in {units!r}; decode the times and use days_in_month")
     return _width
@@ -165,12 +185,12 @@ def _days(_: Array, first: Array, second: Array) -> Floats:
 
 def latitudes(angles: Array, degree: float) -> Floats:
     """Return latitudes in degrees, unless they can't be any."""
-    found = _floats(angles) * degree
-    if (abs(found) > 90.001).any():
+    degrees = _floats(angles) * degree
+    if (abs(degrees) > 90.001).any():
         raise ValueError(
-            f"latitudes must lie within ±90 degrees, and reach {np.nanmax(abs(found)):g}"
+            f"latitudes must lie within ±90 degrees, and reach {np.nanmax(abs(degrees)):g}"
         )
-    return found
+    return degrees
 
 
 def _cosine(centres: Array, degree: float) -> Floats:

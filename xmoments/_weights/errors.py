@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
 from xmoments._xarray.arrays import elementwise, is_numeric, split_units
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.inputs import floor_of
 
 
@@ -29,7 +30,8 @@ def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr
     errors = errors if isinstance(errors, xr.DataArray) else xr.DataArray(errors)
     if not is_numeric(errors):
         raise TypeError(f"errors must be real numbers, not {errors.dtype}")
-    data, floor = split_units(errors)[0], floor_of(floor, errors.data)
+    data = split_units(cleaned(errors.variable, errors.name))[0]
+    floor = floor_of(floor, errors.data)
     weights = elementwise(partial(_inverse_variance, floor=floor), np.float64, data)
     return xr.DataArray(weights, errors.coords, errors.dims, "weights", attrs={})
 

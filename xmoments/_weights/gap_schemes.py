@@ -19,13 +19,14 @@ from xmoments._xarray.arrays import (
     laid_out,
     listed,
     magnitude_in,
-    require_dims,
     require_known_sizes,
     split_units,
-    variable_named,
 )
-from xmoments._xarray.groupings.groupers import distinct, labels_for
+from xmoments._xarray.as_read import cleaned
+from xmoments._xarray.groupings.groupers import data_of, labels_for
+from xmoments._xarray.groupings.numbering import distinct
 from xmoments._xarray.inputs import Input, matched, resolved
+from xmoments._xarray.names import require_dims, variable_named
 
 Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None
@@ -103,8 +104,8 @@ def _weights(
     from xmoments._weights.gap_series import Scheme, weigh_series
 
     if not isinstance(data, xr.DataArray) or not is_numeric(data):
-        found = data.dtype if isinstance(data, xr.DataArray) else type(data).__name__
-        raise TypeError(f"data must be a DataArray of real numbers, not {found}")
+        kind = data.dtype if isinstance(data, xr.DataArray) else type(data).__name__
+        raise TypeError(f"data must be a DataArray of real numbers, not {kind}")
     require_known_sizes(data)
     require_dims(data, [dim])
     if mix_with is not None and mix is None:
@@ -126,7 +127,9 @@ def _weights(
             raise ValueError(
                 f"the {role} lie on {listed(extra)}, but the data on {listed(data.dims)}"
             )
-        arrays.append(laid_out(split_units(array)[0], array.dims, order))
+        arrays.append(
+            laid_out(split_units(cleaned(array.variable, array.name))[0], array.dims, order)
+        )
     is_float = arrays[1].dtype.kind == "f"
     arrays[1] = elementwise(_numbers, np.float64 if is_float else np.int64, arrays[1])
 
@@ -168,8 +171,8 @@ def _times(data: xr.DataArray, dim: Hashable, times: Any) -> xr.DataArray:
     return clock.without_time_zone(stamps)
 
 
-def _is_astropy(given: Any) -> bool:
-    return type(given).__module__.startswith("astropy.")
+def _is_astropy(argument: Any) -> bool:
+    return type(argument).__module__.startswith("astropy.")
 
 
 def _numbers(times: Array) -> Array:
@@ -191,6 +194,7 @@ def _periods(data: xr.DataArray, period: Any, stamps: xr.DataArray) -> xr.DataAr
         )
     if isinstance(period, xr.DataArray):
         array = matched(period, data, "periods")
+        array = array.copy(False, cleaned(array.variable, array.name).data)
         values = split_units(xr.Variable(array.dims, magnitude_in(array.data, stamps.data)))[0]
         if values.dtype.kind not in "iufm":
             raise TypeError(f"periods must be numbers or timedeltas, not {values.dtype}")
@@ -222,8 +226,8 @@ def _series_codes(data: xr.DataArray, dim: Hashable, by: Any) -> Array:
         labels = labels_for(data, group)
         if labels.dims != (dim,):
             raise ValueError(f"by must be 1-D along {dim!r}, but lies on {listed(labels.dims)}")
-        codes, found = distinct(labels)
+        codes, index = distinct(data_of(labels))
         known = (joint >= 0) & (codes >= 0)
-        joint[known] = pd.factorize(joint[known] * len(found) + codes[known])[0]
+        joint[known] = pd.factorize(joint[known] * len(index) + codes[known])[0]
         joint[~known] = -1
     return joint

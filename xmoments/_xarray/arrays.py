@@ -10,7 +10,6 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._numpy.checks import as_numpy
-from xmoments._xarray.times import date_part
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 Either: TypeAlias = xr.DataArray | xr.Dataset
@@ -19,12 +18,20 @@ Names: TypeAlias = tuple[Hashable, ...]
 
 #: The leading dimension of an array of states or estimates. It never reaches the user.
 FIELD = "__xmoments_field__"
+#: The key, in the encoding of floats, of the integers that they would be without their NaN.
+WHOLE = "xmoments_whole_dtype"
+
+
+class LacksError(ValueError):
+    """An object lacks the dimension or the labels of a call. In a tree, such a node is skipped."""
 
 
 def listed(names: Iterable[Any], most: int = 30) -> str:
     """Return names for a message."""
     shown = [repr(name.item() if isinstance(name, np.str_ | np.number) else name) for name in names]
-    return ", ".join(shown[:most] + ["..."] * (len(shown) > most)) or "none"
+    if len(shown) > most:
+        shown = [*shown[:most], "..."]
+    return ", ".join(shown) or "none"
 
 
 def is_whole(value: object) -> bool:
@@ -42,22 +49,6 @@ def is_numeric(array: xr.DataArray | xr.Variable) -> bool:
     return array.dtype.kind in "biuf"
 
 
-def require_dims(obj: Either, names: Iterable[Hashable]) -> None:
-    """Raise unless the object has all these dimensions."""
-    if unknown := [name for name in names if name not in obj.dims]:
-        raise ValueError(f"unknown dimension {listed(unknown)}; the data has {listed(obj.dims)}")
-
-
-def dims_named(obj: Either, dim: Any) -> Names:
-    """Return the distinct dimensions that one name, or several, stand for."""
-    single = isinstance(dim, str) or not isinstance(dim, Iterable)
-    names = (dim,) if single or (isinstance(dim, tuple) and dim in obj.dims) else tuple(dim)
-    if ... in names:
-        return tuple(obj.dims)
-    require_dims(obj, names)
-    return tuple(dict.fromkeys(names))
-
-
 def require_known_sizes(obj: Either) -> None:
     """Raise if a lazy array doesn't know its own shape."""
     if unknown := [dim for dim, size in obj.sizes.items() if size != size]:
@@ -65,20 +56,6 @@ def require_known_sizes(obj: Either) -> None:
             f"the chunks along {listed(unknown)} have unknown sizes; call compute_chunk_sizes() "
             "on the Dask array first"
         )
-
-
-def variable_named(obj: Either, name: Hashable, role: str) -> xr.DataArray:
-    """Return a variable or coordinate of the object, or a part of a date such as "time.month"."""
-    known = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
-    try:
-        if isinstance(name, str) and name not in known and name not in obj.dims:
-            dates, _, part = name.rpartition(".")
-            return date_part(obj[dates], part)
-        return (
-            obj[name] if isinstance(name, str) or isinstance(obj, xr.Dataset) else obj.coords[name]
-        )
-    except (KeyError, AttributeError):
-        raise ValueError(f"found no {name!r} to use as {role}; there are {listed(known)}") from None
 
 
 def split_units(array: xr.DataArray | xr.Variable) -> tuple[Any, Any]:
@@ -90,9 +67,8 @@ def split_units(array: xr.DataArray | xr.Variable) -> tuple[Any, Any]:
         as_numpy(data._meta)
         return data, unit
     if not isinstance(getattr(data, "dtype", np.dtype(float)), np.dtype):  # one of pandas' own
-        return data.to_numpy(float, na_value=np.nan) if is_numeric(array) else np.asarray(
-            data
-        ), unit
+        plain = data.to_numpy(float, na_value=np.nan) if is_numeric(array) else np.asarray(data)
+        return plain, unit
     data = as_numpy(data)
     if data.dtype.kind == "O" and data.size and isinstance(data.flat[0], datetime.timedelta):
         data = data.astype("m8[us]")  # differences of cftime dates
@@ -109,15 +85,14 @@ def magnitude_in(quantity: Any, like: Any) -> Any:
     """Return a pint or astropy quantity as bare numbers in the unit of `like`, if that has one."""
     if hasattr(quantity, "m_as") and hasattr(like, "m_as"):
         return quantity.m_as(like.units)
-    own, wanted = astropy_unit(quantity), astropy_unit(like)
-    if own is None or wanted is None:
+    unit, wanted = astropy_unit(quantity), astropy_unit(like)
+    if unit is None or wanted is None:
         return quantity
-    bare = (
-        elementwise(np.asanyarray, quantity.dtype, quantity)
-        if is_lazy(quantity)
-        else as_numpy(quantity)
-    )
-    return bare * np.float64(own.to(wanted))
+    if is_lazy(quantity):
+        bare = elementwise(np.asanyarray, quantity.dtype, quantity)
+    else:
+        bare = as_numpy(quantity)
+    return bare * np.float64(unit.to(wanted))
 
 
 def in_memory(variable: xr.Variable) -> Array:
@@ -144,9 +119,9 @@ def taken(variable: xr.Variable, dim: Hashable, places: Array) -> xr.Variable:
 
     data, unit = split_units(variable)
     moved = take(data, variable.get_axis_num(dim), places)
-    return xr.Variable(
-        variable.dims, moved if unit is None else type(variable.data)(moved, unit), variable.attrs
-    )
+    if unit is not None:
+        moved = type(variable.data)(moved, unit)
+    return xr.Variable(variable.dims, moved, variable.attrs, variable.encoding)
 
 
 def elementwise(function: Callable[..., Any], dtype: Any, first: Any, *others: Any) -> Any:

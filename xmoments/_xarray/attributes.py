@@ -1,8 +1,11 @@
 """Rewrites CF attributes so that they stay true of a statistic."""
 
+import contextlib
 import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
+
+import numpy as np
 
 from xmoments._families.statistics import Statistic
 from xmoments._xarray.units import difference_of, parsed_like
@@ -58,6 +61,24 @@ def without_dangling(attrs: Mapping[Any, Any], present: Collection[Hashable]) ->
     return out
 
 
+def agreed(first: Attrs, second: Attrs) -> Attrs:
+    """Return the attributes of both, without those on which they disagree."""
+    differing = {
+        key for key in first.keys() & second.keys() if not are_equal(first[key], second[key])
+    }
+    return {key: value for key, value in (first | second).items() if key not in differing}
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Compare two attributes, of any type."""
+    if isinstance(first, str) and isinstance(second, str):
+        return first == second
+    with contextlib.suppress(TypeError, ValueError):
+        if first is second or np.array_equal(first, second):
+            return True
+    return repr(first) == repr(second)  # NaN, and arrays inside other things
+
+
 def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     """Return CF's name for a coordinate, from its attributes or its own name."""
     name = attrs.get("standard_name")
@@ -71,16 +92,34 @@ def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     return str(dim) if dim in _STANDARD_DIMS else None
 
 
+def title_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+    """Return what a variable is called, if anything."""
+    title = attrs.get("long_name") or attrs.get("standard_name") or name
+    return None if title is None else str(title)
+
+
+def _long_name(statistic: Statistic, subject: str | None, partner: str | None) -> str:
+    words = statistic.title if subject is None else f"{statistic.title} of {subject}"
+    if statistic.assumes != "pairs" or partner is None:
+        return words
+    if statistic.title.endswith(("slope", "intercept")):
+        return f"{words} on {partner}"
+    return f"{words} {'with' if subject is None else 'and'} {partner}"
+
+
 def of_statistic(
-    attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic, other: str | None
+    attrs: Mapping[Any, Any],
+    name: Hashable,
+    statistic: Statistic,
+    other: str | None,
+    partner: str | None,
 ) -> Attrs:
     """Return a variable's attributes for a statistic of it, `cell_methods` aside.
 
-    `other` is the units of the second variable.
+    `other` is the units of the second variable, and `partner` what that is called.
     """
     out = {key: value for key, value in attrs.items() if not _OF_THE_VALUES.fullmatch(str(key))}
-    subject = attrs.get("long_name") or attrs.get("standard_name") or name
-    out["long_name"] = statistic.title if subject is None else f"{statistic.title} of {subject}"
+    out["long_name"] = _long_name(statistic, title_of(name, attrs), partner)
     if statistic.order == 1:
         # Only a cell method can say what has become of the quantity with that name.
         return {k: v for k, v in out.items() if k != "standard_name" or statistic.cell_method}
@@ -88,7 +127,7 @@ def of_statistic(
         out.pop(key, None)
     if "units" not in attrs or statistic.power is None:
         return out
-    units, other = (_of_differences(own) for own in (attrs["units"], other))
+    units, other = _of_differences(attrs["units"]), _of_differences(other)
     text = _raised(units, statistic.power)
     if statistic.other_power:
         if other is None:
@@ -105,11 +144,9 @@ def of_statistic(
 
 
 def _of_differences(units: Any) -> Any:
-    return (
-        units
-        if units is None
-        else re.split(r"\s+since\s", str(units).strip(), flags=re.IGNORECASE)[0]
-    )
+    if units is None:
+        return None
+    return re.split(r"\s+since\s", str(units).strip(), flags=re.IGNORECASE)[0]
 
 
 def _factor(units: str) -> str:
@@ -124,8 +161,10 @@ def _raised(units: str, power: int) -> str:
 
 def _paired(units: str, other: str, power: int) -> str:
     """Return the product of two units, or with a power of -1 their quotient."""
-    if other in ("", "1") or units == other:
-        return _raised(units, 1 + power * (units == other))
+    if units == other:
+        return _raised(units, 1 + power)
+    if other in ("", "1"):
+        return units
     if units in ("", "1"):
         return other if power > 0 else f"1/{_factor(other)}"
     return _factor(units) + (" " if power > 0 else "/") + _factor(other)
@@ -142,8 +181,8 @@ def cell_methods(
         return None
     reduced, entries = dict.fromkeys(names.values()), []
     # An entry is some names, each with a colon, and then a method that may end in a remark.
-    for own, method in _ENTRY.findall(old if isinstance(old, str) else ""):
-        earlier = [names.get(name, name) for name in own.replace(":", " ").split()]
+    for axes, method in _ENTRY.findall(old if isinstance(old, str) else ""):
+        earlier = [names.get(name, name) for name in axes.replace(":", " ").split()]
         others = [name for name in earlier if name not in reduced]
         # CF names an axis once. The new method can stand in for a plain mean, but for no other.
         plain = r"(mean|point)\s*(\(.*\))?" if not others else r"(mean|point)\b.*"
@@ -151,7 +190,7 @@ def cell_methods(
             return None
         entries += [(others, method.strip())] if others else []
     entries.append((list(reduced), statistic.cell_method))
-    return " ".join("".join(f"{name}: " for name in own) + method for own, method in entries)
+    return " ".join("".join(f"{name}: " for name in axes) + method for axes, method in entries)
 
 
 def quantity(data: Any, unit: Any, statistic: Statistic, other: str | None) -> Any:
@@ -162,7 +201,6 @@ def quantity(data: Any, unit: Any, statistic: Statistic, other: str | None) -> A
     if statistic.order == 1 or statistic.power == 0:
         return make(data, unit if statistic.power else "")
     unit = difference_of(unit) ** statistic.power
-    return make(
-        data,
-        unit * parsed_like(unit, other) ** statistic.other_power if statistic.other_power else unit,
-    )
+    if statistic.other_power:
+        unit = unit * parsed_like(unit, other) ** statistic.other_power
+    return make(data, unit)

@@ -80,12 +80,12 @@ def snapped(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index]:
         if first.nlevels != second.nlevels:
             return first, second
         levels = zip(*map(snapped, first.levels, second.levels), strict=True)
-        a, b = (index.set_levels(own) for index, own in zip(pair, levels, strict=True))
+        a, b = (index.set_levels(labels) for index, labels in zip(pair, levels, strict=True))
     elif all(isinstance(index, pd.IntervalIndex) for index in pair):
         ends = snapped(*(index.left.append(index.right) for index in pair))
         a, b = (
-            pd.IntervalIndex.from_arrays(own[: len(index)], own[len(index) :], index.closed)
-            for index, own in zip(pair, ends, strict=True)
+            pd.IntervalIndex.from_arrays(labels[: len(index)], labels[len(index) :], index.closed)
+            for index, labels in zip(pair, ends, strict=True)
         )
     elif not all(isinstance(index.dtype, np.dtype) for index in pair):
         return first, second
@@ -110,7 +110,9 @@ def _plain(index: pd.Index) -> pd.Index:
 def _snapped_numbers(a: Array, b: Array) -> tuple[Array, Array]:
     if not all(map(_fits_floats, (a, b))) or {a.dtype.kind, b.dtype.kind} <= {"i", "u"}:
         return _as_integers(a, b)
-    (x, at_x), (y, at_y) = (np.unique(own.astype(float), return_inverse=True) for own in (a, b))
+    (x, at_x), (y, at_y) = (
+        np.unique(labels.astype(float), return_inverse=True) for labels in (a, b)
+    )
     narrow = a.dtype == np.float32, b.dtype == np.float32
     if narrow[0] != narrow[1]:
         _require_distinct_in_float32(*((x, y) if narrow[0] else (y, x)))
@@ -128,11 +130,14 @@ def _fits_floats(numbers: Array) -> bool:
 
 def _as_integers(a: Array, b: Array) -> tuple[Array, Array]:
     """Return both in one dtype that holds every digit. NumPy would round them to float64."""
-    for own, other in (a, b), (b, a):
-        if own.dtype.kind == "f" and not (whole := _is_whole(own) & (abs(own) < 2.0**64)).all():
+    for labels, other in (a, b), (b, a):
+        if (
+            labels.dtype.kind == "f"
+            and not (whole := _is_whole(labels) & (abs(labels) < 2.0**64)).all()
+        ):
             raise ValueError(
                 f"ids such as {listed([other.max()])} have too many digits to be compared with "
-                f"floats such as {listed(own[~whole][:1])}"
+                f"floats such as {listed(labels[~whole][:1])}"
             )
     common = np.result_type(a, b)
     if common.kind in "iu":
@@ -181,45 +186,45 @@ def _on_one_grid(x: Floats, y: Floats, near: Integers) -> Array:
 def _has_been_float32(x: Floats, asked: Array) -> Array:
     """Tell which of the labels asked about have. In a mixed index, their decimal digits show it."""
     exact = _is_float32(x)
-    found = asked & exact
+    narrowed = asked & exact
     if not exact.all():
-        found[found] = _float32(x[found]).astype(str).astype(float) != x[found]
-    return found
+        narrowed[narrowed] = _float32(x[narrowed]).astype(str).astype(float) != x[narrowed]
+    return narrowed
 
 
 def _rounded_pairs(x: Floats, y: Floats, one_is_float32: bool) -> tuple[Integers, Integers]:
     """Return the places, among sorted distinct labels, of pairs that differ only by rounding."""
-    own_x, own_y = np.flatnonzero(np.isfinite(x)), np.flatnonzero(np.isfinite(y))
-    x, y = x[own_x], y[own_y]
+    finite_x, finite_y = np.flatnonzero(np.isfinite(x)), np.flatnonzero(np.isfinite(y))
+    x, y = x[finite_x], y[finite_y]
     if not len(x) or not len(y):
-        return own_x[:0], own_y[:0]
+        return finite_x[:0], finite_y[:0]
     pairs = []
-    for own, other in (x, y), (y, x):
-        near = _nearest(own, other)
-        partner = other[near]
-        free = ~np.isin(other, own, assume_unique=True)[near]
-        free &= ~(_is_whole(own) & _is_whole(partner))
-        close = _float32(own) == _float32(partner)
+    for labels, others in (x, y), (y, x):
+        near = _nearest(labels, others)
+        partner = others[near]
+        free = ~np.isin(others, labels, assume_unique=True)[near]
+        free &= ~(_is_whole(labels) & _is_whole(partner))
+        close = _float32(labels) == _float32(partner)
         if not one_is_float32:
-            close &= free & _on_one_grid(own, other, near)
-            asked = np.isin(np.arange(len(other)), near[close])
-            close &= _has_been_float32(own, close) | _has_been_float32(other, asked)[near]
-        close = free & (close | (abs(own - partner) <= ROUNDING * _largest(x, y)))
+            close &= free & _on_one_grid(labels, others, near)
+            asked = np.isin(np.arange(len(others)), near[close])
+            close &= _has_been_float32(labels, close) | _has_been_float32(others, asked)[near]
+        close = free & (close | (abs(labels - partner) <= ROUNDING * _largest(x, y)))
         if (repeated := np.flatnonzero(np.diff(near[close]) == 0)).size:
             raise ValueError(
-                f"{listed(own[close][repeated[0] :][:2])} are both within rounding of "
+                f"{listed(labels[close][repeated[0] :][:2])} are both within rounding of "
                 f"{listed(partner[close][repeated[:1]])}"
             )
         pairs.append((np.flatnonzero(close), near[close]))
-    return own_x[pairs[0][0]], own_y[pairs[0][1]]
+    return finite_x[pairs[0][0]], finite_y[pairs[0][1]]
 
 
 def _require_distinct_in_float32(narrow: Floats, wide: Floats) -> None:
     rounded = _float32(wide)
     clash = (rounded[1:] == rounded[:-1]) & ~(_is_whole(wide[1:]) & _is_whole(wide[:-1]))
-    if (found := np.flatnonzero(clash & np.isin(rounded[1:], narrow))).size:
+    if (clashes := np.flatnonzero(clash & np.isin(rounded[1:], narrow))).size:
         raise ValueError(
-            f"{listed(wide[found[0] :][:2])} are equal in float32, the other side's precision"
+            f"{listed(wide[clashes[0] :][:2])} are equal in float32, the other side's precision"
         )
 
 
@@ -277,7 +282,7 @@ def agree(first: Array, second: Array) -> bool:
     missing = pd.isna(first)
     if not np.array_equal(missing, pd.isna(second)):
         return False
-    a, b = times.in_one_form([np.asarray(own[~missing]) for own in (first, second)])
+    a, b = times.in_one_form([np.asarray(values[~missing]) for values in (first, second)])
     try:
         if not a.size or not {a.dtype.kind, b.dtype.kind} <= set("iuf"):
             return not a.size or np.array_equal(a, b)

@@ -8,20 +8,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmoments._storage.variable import Stored
 from xmoments._xarray import times
 from xmoments._xarray.arrays import Either, is_lazy
 from xmoments._xarray.attributes import referenced
 
 #: The attributes that name a coordinate's bounds.
 BOUNDS = ("bounds", "climatology")
+#: The key, in the encoding of a result's times, of its periods' labels and their edges.
+PERIODS = "xmoments_periods"
+#: The key, in the encoding of a coordinate, that marks its cells as blocks of the source's.
+COARSENED = "xmoments_coarsened"
+_FOR_SAVING = PERIODS, COARSENED
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _DATES = xr.coders.CFDatetimeCoder()
 
 
-def bounds_of(variable: xr.Variable) -> list[str]:
+def bounds_of(variable: xr.Variable | Stored) -> list[str]:
     """Return the name of a coordinate's bounds, if it has any."""
     return [name for attribute in BOUNDS for name in referenced(variable, attribute)]
+
+
+def without_bounds(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return attributes, or an encoding, for a coordinate whose cells are now others."""
+    return {key: value for key, value in attrs.items() if key not in (*BOUNDS, PERIODS)}
 
 
 def grid_variables(
@@ -37,18 +48,18 @@ def grid_variables(
         # The bounds of a coordinate that groups have replaced are those of its old cells.
         if key in obj.coords and coord.dims == obj.variables[key].dims:
             for name in bounds_of(coord):
-                if name in obj.variables and (own := obj.variables[name].dims):
-                    sides = [dim for dim in own if dim not in coord.dims]
+                if name in obj.variables and (axes := obj.variables[name].dims):
+                    sides = [dim for dim in axes if dim not in coord.dims]
                     wanted[name] = (*coord.dims, *sides[-1:])
-    found: dict[Hashable, xr.Variable] = {}
+    grid: dict[Hashable, xr.Variable] = {}
     for key, dims in wanted.items():
         if key in obj.data_vars and key not in coords and obj[key].size:
             variable = obj.variables[key]
             # Joining files gives the joined dimension to every variable.
             variable = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
             if variable.ndim == len(dims):
-                found[key] = variable.transpose(*dims)
-    return found
+                grid[key] = variable.transpose(*dims)
+    return grid
 
 
 def forget_storage(variable: xr.Variable) -> None:
@@ -60,7 +71,7 @@ def forget_storage(variable: xr.Variable) -> None:
     if "units" in old or _PACKING & old.keys():
         stale = (*_LIMITS, "actual_range") if "units" in old else _LIMITS
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in stale}
-    new = {key: old[key] for key in BOUNDS if key in old}
+    new = {key: old[key] for key in (*BOUNDS, *_FOR_SAVING) if key in old}
     if " since " in str(old.get("units")):
         new |= {key: str(old[key]) for key in ("units", "calendar") if key in old}
         whole = np.dtype(old.get("dtype", float)).kind in "iu" and not _PACKING & old.keys()
@@ -121,17 +132,18 @@ def _settle_dates(variables: Mapping[Any, xr.Variable]) -> None:
     bounds = {name for variable in variables.values() for name in bounds_of(variable)}
     for name in sorted(variables, key=lambda name: name not in bounds):
         variable = variables[name]
-        old, found = variable.encoding, None
-        own = [variables[other] for other in bounds_of(variable) if other in variables]
+        old, exact = variable.encoding, None
+        edges = [variables[other] for other in bounds_of(variable) if other in variables]
         if "units" in old and times.is_time(variable.dtype) and variable.chunks is None:
             # Lazy dates can't be tried. Floats hold whatever bounds came in the same units.
-            tried = [dates for dates in own if dates.chunks is None]
-            wish = old if len(tried) == len(own) else old | {"dtype": "float64"}
-            found = date_encoding([variable, *tried], [wish])
+            tried = [dates for dates in edges if dates.chunks is None]
+            wish = old if len(tried) == len(edges) else old | {"dtype": "float64"}
+            exact = date_encoding([variable, *tried], [wish])
         references = {key: old[key] for key in BOUNDS if old.get(key) in variables}
-        variable.encoding = references | (found or {})
-        for dates in own:
-            dates.encoding = dict(found or {})
+        hints = {key: old[key] for key in _FOR_SAVING if key in old}
+        variable.encoding = references | hints | (exact or {})
+        for dates in edges:
+            dates.encoding = dict(exact or {})
 
 
 def _in_numpy_dtype(variable: xr.Variable) -> Any:

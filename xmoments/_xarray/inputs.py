@@ -15,6 +15,7 @@ from xmoments._numpy.checks import as_numpy, readable, unbroadcast, without_roun
 from xmoments._xarray import times
 from xmoments._xarray.arrays import (
     Either,
+    LacksError,
     Names,
     elementwise,
     is_lazy,
@@ -22,9 +23,10 @@ from xmoments._xarray.arrays import (
     require_known_sizes,
     split_units,
     taken,
-    variable_named,
 )
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.comparison import identical, index_of, kind_of, positions, snapped
+from xmoments._xarray.names import variable_named
 from xmoments._xarray.units import error_scale, ratio, unit_of, units_of_other
 
 Input: TypeAlias = xr.DataArray | Hashable | ArrayLike
@@ -33,35 +35,33 @@ Input: TypeAlias = xr.DataArray | Hashable | ArrayLike
 ERROR_BARS = ("errors", "noise")
 
 
-def name_of(given: Input, obj: Either) -> Hashable | None:
+def name_of(argument: Input, obj: Either) -> Hashable | None:
     """Return the name that an input was given by, if it was."""
     known = obj.variables if isinstance(obj, xr.Dataset) else obj.coords
-    is_name = isinstance(given, str) or (isinstance(given, int | tuple) and given in list(known))
-    return given if is_name else None  # type: ignore[return-value]
+    is_name = isinstance(argument, str) or (
+        isinstance(argument, int | tuple) and argument in list(known)
+    )
+    return argument if is_name else None  # type: ignore[return-value]
 
 
-def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArray:
+def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.DataArray:
     """Return an input as plain numbers or durations, labelled like the data."""
-    array = _labelled(role, given, obj, reduced)
+    array = _labelled(role, argument, obj, reduced)
     require_known_sizes(array)
     attrs = {}
     if role == "other":
         array = times.without_time_zone(array)
-        attrs["units"] = units_of_other(array, given)
-    data = split_units(array)[0]
+        attrs = array.attrs | {"units": units_of_other(array, argument)}
+    data = split_units(cleaned(array.variable, array.name))[0]
     is_dated = role == "other" and data.dtype.kind in "MO"
-    if not is_dated and data.dtype.kind not in ("biuf" if role in ERROR_BARS else "biufm"):
-        kinds = (
-            ""
-            if role in ERROR_BARS
-            else ", booleans or timedeltas" + " or dates" * (role == "other")
-        )
-        raise TypeError(f"{role} must be real numbers{kinds}, not {data.dtype}")
+    if not is_dated:
+        _require_kind(role, data.dtype)
     if any(dim not in obj.dims for dim in array.dims) and not set(reduced) & set(array.dims):
         raise ValueError(
             f"the {role}, on {listed(array.dims)}, have none of the reduced dimensions, "
             f"{listed(reduced)}; the data is on {listed(obj.dims)}. Is a name misspelt?"
         )
+
     repeated: list[Hashable] = []
     if not is_lazy(data):  # nothing may copy what was broadcast
         data = unbroadcast(data, [i for i, dim in enumerate(array.dims) if dim in obj.dims])
@@ -72,38 +72,57 @@ def resolved(role: str, given: Input, obj: Either, reduced: Names) -> xr.DataArr
     data = elementwise(times.days, float, data) if is_dated else _unmasked(data)
     if attrs or data is not array.data:
         array = array.copy(False, data)
-        array.attrs = attrs
-    lined_up = matched(array, obj, role)
-
-    # Judge rounding errors against all the weights, before labels or chunks part them. Weights
-    # as large as data in memory are left to the kernel, so that they are read only once.
-    variables = obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable]
-    whole = lined_up is array and all(
-        v.size <= array.size and v.__dask_graph__() is None for v in variables
-    )
-    judged = role == "weights" and not (is_lazy(data) or array.dtype.kind != "f" or whole)
-    if judged and (cleaned := without_rounding(array.data)) is not array.data:
-        lined_up = matched(array.copy(False, cleaned), obj, role)
+        array.attrs = attrs or array.attrs
+    lined_up = _matched_weights(array, obj) if role == "weights" else matched(array, obj, role)
     return lined_up.expand_dims(repeated) if repeated else lined_up
 
 
+def _require_kind(role: str, dtype: np.dtype[Any]) -> None:
+    if role in ERROR_BARS:
+        kinds, words = "biuf", "real numbers"
+    elif role == "other":
+        kinds, words = "biufm", "real numbers, booleans or timedeltas or dates"
+    else:
+        kinds, words = "biufm", "real numbers, booleans or timedeltas"
+    if dtype.kind not in kinds:
+        raise TypeError(f"{role} must be {words}, not {dtype}")
+
+
+def _matched_weights(weights: xr.DataArray, obj: Either) -> xr.DataArray:
+    """Judge rounding errors against all the weights, before labels or chunks part them."""
+    lined_up = matched(weights, obj, "weights")
+    if is_lazy(weights.data) or weights.dtype.kind != "f":
+        return lined_up
+    # Weights as large as data in memory are left to the kernel, so that they are read only once.
+    variables = obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable]
+    if lined_up is weights and all(
+        variable.size <= weights.size and variable.__dask_graph__() is None
+        for variable in variables
+    ):
+        return lined_up
+    clipped = without_rounding(weights.data)
+    if clipped is weights.data:
+        return lined_up
+    return matched(weights.copy(False, clipped), obj, "weights")
+
+
 def error_bars(
-    given: Mapping[str, Any], floor: Any, obj: Either, data: xr.Variable | None
+    arguments: Mapping[str, Any], floor: Any, obj: Either, data: xr.Variable | None
 ) -> dict[str, float]:
     """Return the factor that brings each kind of error bar to the unit of the data, if that is
     given, and the `floor` in that unit."""
-    found = {}
-    for role in (role for role in ERROR_BARS if role in given):
-        name = name_of(given[role], obj)
-        own = given[role] if name is None else variable_named(obj, name, role)
-        found[role] = 1.0 if data is None else error_scale(role, own, data)
+    factors = {}
+    for role in (role for role in ERROR_BARS if role in arguments):
+        name = name_of(arguments[role], obj)
+        bars = arguments[role] if name is None else variable_named(obj, name, role)
+        factors[role] = 1.0 if data is None else error_scale(role, bars, data)
         if role == "errors":
-            errors = own.data if isinstance(own, xr.DataArray | xr.Variable) else own
+            errors = bars.data if isinstance(bars, xr.DataArray | xr.Variable) else bars
             if data is not None and unit_of(floor) is not None and unit_of(errors) is None:
-                found["floor"] = floor_of(floor, None) * error_scale("floor", floor, data)
+                factors["floor"] = floor_of(floor, None) * error_scale("floor", floor, data)
             else:
-                found["floor"] = floor_of(floor, errors) * found[role]
-    return found
+                factors["floor"] = floor_of(floor, errors) * factors[role]
+    return factors
 
 
 def floor_of(floor: Any, errors: Any) -> float:
@@ -121,22 +140,25 @@ def _unmasked(data: Any) -> Any:
     return readable(data) if np.ma.isMaskedArray(data) and data.dtype.kind in "biufm" else data
 
 
-def _labelled(role: str, given: Any, obj: Either, reduced: Names) -> xr.DataArray:
-    if isinstance(given, xr.DataArray):
+def _labelled(role: str, argument: Any, obj: Either, reduced: Names) -> xr.DataArray:
+    if isinstance(argument, xr.DataArray):
         # What `error_weights` makes of a plain array has only xarray's default names.
-        unnamed = given.dims == tuple(f"dim_{i}" for i in range(given.ndim))
-        if not (given.dims and unnamed and set(given.dims).isdisjoint(obj.dims)):
-            return given
-        given = given.data
-    if (name := name_of(given, obj)) is not None:
-        return variable_named(obj, name, role)
-    if isinstance(given, xr.Dataset):
-        raise TypeError(f"{role} must be one variable, not a Dataset of {listed(given)}")
-    is_series = isinstance(given, pd.Series) and given.index.name in obj.dims
-    if is_series or isinstance(given, xr.Variable):
-        return xr.DataArray(given)
+        unnamed = argument.dims == tuple(f"dim_{i}" for i in range(argument.ndim))
+        if not (argument.dims and unnamed and set(argument.dims).isdisjoint(obj.dims)):
+            return argument
+        argument = argument.data
+    if (name := name_of(argument, obj)) is not None:
+        try:
+            return variable_named(obj, name, role)
+        except LacksError as error:  # data with the dimensions can't do without it
+            raise ValueError(str(error)) from None
+    if isinstance(argument, xr.Dataset):
+        raise TypeError(f"{role} must be one variable, not a Dataset of {listed(argument)}")
+    is_series = isinstance(argument, pd.Series) and argument.index.name in obj.dims
+    if is_series or isinstance(argument, xr.Variable):
+        return xr.DataArray(argument)
 
-    array = getattr(given, "magnitude", given)
+    array = getattr(argument, "magnitude", argument)
     if isinstance(dtype := getattr(array, "dtype", None), pd.api.extensions.ExtensionDtype):
         array = array.to_numpy(float, na_value=np.nan) if dtype.kind in "biuf" else array
     array = array if is_lazy(array) else _unmasked(as_numpy(array))
@@ -173,6 +195,7 @@ def matched(array: xr.DataArray, data: Either, role: str) -> xr.DataArray:
 def _places_along(dim: Hashable, array: xr.DataArray, data: Either, role: str) -> Integers | None:
     """Return where the array holds each of the data's labels, or None if in the same places."""
     wanted, offered = index_of(data, dim), index_of(array, dim)
+    advice = ""
     try:
         if wanted is None or offered is None:
             if array.sizes[dim] != data.sizes[dim]:
@@ -184,14 +207,19 @@ def _places_along(dim: Hashable, array: xr.DataArray, data: Either, role: str) -
         if not b.is_unique:
             raise ValueError(f"they repeat {listed(offered[b.duplicated()][:4], 3)}")
         places = positions(a, b) if kind_of(a) == kind_of(b) else np.full(len(a), -1)
-        if (places < 0).any():
-            lacking, have = listed(wanted[places < 0][:4], 3), listed(offered[:4], 3)
-            raise ValueError(f"they lack the data's labels {lacking}, and have {have}")
-    except ValueError as error:
-        if role == "other":
+        if (places >= 0).all():
+            return places
+        lacking, have = listed(wanted[places < 0][:4], 3), listed(offered[:4], 3)
+        if (places < 0).all():
+            advice = ". If they mean the same steps, give both the same labels with assign_coords"
             raise ValueError(
-                f"the values of other don't match the data along {dim!r}: {error}. To use the "
-                "labels that both have, pass them through xr.align first"
-            ) from None
-        raise ValueError(f"the {role} don't match the data along {dim!r}: {error}") from None
-    return places
+                f"no label is shared: they lack the data's labels {lacking}, and have {have}"
+            )
+        if role == "other":
+            advice = ". To use the labels that both have, pass them through xr.align first"
+        raise ValueError(f"they lack the data's labels {lacking}, and have {have}")
+    except ValueError as error:
+        subject = "values of other" if role == "other" else role
+        raise ValueError(
+            f"the {subject} don't match the data along {dim!r}: {error}{advice}"
+        ) from None

@@ -15,6 +15,7 @@ from xmoments._families.part import Part
 from xmoments._families.statistics import ASSUMPTIONS, DEFAULT, NAMED, OF_PAIRS, STATISTICS, Request
 from xmoments._xarray.arrays import is_whole, listed
 from xmoments._xarray.inputs import Input
+from xmoments._xarray.names import suggestion
 
 WEIGHT_KINDS = ("reliability", "frequency")
 #: The inputs that can be passed, each with the parts that reading it takes.
@@ -67,8 +68,6 @@ class Options:
     min_count: int | None = None
     keep_attrs: bool | None = None
     floor: Any = 0.0
-    #: Whether `errors` only weigh, and so may serve several variables in any units.
-    only_weigh: bool = False
     jackknife: bool = False
     confidence: float | None = None
 
@@ -136,9 +135,9 @@ class Options:
 
 def options_from(keywords: Mapping[str, Any], allowed: type, **more: Any) -> Options:
     """Return the options of a call on data."""
-    given = checked(keywords, allowed) | more
-    inputs = {name: own for name in INPUTS if (own := given.pop(name, None)) is not None}
-    return Options(inputs, **given)
+    settings = checked(keywords, allowed) | more
+    inputs = {role: settings.pop(role, None) for role in INPUTS}
+    return Options({role: array for role, array in inputs.items() if array is not None}, **settings)
 
 
 def checked(keywords: Mapping[str, Any], allowed: type) -> dict[str, Any]:
@@ -160,9 +159,12 @@ def of_order(family: str, order: int) -> str:
 def statistics_named(stats: str | Iterable[str] | None, options: Options) -> tuple[str, ...]:
     """Return the distinct statistics that were asked for, or else the usual ones."""
     if stats is None:
-        usual = DEFAULT + OF_PAIRS * ("other" in options.inputs)
+        usual = DEFAULT + OF_PAIRS if "other" in options.inputs else DEFAULT
         return tuple(name for name in usual if name in WITH_STDERR or not options.jackknife)
     names = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
-    if (unknown := [name for name in names if name not in NAMED]) or not names:
-        raise ValueError(f"unknown statistic: {listed(unknown)}; choose from {listed(NAMED)}")
+    if not names:
+        raise ValueError(f"stats names no statistic; choose from {listed(NAMED)}")
+    for name in names:
+        if name not in NAMED:
+            raise ValueError(f"unknown statistic {name!r}; {suggestion(name, NAMED)}")
     return names

@@ -16,16 +16,11 @@ from xmoments._xarray.summary import Origin, Summary
 def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
     keep_attrs = summary.options.keeps_attrs
-    kept = summary.data.coords.to_dataset() if summary.data.variables else summary.data
-    kept = kept.assign(summary.passed) if summary.passed else kept
-    if remembered := [name for name in kept.coords if name in summary.remembered]:
-        kept = kept.reset_coords(remembered).drop_vars([n for n in remembered if kept[n].ndim])
-    kept = made_storable(kept) if kept.variables else kept
+    kept = _kept(summary)
+    rows = summary.options.request(summary.family, stats).rows
     results: dict[Hashable, xr.Variable] = {}
     for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
-        for row, (stat, statistic) in enumerate(
-            summary.options.request(summary.family, stats).rows.items()
-        ):
+        for row, (stat, statistic) in enumerate(rows.items()):
             name = origin.name
             if describe:
                 name = f"{name}_{stat}" if summary.is_dataset else stat
@@ -44,6 +39,19 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     return xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
 
 
+def _kept(summary: Summary) -> xr.Dataset:
+    """Return the coordinates, the grid mappings, and the variables that pass through."""
+    if not summary.data.variables and not summary.passed:
+        return summary.data
+    kept = summary.data.coords.to_dataset()
+    if summary.passed:
+        kept = kept.assign(summary.passed)
+    if remembered := [name for name in kept.coords if name in summary.remembered]:
+        bounds = [name for name in remembered if kept[name].ndim]
+        kept = kept.reset_coords(remembered).drop_vars(bounds)
+    return made_storable(kept) if kept.variables else kept
+
+
 def _statistic(
     estimates: xr.Variable, row: int, statistic: Statistic, origin: Origin, keep_attrs: bool
 ) -> xr.Variable:
@@ -52,7 +60,9 @@ def _statistic(
         data = data.astype(np.int64)
     attrs = {}
     if keep_attrs:
-        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic, origin.other_units)
+        attrs = attributes.of_statistic(
+            origin.attrs, origin.name, statistic, origin.other_units, origin.other_title
+        )
         names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
         if methods := attributes.cell_methods(attrs.pop("cell_methods", None), statistic, names):
             attrs["cell_methods"] = methods

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import cftime
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array, Floats, Integers
+from xmoments._xarray.arrays import WHOLE
 
 #: The tick of a missing time, as in NumPy.
 NO_TIME = np.iinfo(np.int64).min
@@ -30,20 +32,42 @@ def without_time_zone(times: xr.DataArray) -> xr.DataArray:
 
 def date_part(dates: xr.DataArray, part: str) -> xr.DataArray:
     """Return a part of each date, such as its month by the local clock; None if it is missing."""
-    if isinstance(dates.dtype, pd.DatetimeTZDtype):
-        values = pd.DatetimeIndex(np.ravel(dates.variable.data)).tz_localize(None).to_numpy()
+    encoding = {}
+    if dates.chunks is None:
+        parts = _parts(part, _local_times(dates)).reshape(dates.shape)
     else:
-        values = dates.values.ravel()
-    known = ~pd.isna(values)
+        # Chunks can't wait to see whether a date is missing, so whole numbers become floats.
+        example = _parts(part, np.zeros(1, "m8[s]" if dates.dtype.kind == "m" else "M8[s]"))
+        dtype = np.dtype(float if example.dtype.kind in "biuf" else object)
+        meta = np.empty((0,) * dates.ndim, dtype)
+        parts = dates.data.map_blocks(partial(_parts_of_block, part, dtype), meta=meta)
+        encoding = {WHOLE: example.dtype} if example.dtype.kind == "i" else {}
+    array = xr.DataArray(parts, dates.coords, dates.dims, part)
+    array.encoding = encoding
+    return array
+
+
+def _local_times(dates: xr.DataArray) -> Array:
+    if isinstance(dates.dtype, pd.DatetimeTZDtype):
+        return pd.DatetimeIndex(np.ravel(dates.variable.data)).tz_localize(None).to_numpy()
+    return dates.values.ravel()
+
+
+def _parts(part: str, flat: Array) -> Array:
+    known = ~pd.isna(flat)
     # xarray fails on a missing date of cftime's, and gives one of NumPy's the season "nan".
-    given = xr.DataArray(values[known] if known.any() else np.zeros(1, "M8[s]"))
-    if not (is_time(values.dtype) and isinstance(found := getattr(given.dt, part), xr.DataArray)):
+    dates = xr.DataArray(flat[known] if known.any() else np.zeros(1, "M8[s]"))
+    if not (is_time(flat.dtype) and isinstance(numbers := getattr(dates.dt, part), xr.DataArray)):
         raise AttributeError(part)
-    parts = found.values
-    if not known.all() or not known.size:
-        parts = np.full(values.shape, None)
-        parts[known] = found.values[: known.sum()]
-    return xr.DataArray(parts.reshape(dates.shape), dates.coords, dates.dims, part)
+    if known.size and known.all():
+        return numbers.values
+    parts = np.full(flat.shape, None)
+    parts[known] = numbers.values[: known.sum()]
+    return parts
+
+
+def _parts_of_block(part: str, dtype: np.dtype[Any], dates: Array) -> Array:
+    return _parts(part, dates.ravel()).astype(dtype).reshape(dates.shape)
 
 
 def calendar_of(values: Array) -> str | None:
@@ -69,7 +93,7 @@ def in_one_form(arrays: Sequence[Array]) -> list[Array]:
         out[known] = epoch + dates[known].astype("M8[us]").view("m8[us]").astype(object)
         return out
 
-    return [converted(own) if own.dtype.kind == "M" else own for own in arrays]
+    return [converted(dates) if dates.dtype.kind == "M" else dates for dates in arrays]
 
 
 def is_time(dtype: Any) -> bool:
@@ -113,13 +137,13 @@ def ticks(times: Array) -> Integers:
     if times.dtype.kind != "O":
         return times.astype(np.int64)
     known = ~pd.isna(times)
-    found = times[known]
-    if len(found) and isinstance(found[0], _DATES):
-        found = found - _epoch(found[0])
-    elif len(found) and not isinstance(found[0], _DURATIONS):
-        raise TypeError(f"times must be numbers, dates or durations, not {found[0]!r}")
+    present = times[known]
+    if len(present) and isinstance(present[0], _DATES):
+        present = present - _epoch(present[0])
+    elif len(present) and not isinstance(present[0], _DURATIONS):
+        raise TypeError(f"times must be numbers, dates or durations, not {present[0]!r}")
     out = np.full(times.shape, NO_TIME)
-    out[known] = found.astype("m8[us]").astype(np.int64)
+    out[known] = present.astype("m8[us]").astype(np.int64)
     return out
 
 

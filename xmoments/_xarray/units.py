@@ -40,19 +40,18 @@ def ratio(unit: Any, wanted: Any, role: str) -> float:
         raise ValueError(f"can't convert the {role} from '{unit}' to '{wanted}': {error}") from None
 
 
-def units_of_other(array: xr.DataArray, given: Any) -> str | None:
+def units_of_other(array: xr.DataArray, argument: Any) -> str | None:
     """Name the unit that `other` is counted in, with the calendar if it holds dates."""
     data = array.data
     if array.dtype.kind in "MO":
-        calendar = (
-            calendar_of(data) if isinstance(data, np.ndarray) else array.encoding.get("calendar")
-        )
-        if array.dtype.kind == "M" or calendar or not isinstance(data, np.ndarray):
+        is_loaded = isinstance(data, np.ndarray)
+        calendar = calendar_of(data) if is_loaded else array.encoding.get("calendar")
+        if array.dtype.kind == "M" or calendar or not is_loaded:
             is_usual = calendar in (None, "standard", "gregorian", "proleptic_gregorian")
-            return "day since 1970-01-01" + f" ({calendar})" * (not is_usual)
+            return "day since 1970-01-01" if is_usual else f"day since 1970-01-01 ({calendar})"
     if array.dtype.kind in "mO":
         return "day"
-    for unit in unit_of(data), unit_of(given), array.attrs.get("units"):
+    for unit in unit_of(data), unit_of(argument), array.attrs.get("units"):
         if unit is not None:
             return str(unit).strip() or "1"
     return None
@@ -74,11 +73,11 @@ def differ_by_prefix(first: Any, second: Any) -> bool:
     return bool(short) and re.fullmatch(f"({_PREFIXES}){re.escape(short)}", long) is not None
 
 
-def error_scale(role: str, given: Any, data: xr.Variable) -> float:
+def error_scale(role: str, bars: Any, data: xr.Variable) -> float:
     """Return the factor that brings error bars, as they were given, to the unit of the data."""
     wanted = unit_of(data.data)
-    unit = unit_of(given.data if isinstance(given, xr.DataArray | xr.Variable) else given)
-    text = getattr(given, "attrs", {}).get("units")
+    unit = unit_of(bars.data if isinstance(bars, xr.DataArray | xr.Variable) else bars)
+    text = getattr(bars, "attrs", {}).get("units")
     if unit is not None:
         return ratio(unit, data.attrs.get("units") if wanted is None else wanted, role)
     if wanted is not None:

@@ -12,9 +12,9 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.registry import cpu_target
 
 from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
+from xmoments._kernels.garbage import without_collection
 from xmoments._kernels.stopping import watched
 
 P = ParamSpec("P")
@@ -24,10 +24,9 @@ R = TypeVar("R")
 # delete the tests for NaN. Kernels allocate nothing, so they need no reference counting.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
-# numba notices a change only in a kernel's own file, not in the helpers that it inlines.
-_FOLDERS = [Path(__file__).parents[2] / name for name in ("_kernels", "_families", "_weights")]
-_FILES = sorted(path for folder in _FOLDERS for path in folder.rglob("*.py"))
-_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).digest()
+#: What is compiled into kernels besides their own files.
+_PACKAGE = Path(__file__).parents[2]
+_TRACED = "_families/*.py", "_kernels/codegen/*.py", "_kernels/sorting.py"
 #: What comes of no writable folder, a full disk, and a cache entry that is cut off or garbled.
 _CACHE_FAULTS = RuntimeError, OSError, EOFError, pickle.UnpicklingError, UnicodeDecodeError
 
@@ -39,16 +38,26 @@ class _HelperLibrary(JITCodeLibrary):
     would inline the rewritten form, and where a stride is zero LLVM then deletes whole loops.
     """
 
+    has_kept_ir = False
+
     def _finalize_specific(self) -> None:
-        self._finalized = True
+        self._finalized = self.has_kept_ir = True
         self._get_module_for_linking()
         super()._finalize_specific()
 
 
 class _HelperCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__name__)
-        return super().compile_extra(function)
+        library = _HelperLibrary(self.state.targetctx.codegen(), function.__name__)
+        self.state.library = library
+        compiled = super().compile_extra(function)
+        # The method above is private to numba. Were it renamed, results could be wrong in silence.
+        if not library.has_kept_ir:
+            raise ImportError(
+                f"xmoments can't compile safely with numba {numba.__version__}; upgrade xmoments, "
+                "or install an earlier numba"
+            )
+        return compiled
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
@@ -65,9 +74,8 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
     With one signature each, workers that fill the same cache at once all write the same entry.
     A closure names the constants that it holds as `variant`, and so gets a file of its own.
     """
-    function.__qualname__ = (
-        f"{function.__name__}_{hashlib.sha256(_SOURCES + repr(variant).encode()).hexdigest()[:16]}"
-    )
+    digest = hashlib.sha256(_traced_source() + repr(variant).encode()).hexdigest()
+    function.__qualname__ = f"{function.__name__}_{digest[:16]}"
     lock = threading.Lock()
     compiled: list[Any] = []
 
@@ -84,11 +92,14 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
     return call
 
 
-def get_ready() -> None:
-    """Do now what numba does before it loads or compiles its first kernel."""
-    cpu_target.target_context.refresh()
+@functools.cache
+def _traced_source() -> bytes:
+    """Return a digest of it. numba notices a change only in a kernel's own file."""
+    paths = sorted(path for pattern in _TRACED for path in _PACKAGE.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
+@without_collection()
 def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool = True) -> Any:
     """Return the numba dispatcher of a function for these arguments."""
     if numba.config.DISABLE_JIT:

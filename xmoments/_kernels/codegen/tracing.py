@@ -23,7 +23,7 @@ from xmoments._families import arithmetic
 from xmoments._families.fading import Fading
 from xmoments._families.family import Family
 from xmoments._families.leaving_out import LeavingOut
-from xmoments._families.statistics import Estimator, Estimators
+from xmoments._families.statistics import Estimators
 from xmoments._kernels.codegen.lanes import (
     INT,
     LANES,
@@ -154,7 +154,7 @@ def _traced(method: Any) -> Callable[..., Any]:
     return emit
 
 
-for _class in Family, Estimator, Estimators, LeavingOut, Fading:
+for _class in Family, Estimators, LeavingOut, Fading:
     typeof_impl.register(_class)(lambda constant, _: _Constant(constant))
     for _name, _method in inspect.getmembers(_class, inspect.isfunction):
         lower_builtin(_method, _Constant, types.VarArg(types.Any))(lowering(_traced(_method)))

@@ -1,5 +1,6 @@
 """Cuts each cell into the parts that a jackknife leaves out: runs of steps, or labels."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import Array
 from xmoments._families.statistics import Request
 from xmoments._kernels.layout import by_group
-from xmoments._numpy.factors import Runs, joint_codes
-from xmoments._xarray.arrays import FIELD, Either, Names, is_whole, listed
+from xmoments._numpy.factors import LazyCodes, Runs
+from xmoments._xarray.arrays import FIELD, Either, Names, is_lazy, is_whole, listed
 from xmoments._xarray.groupings import groupers
-from xmoments._xarray.groupings.groups import GroupDim, Groups, Inputs, Unlabelled
+from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
+from xmoments._xarray.groupings.numbering import array_of, occurring, paired, translated
 
 _PART = "__xmoments_part__"
 
@@ -25,7 +26,7 @@ class InBlocks(Groups):
     #: A number of runs, or the groups that the labels of the parts form.
     blocks: int | Groups = 2
 
-    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the rows of the jackknife, with `FIELD` as the first dimension."""
         from xmoments._dask.jackknife_graph import leave_out_states
 
@@ -53,8 +54,8 @@ class InBlocks(Groups):
         dims = tuple(dict.fromkeys([*self.dims, *(d for d in part.codes.dims if d in sizes)]))
         inner = Groups(dims, (*cells, part), exhaustive=True)
         states = inner.apply(inputs, tuple(dict.fromkeys(reduced + dims)), Request(request.family))
-        found = leave_out_states(request, [states.get_axis_num(_PART)], states.data)
-        variable = xr.Variable([dim for dim in states.dims if dim != _PART], found)
+        rows = leave_out_states(request, [states.get_axis_num(_PART)], states.data)
+        variable = xr.Variable([dim for dim in states.dims if dim != _PART], rows)
         return variable.transpose(FIELD, *self.arranged(inputs, reduced)[2])
 
 
@@ -67,18 +68,23 @@ def in_blocks(obj: Either, groups: Groups, blocks: Any) -> Groups:
             raise ValueError(f"blocks must be a whole number from 2 up, or labels, not {blocks!r}")
         return InBlocks(**vars(groups), blocks=int(blocks))
     labels = groupers.by_labels(obj, groupers.requests(blocks, {}))
-    if any(dim not in labels.dims for own in labels.results for dim in own.codes.dims):
+    if any(dim not in labels.dims for result in labels.results for dim in result.codes.dims):
         raise ValueError("blocks must not overlap, as these seasons do")
     groups = replace(groups, used=groups.used + labels.used, needs=labels.dims)
     return InBlocks(**vars(groups), blocks=labels)
 
 
-def _joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Array:
-    return joint_codes([own.factor(dims).whole() for own in results])
+def _joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Any:
+    """Return a code for each combination, as a NumPy or Dask array."""
+    first, *others = (result.factor(dims) for result in results)
+    codes = array_of(first.codes)
+    for factor in others:
+        codes = paired(codes, array_of(factor.codes), factor.size)
+    return codes
 
 
 def _dims_of(results: Sequence[GroupDim]) -> list[Hashable]:
-    return list(dict.fromkeys(dim for own in results for dim in own.codes.dims))
+    return list(dict.fromkeys(dim for result in results for dim in result.codes.dims))
 
 
 def _runs(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> GroupDim:
@@ -89,12 +95,12 @@ def _runs(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> 
         edges = runs * (length // count) + np.minimum(runs, length % count)
         return GroupDim(_PART, Unlabelled((dim,), Runs(edges, (length,))), count)
     dims = list(dict.fromkeys([dim, *_dims_of(cells)]))
-    groups = _joint(cells, dims)
+    groups = np.asarray(_joint(cells, dims))
     order, codes = by_group(groups.ravel()), np.full(groups.size, -1, np.int32)
     starts = np.flatnonzero(np.diff(groups.ravel()[order], prepend=-1))
     sizes = np.diff(starts, append=len(order))
     rank = np.arange(len(order)) - np.repeat(starts, sizes)
-    short, longer = (np.repeat(own, sizes) for own in np.divmod(sizes, count))
+    short, longer = (np.repeat(lengths, sizes) for lengths in np.divmod(sizes, count))
     codes[order] = np.maximum(rank // (short + 1), (rank - longer) // np.maximum(short, 1))
     return GroupDim(
         _PART, Unlabelled(tuple(dims), codes.reshape(groups.shape)), int(codes.max(initial=0)) + 1
@@ -103,15 +109,15 @@ def _runs(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> 
 
 def _labelled(cells: Sequence[GroupDim], labels: Sequence[GroupDim]) -> GroupDim:
     """Number the parts, and if labels go with groups then afresh in each: a star has few nights."""
-    from xmoments._kernels.numbering import number
-
     of_cells, dims = _dims_of(cells), _dims_of(labels)
-    nested = bool(cells) and (set(dims) <= set(of_cells) or set(of_cells) <= set(dims))
-    dims = list(dict.fromkeys(dims + of_cells)) if nested else dims
-    codes = _joint(labels, dims)
-    if nested and codes.size:
-        groups, size = _joint(cells, dims).astype(np.int64), int(codes.max()) + 2
-        pairs, places = number(np.where((groups < 0) | (codes < 0), -1, groups * size + codes))
+    is_nested = bool(cells) and (set(dims) <= set(of_cells) or set(of_cells) <= set(dims))
+    if is_nested:
+        dims = list(dict.fromkeys(dims + of_cells))
+    codes, size = _joint(labels, dims), max(1, math.prod(result.size for result in labels))
+    if is_nested and codes.size:
+        places, pairs = occurring(paired(_joint(cells, dims), codes, size))
         ranks = np.arange(len(pairs)) - np.searchsorted(pairs, pairs // size * size)
-        codes = np.where(pairs < 0, -1, ranks)[places]
-    return GroupDim(_PART, Unlabelled(tuple(dims), codes), int(codes.max(initial=0)) + 1)
+        codes, size = translated(places, ranks), int(ranks.max(initial=0)) + 1
+    elif is_lazy(codes):
+        codes = LazyCodes.below(codes, size)
+    return GroupDim(_PART, Unlabelled(tuple(dims), codes), size)

@@ -10,19 +10,13 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Integers
 from xmoments._numpy.factors import Runs
-from xmoments._xarray.arrays import (
-    Either,
-    in_memory,
-    is_numeric,
-    is_whole,
-    listed,
-    require_dims,
-    variable_named,
-)
+from xmoments._xarray.arrays import Either, in_memory, is_numeric, is_whole, listed
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.comparison import index_of, same
-from xmoments._xarray.encoding import BOUNDS
+from xmoments._xarray.encoding import COARSENED, without_bounds
 from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
-from xmoments._xarray.selection import auxiliaries
+from xmoments._xarray.names import require_dims, variable_named
+from xmoments._xarray.roles import auxiliaries
 from xmoments._xarray.times import ticks, without_time_zone
 
 _BOUNDARIES = ("exact", "trim", "pad")
@@ -46,7 +40,8 @@ def blocks(obj: Either, windows: Mapping[Hashable, int], boundary: Any) -> Group
                 f"{dim!r} has length {length}, which blocks of {window} don't divide; "
                 "use boundary='trim' or 'pad'"
             )
-        size += bool(rest) and boundary == "pad"
+        if rest and boundary == "pad":
+            size += 1
         step = int(min(window, max(1, length)))
         codes = Runs(range(0, size * step + 1, step), (length,))
         results.append(GroupDim(dim, Unlabelled((dim,), codes), int(size)))
@@ -60,10 +55,10 @@ def _block_centres(obj: Either, windows: Mapping[Hashable, int], boundary: Any) 
     coords = obj.coords.to_dataset()
     skipped, centres = auxiliaries(coords.variables), {}
     for name, variable in coords.variables.items():
-        own = {dim: window for dim, window in windows.items() if dim in variable.dims}
-        if own and name not in skipped:
+        steps = {dim: window for dim, window in windows.items() if dim in variable.dims}
+        if steps and name not in skipped:
             with contextlib.suppress(TypeError):
-                centres[name] = _averaged(variable.to_base_variable(), own, boundary)
+                centres[name] = _averaged(variable.to_base_variable(), steps, boundary)
     return xr.Dataset(coords=centres).coords
 
 
@@ -80,41 +75,43 @@ def _averaged(variable: xr.Variable, windows: Mapping[Hashable, int], boundary: 
         mean = dates.flat[0] + steps.astype("m8[us]").astype(object)
     else:
         raise TypeError(f"{variable.dtype} has no average")
-    attrs = {key: value for key, value in variable.attrs.items() if key not in BOUNDS}
-    return xr.Variable(variable.dims, mean, attrs, variable.encoding)
+    attrs, encoding = without_bounds(variable.attrs), without_bounds(variable.encoding)
+    return xr.Variable(variable.dims, mean, attrs, encoding | {COARSENED: True})
 
 
 def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:
     """Return the rows of a CF contiguous ragged array."""
     if isinstance(row_size, xr.DataArray):
-        given = row_size
+        row_sizes = row_size
     elif isinstance(row_size, Hashable):
-        given = variable_named(obj, row_size, "row_size")
+        row_sizes = variable_named(obj, row_size, "row_size")
     else:
         raise TypeError(f"row_size must be a DataArray or a name, not {type(row_size).__name__}")
-    (dim, sizes), row = cut_by(obj, given), given.dims[0]
+    (dim, sizes), row = cut_by(obj, row_sizes), row_sizes.dims[0]
     codes = Runs(np.append(0, np.cumsum(sizes)), (obj.sizes[dim],))
-    return Groups((dim,), (GroupDim(row, Unlabelled((dim,), codes), len(sizes)),), given.coords)
+    return Groups((dim,), (GroupDim(row, Unlabelled((dim,), codes), len(sizes)),), row_sizes.coords)
 
 
-def cut_by(obj: Either, given: xr.DataArray) -> tuple[Hashable, Integers]:
+def cut_by(obj: Either, row_size: xr.DataArray) -> tuple[Hashable, Integers]:
     """Return the dimension that the sizes of rows cut, and those sizes, checked."""
-    if given.ndim != 1 or not is_numeric(given):
-        raise ValueError(f"row_size must be 1-D numbers, not {given.dtype} on {listed(given.dims)}")
-    (row,) = given.dims
+    if row_size.ndim != 1 or not is_numeric(row_size):
+        raise ValueError(
+            f"row_size must be 1-D numbers, not {row_size.dtype} on {listed(row_size.dims)}"
+        )
+    (row,) = row_size.dims
     others = [dim for dim in obj.dims if dim != row]
-    dim = given.attrs.get("sample_dimension", others[0] if len(others) == 1 else None)
+    dim = row_size.attrs.get("sample_dimension", others[0] if len(others) == 1 else None)
     if dim is None:
         raise ValueError(
             f"can't tell which of {listed(others)} the rows cut; name it in the attribute "
             "sample_dimension of row_size"
         )
     require_dims(obj, [dim])
-    own, theirs = index_of(obj, row), index_of(given, row)
-    if own is not None and theirs is not None and not same(own, theirs):
+    labels, theirs = index_of(obj, row), index_of(row_size, row)
+    if labels is not None and theirs is not None and not same(labels, theirs):
         raise ValueError(f"row_size and the data have different labels along {row!r}")
 
-    sizes = np.ma.filled(in_memory(given.variable).astype(float), np.nan)
+    sizes = np.ma.filled(in_memory(cleaned(row_size.variable, row_size.name)).astype(float), np.nan)
     sizes = np.nan_to_num(sizes, posinf=-1)  # CF leaves unused rows missing
     if (bad := sizes[(sizes < 0) | (sizes % 1 != 0)]).size:
         raise ValueError(f"row_size must hold whole numbers from 0 up, not {listed(bad[:4], 3)}")

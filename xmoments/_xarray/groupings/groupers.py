@@ -4,6 +4,7 @@ import copy
 import datetime
 import math
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +15,19 @@ from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, Uniqu
 from xmoments._families.arithmetic import Array
 from xmoments._numpy.checks import unbroadcast
 from xmoments._numpy.factors import Runs
-from xmoments._xarray.arrays import Either, in_memory, is_whole, listed, variable_named
+from xmoments._xarray.arrays import WHOLE, Either, LacksError, in_memory, is_lazy, is_whole, listed
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.comparison import index_of
-from xmoments._xarray.encoding import BOUNDS
+from xmoments._xarray.encoding import without_bounds
 from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
+from xmoments._xarray.groupings.numbering import SAMPLE, distinct, in_intervals
 from xmoments._xarray.groupings.observed import combinations
 from xmoments._xarray.inputs import matched
-from xmoments._xarray.times import period_edges
+from xmoments._xarray.names import contents, variable_named
+from xmoments._xarray.times import is_time, period_edges
 
 #: More groups than this, and than there are labels, can only be a mistake.
 MOST_GROUPS = 10_000_000
-_SAMPLE = 2**16
 
 
 class _Numbered(NamedTuple):
@@ -49,82 +52,105 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = F
     """Return a group for each combination of what the groupers find, or for those `observed`."""
     if not wanted:
         raise ValueError("groupby needs at least one set of labels")
-    arrays = [labels_for(obj, group) for group, _ in wanted]
-    numbered = [
-        (len(wanted) == 1 and _sorted_ids(array, grouper)) or _number(array, grouper)
-        for array, (_, grouper) in zip(arrays, wanted, strict=True)
-    ]
-    names = [own.name for own in numbered]
+    arrays, numbered = [], []
+    for group, grouper in wanted:
+        labels = labels_for(
+            obj, group, may_be_lazy=_works_by_chunk(grouper) and is_lazy_object(obj)
+        )
+        runs = _sorted_ids(labels, grouper) if len(wanted) == 1 else None
+        arrays.append(labels)
+        numbered.append(runs or _number(labels, grouper))
+    names = [one_set.name for one_set in numbered]
     if len(set(names)) < len(names):
         raise ValueError(f"the groups need different names, and have {listed(names)}")
     dims = tuple(dict.fromkeys(dim for array in arrays for dim in array.dims))
-    level_attrs = {}
+    sources = dict(zip(names, arrays, strict=True))
     if observed and len(numbered) > 1:
-        level_attrs = {name: array.attrs for name, array in zip(names, arrays, strict=True)}
-        codes, index = combinations(
-            [n.codes for n in numbered], [n.labels for n in numbered], names
-        )
-        arrays, name = arrays[:1], "group_" if "group" in index.names else "group"
-        numbered = [_Numbered(name, codes, index)]
-    sizes = [len(own.labels) for own in numbered]
-    _require_few(math.prod(sizes), math.prod(obj.sizes[dim] for dim in dims), "groups")
+        _, codes, indexes, _ = zip(*numbered, strict=True)
+        joint, index = combinations(codes, indexes, names)
+        numbered = [_Numbered("group_" if "group" in index.names else "group", joint, index)]
 
-    coords = xr.Dataset()
-    for own, array in zip(numbered, arrays, strict=True):
-        if isinstance(own.labels, pd.MultiIndex):
-            coords = coords.assign_coords(
-                xr.Coordinates.from_pandas_multiindex(own.labels, own.name)
-            )
-        elif own.name not in obj.dims or own.name in obj.coords:
-            attrs, encoding = (
-                {key: value for key, value in given.items() if key not in BOUNDS}
-                for given in (array.attrs, array.encoding)
-            )
-            index = own.labels.rename(None)
-            coords = coords.assign_coords({own.name: ([own.name], index, attrs, encoding)})
-    for level in level_attrs.keys() & coords.variables.keys():
-        coords.variables[level].attrs = {
-            k: v for k, v in level_attrs[level].items() if k not in BOUNDS
-        }
-    results = tuple(GroupDim(own.name, own.codes, len(own.labels), own.edges) for own in numbered)
+    results = tuple(GroupDim(n.name, n.codes, len(n.labels), n.edges) for n in numbered)
+    count = math.prod(result.size for result in results)
+    _require_few(count, math.prod(obj.sizes[dim] for dim in dims), "groups")
     used = tuple(group for group, _ in wanted if isinstance(group, Hashable))
-    return Groups(dims, results, coords.coords, used, exhaustive=True)
+    return Groups(dims, results, _coords(obj, numbered, sources), used, exhaustive=True)
 
 
-def labels_for(obj: Either, group: Any) -> xr.DataArray:
-    """Return labels, given as an array or by name, in memory and lined up with the data."""
+def is_lazy_object(obj: Either) -> bool:
+    variables = obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable]
+    return any(variable.chunks is not None for variable in variables)
+
+
+def _works_by_chunk(grouper: Grouper) -> bool:
+    return _is_unique(grouper) or type(grouper) in (BinGrouper, TimeResampler)
+
+
+def _is_unique(grouper: Grouper) -> bool:
+    return type(grouper) is UniqueGrouper and grouper.labels is None
+
+
+def _coords(
+    obj: Either, numbered: list[_Numbered], sources: Mapping[Hashable, xr.DataArray]
+) -> xr.Coordinates:
+    """Return the groups' labels, with the attributes of the arrays that they came from."""
+    coords = xr.Dataset()
+    for name, _, index, _ in numbered:
+        if isinstance(index, pd.MultiIndex):
+            coords = coords.assign_coords(xr.Coordinates.from_pandas_multiindex(index, name))
+            for level in sources.keys() & set(index.names):
+                coords.variables[level].attrs = without_bounds(sources[level].attrs)
+        elif name not in obj.dims or name in obj.coords:
+            attrs, encoding = map(without_bounds, (sources[name].attrs, sources[name].encoding))
+            coords = coords.assign_coords({name: ([name], index.rename(None), attrs, encoding)})
+    return coords.coords
+
+
+def labels_for(obj: Either, group: Any, may_be_lazy: bool = False) -> xr.DataArray:
+    """Return labels, given as an array or by name, lined up with the data."""
     if isinstance(group, xr.DataArray | xr.Variable):
         labels = matched(xr.DataArray(group), obj, "group labels")
+        source = labels.variable.copy(deep=False)
+        source.encoding = group.encoding
     elif isinstance(group, Hashable) and not isinstance(group, Grouper):
         labels = variable_named(obj, group, "group labels")
+        source = labels.variable
     else:
         raise TypeError(f"group labels must be a DataArray or a name, not {type(group).__name__}")
     if not labels.dims or any(dim not in obj.dims for dim in labels.dims):
-        raise ValueError(
+        raise LacksError(
             f"group labels must lie on dimensions of the data, {listed(obj.dims)}; "
             f"these have {listed(labels.dims)}"
         )
     name = "group" if labels.name is None else labels.name
-    variable = labels.variable
-    if variable.dims == (name,) and isinstance(index_of(labels, name), pd.MultiIndex):
+    if labels.dims == (name,) and isinstance(index_of(labels, name), pd.MultiIndex):
         return labels
-    if isinstance(variable.dtype, np.dtype):
-        values = in_memory(variable)
-        if np.ma.is_masked(values) or values.dtype.kind == "T":
-            values = np.where(np.ma.getmask(values), None, np.ma.getdata(values).astype(object))  # type: ignore[call-overload]
-        values = np.asarray(values)
-        # xarray would look for dates among the objects, and pandas then copies every string.
-        is_text = (
-            values.dtype == object
-            and values.size > _SAMPLE
-            and pd.api.types.infer_dtype(values.flat[:_SAMPLE]) == "string"
-        )
-        variable = xr.Variable(
-            variable.dims, values, variable.attrs, variable.encoding, fastpath=is_text
-        )
-    found = xr.DataArray(variable.to_base_variable(), name=name)
-    found.encoding = variable.encoding
-    return found
+    variable = cleaned(source, name)
+    stays_lazy = may_be_lazy and is_lazy(variable.data) and variable.data.npartitions > 1
+    if isinstance(variable.dtype, np.dtype) and not stays_lazy:
+        variable = _loaded(variable)
+    array = xr.DataArray(variable.to_base_variable(), name=name)
+    array.encoding = variable.encoding
+    return array
+
+
+def _loaded(labels: xr.Variable) -> xr.Variable:
+    values = in_memory(labels)
+    if np.ma.is_masked(values) or values.dtype.kind == "T":
+        values = np.where(np.ma.getmask(values), None, np.ma.getdata(values).astype(object))  # type: ignore[call-overload]
+    values = np.asarray(values)
+    # xarray would look for dates among the objects, and pandas then copies every string.
+    is_text = (
+        values.dtype == object
+        and values.size > SAMPLE
+        and pd.api.types.infer_dtype(values.flat[:SAMPLE]) == "string"
+    )
+    return xr.Variable(labels.dims, values, labels.attrs, labels.encoding, fastpath=is_text)
+
+
+def data_of(labels: xr.DataArray) -> Any:
+    """Return labels as a NumPy or Dask array, or as an index if their dtype is one of pandas'."""
+    return labels.data if isinstance(labels.dtype, np.dtype) else labels.to_index()
 
 
 def _require_few(count: int, labels: int, what: str) -> None:
@@ -140,42 +166,45 @@ def _sorted_ids(labels: xr.DataArray, grouper: Grouper) -> _Numbered | None:
     from xmoments._kernels.layout import falls
     from xmoments._kernels.numbering import run_starts
 
-    is_plain = type(grouper) is UniqueGrouper and grouper.labels is None and labels.ndim == 1
-    if not (is_plain and isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu"):
+    ids = data_of(labels)
+    if not (_is_unique(grouper) and isinstance(ids, np.ndarray) and ids.ndim == 1):
         return None
-    ids = labels.values
-    if not ids.dtype.isnative or falls(ids[:: len(ids) // 99 + 1]):
+    if ids.dtype.kind not in "iu" or not ids.dtype.isnative or falls(ids[:: len(ids) // 99 + 1]):
         return None
-    if (starts := run_starts(ids)) is None or falls(found := ids[starts]):
+    if (starts := run_starts(ids)) is None or falls(firsts := ids[starts]):
         return None
     codes = Runs(np.append(starts, len(ids)), ids.shape)
-    return _Numbered(labels.name, Unlabelled(labels.dims, codes), pd.Index(found))
+    return _Numbered(labels.name, Unlabelled(labels.dims, codes), pd.Index(firsts))
 
 
 def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
     if not isinstance(grouper, Grouper):
         raise TypeError(f"{labels.name!r} needs a Grouper from xarray.groupers, not {grouper!r}")
-    name, edges = labels.name, None
-    is_unique = type(grouper) is UniqueGrouper and grouper.labels is None
-    if labels.ndim > 1 and (is_unique or type(grouper) is BinGrouper):
-        values = unbroadcast(labels.values, range(labels.ndim))
-        labels = xr.DataArray(values, dims=labels.dims, name=name)
+    name, edges, data = labels.name, None, data_of(labels)
+    if labels.ndim > 1 and isinstance(data, np.ndarray):
+        data = unbroadcast(data, range(labels.ndim))
     if type(grouper) is BinGrouper:
-        name, (codes, found) = f"{name}_bins", _bins(labels, grouper)
+        name, (codes, index) = (
+            f"{name}_bins",
+            in_intervals(data, partial(_bins, grouper, data.size)),
+        )
     elif isinstance(grouper, Resampler):
-        codes, found = _periods(labels, grouper)
-        edges = period_edges(found, grouper) if isinstance(grouper, TimeResampler) else None
-    elif is_unique and not _is_special(labels):
-        codes, found = distinct(labels)
+        if not is_time(labels.dtype) and labels.size:
+            raise TypeError(
+                f"resampling needs dates or durations; {name!r} holds {contents(labels)}"
+            )
+        codes, index = in_intervals(data, partial(_periods, grouper, name, data.size))
+        edges = period_edges(index, grouper) if isinstance(grouper, TimeResampler) else None
+    elif _is_unique(grouper) and not _is_special(labels):
+        codes, index = distinct(data)
+        index = _as_stored(index, labels)
     else:
         encoded = copy.deepcopy(grouper).factorize(labels)
-        own = Unlabelled(encoded.codes.dims, np.asarray(encoded.codes))
         # The extra dimension of overlapping seasons must differ between groupers.
-        dims = tuple(dim if dim in labels.dims else (dim, name) for dim in own.dims)
-        return _Numbered(
-            encoded.unique_coord.dims[0], Unlabelled(dims, own.data), encoded.full_index
-        )
-    return _Numbered(name, Unlabelled(labels.dims, codes.reshape(labels.shape)), found, edges)
+        dims = tuple(dim if dim in labels.dims else (dim, name) for dim in encoded.codes.dims)
+        codes = Unlabelled(dims, np.asarray(encoded.codes))
+        return _Numbered(encoded.unique_coord.dims[0], codes, encoded.full_index)
+    return _Numbered(name, Unlabelled(labels.dims, codes), index, edges)
 
 
 def _is_special(labels: xr.DataArray) -> bool:
@@ -186,54 +215,25 @@ def _is_special(labels: xr.DataArray) -> bool:
     return isinstance(index, pd.MultiIndex) or (index.is_monotonic_decreasing and index.is_unique)
 
 
-def _flat(labels: xr.DataArray) -> Any:
-    return labels.values.reshape(-1) if isinstance(labels.dtype, np.dtype) else labels.to_index()
+def _as_stored(index: pd.Index, labels: xr.DataArray) -> pd.Index:
+    """Make whole numbers again of labels that became floats only to make room for NaN."""
+    stored = labels.encoding.get(WHOLE)
+    if stored is None or index.dtype.kind != "f":
+        return index
+    if len(index) and abs(index).max() >= 2**53:
+        raise ValueError(
+            f"the ids in {labels.name!r} have more digits than the floats that they were read as; "
+            "open them with xarray's mask_and_scale=False"
+        )
+    with np.errstate(invalid="ignore"):
+        whole = index.to_numpy().astype(stored)
+    return pd.Index(whole) if (whole == index).all() else index
 
 
-def distinct(labels: xr.DataArray) -> tuple[Array, pd.Index]:
-    """Return flat codes, -1 for a missing label, and the distinct labels in order.
-
-    xarray's own grouper lists each group's positions, which costs more than the statistics.
-    """
-    from xmoments._kernels.numbering import number
-
-    flat = _flat(labels)
-    if not isinstance(flat, np.ndarray):
-        return pd.factorize(flat, sort=True)
-    flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
-    if flat.dtype == object and flat.size > _SAMPLE and _shares_objects(flat[:_SAMPLE]):
-        addresses, codes = number(np.frombuffer(flat.tobytes(), np.intp))
-        places = np.empty(len(addresses), np.intp)
-        places[codes] = np.arange(flat.size)
-        merged, index = _factorized(flat[places])
-        return merged.astype(np.int32)[codes], index
-    if flat.dtype.kind not in "iu":
-        return _factorized(flat)
-    if flat.dtype == np.uint64:  # flipping the top bit keeps the order
-        top = np.uint64(2**63)
-        keys, codes = number((flat ^ top).view(np.int64))
-        return codes, pd.Index(keys.view(np.uint64) ^ top)
-    keys, codes = number(flat)
-    return codes, pd.Index(keys.astype(flat.dtype))
-
-
-def _shares_objects(sample: Array) -> bool:
-    """Tell whether labels repeat as the very same objects, which their addresses tell apart."""
-    return len(pd.unique(np.frombuffer(sample.tobytes(), np.intp))) < 0.95 * len(sample)
-
-
-def _factorized(flat: Array) -> tuple[Array, pd.Index]:
-    codes, found = pd.factorize(flat.astype("f4") if flat.dtype == "f2" else flat, sort=True)
-    index = pd.Index(found)
-    # Numbers and NumPy's dates come as objects if some are missing.
-    return codes, index.infer_objects() if (codes < 0).any() else index
-
-
-def _bins(labels: xr.DataArray, grouper: BinGrouper) -> tuple[Array, pd.Index]:
+def _bins(grouper: BinGrouper, size: int, flat: Any) -> tuple[Array, pd.Index]:
     bins: Any = grouper.bins
-    _require_few(int(bins) if is_whole(bins) else len(bins) - 1, labels.size, "bins")
+    _require_few(int(bins) if is_whole(bins) else len(bins) - 1, size, "bins")
     options = ("right", "labels", "precision", "include_lowest", "duplicates")
-    flat = _flat(labels)
     flat = pd.Series(flat).infer_objects().to_numpy() if flat.dtype == object else flat
     cut = pd.cut(flat, bins, **{name: getattr(grouper, name) for name in options})
     if isinstance(bins, pd.IntervalIndex) and grouper.labels is not None:
@@ -241,16 +241,16 @@ def _bins(labels: xr.DataArray, grouper: BinGrouper) -> tuple[Array, pd.Index]:
     return cut.codes, cut.categories
 
 
-def _periods(times: xr.DataArray, resampler: Resampler) -> tuple[Array, pd.Index]:
+def _periods(resampler: Resampler, name: Hashable, size: int, flat: Any) -> tuple[Array, pd.Index]:
     """Resample the distinct times, so that they may come repeated, missing or in any order."""
-    codes, found = distinct(times)
-    index = xr.Variable(["time"], found).to_index()
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex) and len(index):
-        raise TypeError(f"resampling needs dates or durations; {times.name!r} holds {times.dtype}")
+    codes, times = distinct(flat)
+    index = xr.Variable(["time"], times).to_index()
     if not len(index):
-        return codes, found
+        return codes, times
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
+        raise TypeError(f"resampling needs dates or durations; {name!r} holds {flat.dtype}")
     if isinstance(resampler, TimeResampler):
-        _require_few(_period_count(index, resampler.freq), times.size, "periods")
+        _require_few(_period_count(index, resampler.freq), size, "periods")
     encoded = copy.deepcopy(resampler).factorize(xr.Dataset(coords={"time": index})["time"])
     return np.append(encoded.codes.values, -1).astype(np.int32)[codes], encoded.full_index
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import xarray as xr
 
 from xmoments._families.statistics import Request
-from xmoments._numpy.factors import Factor, Runs
+from xmoments._numpy.factors import Factor, LazyCodes, Runs
 from xmoments._xarray.arrays import FIELD, Names, is_lazy, laid_out, listed
 
 
@@ -18,7 +18,7 @@ class Unlabelled(NamedTuple):
     data: Any
 
 
-Inputs: TypeAlias = Mapping[str, Unlabelled]
+NamedArrays: TypeAlias = Mapping[str, Unlabelled]
 _NO_COORDS = xr.Coordinates()
 
 
@@ -45,7 +45,7 @@ class Grouping(Protocol):
     def exhaustive(self) -> bool:
         """Whether `dim` must name its dimensions too, beside those to pool."""
 
-    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return what was requested, with `FIELD` as the first dimension."""
 
 
@@ -61,6 +61,11 @@ class GroupDim(NamedTuple):
     def factor(self, order: list[Hashable]) -> Factor:
         """Return the codes with an axis for each of these dimensions."""
         dims, codes = self.codes
+        if isinstance(codes, LazyCodes):
+            arrays = (
+                laid_out(array, dims, order) for array in (codes.array, codes.lowest, codes.highest)
+            )
+            return Factor(LazyCodes(*arrays), self.size)
         if not isinstance(codes, Runs):
             return Factor(laid_out(codes, dims, order), self.size)
         shape = tuple(codes.shape[0] if dim in dims else 1 for dim in order)
@@ -82,11 +87,13 @@ class Groups:
         sizes = " by ".join(f"{result.size:,} of {result.name!r}" for result in self.results)
         return f"{sizes}, over {listed(self.dims)}"
 
-    def arranged(self, inputs: Inputs, reduced: Names) -> tuple[list[Hashable], ...]:
+    def arranged(self, inputs: NamedArrays, reduced: Names) -> tuple[list[Hashable], ...]:
         """Return the dimensions of the points, those of them that are kept, and the result's."""
         # Overlapping seasons come with a dimension of their own, along which a point repeats.
         layers = [d for result in self.results for d in result.codes.dims if d not in self.dims]
-        order = list(dict.fromkeys([*layers, *(d for own in inputs.values() for d in own.dims)]))
+        order = list(
+            dict.fromkeys([*layers, *(d for array in inputs.values() for d in array.dims)])
+        )
         kept = [dim for dim in order if dim not in reduced and dim not in layers]
         names = [result.name for result in self.results]
         if clashes := [name for name in names if name in kept]:
@@ -100,17 +107,21 @@ class Groups:
         before = [dim for dim in order[:first] if dim in kept]
         return order, kept, [*before, *names, *kept[len(before) :]]
 
-    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return what was requested, with `FIELD` as the first dimension."""
         from xmoments._numpy.reduction import Points
 
         order, kept, final = self.arranged(inputs, reduced)
+        lazy = any(is_lazy(array.data) for array in inputs.values())
+        factors = [result.factor(order) for result in self.results]
+        if not lazy:
+            factors = [f.whole() if isinstance(f.codes, LazyCodes) else f for f in factors]
         points = Points(
             {name: laid_out(data, dims, order) for name, (dims, data) in inputs.items()},
-            tuple(result.factor(order) for result in self.results),
+            tuple(factors),
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
         )
-        out = _engine(request, any(is_lazy(own.data) for own in inputs.values()))(request, points)
+        out = _engine(request, lazy)(request, points)
         dims = (FIELD, *(result.name for result in self.results), *kept)
         return xr.Variable((FIELD, *final), laid_out(out, dims, (FIELD, *final)))
 

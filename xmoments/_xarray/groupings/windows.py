@@ -24,12 +24,11 @@ from xmoments._xarray.arrays import (
     is_whole,
     laid_out,
     listed,
-    require_dims,
     taken,
-    variable_named,
 )
 from xmoments._xarray.comparison import ROUNDING
-from xmoments._xarray.groupings.groups import Groups, Inputs
+from xmoments._xarray.groupings.groups import Groups, NamedArrays
+from xmoments._xarray.names import require_dims, variable_named
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Windows:
     def __str__(self) -> str:
         return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"
 
-    def apply(self, inputs: Inputs, reduced: Names, request: Request) -> xr.Variable:
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the estimates, with `FIELD` as the first dimension."""
         from xmoments._dask.gather import regular
         from xmoments._dask.window_graph import windows
@@ -61,7 +60,7 @@ class Windows:
             _require_fadable(request)
             plain = from_start(plain.length)
         pooled = tuple(name for name in reduced if name != dim)
-        spanned = dict.fromkeys(name for own in inputs.values() for name in own.dims)
+        spanned = dict.fromkeys(name for array in inputs.values() for name in array.dims)
         kept = [name for name in spanned if name not in pooled]
         order = [name for name in kept if name != dim] + [dim]
         if not pooled:
@@ -72,20 +71,17 @@ class Windows:
             states = Groups().apply(inputs, pooled, Request(family)).transpose(FIELD, *order).data
             out = windows(Steps(family, {"states": states}), self.extents, request)
             # min_periods counts steps that hold a point, which the states don't record.
-            held, counts = (
-                states[family.fields.index("count")] > 0,
-                Request(family_of(frozenset()), ("count",)),
-            )
-            periods = windows(
-                Steps(counts.family, {"values": held, "weights": held}), plain, counts
-            )
+            held = states[family.fields.index("count")] > 0
+            counts = Request(family_of(frozenset()), ("count",))
+            occupied = Steps(counts.family, {"values": held, "weights": held})
+            periods = windows(occupied, plain, counts)
             exempt = np.array([STATISTICS[name].order == 0 for name in request.statistics or ()])
             exempt = laid_out(exempt, [FIELD], [FIELD, *order])
             out = regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
-        found = xr.Variable((FIELD, *order), out)
-        return (found if self.last is None else taken(found, dim, self.last)).transpose(
-            FIELD, *kept
-        )
+        estimates = xr.Variable((FIELD, *order), out)
+        if self.last is not None:
+            estimates = taken(estimates, dim, self.last)
+        return estimates.transpose(FIELD, *kept)
 
 
 def _require_fadable(request: Request) -> None:
@@ -120,7 +116,8 @@ def rolling(
     if on is not None or times.is_duration(window):
         if center:
             raise ValueError("a window of a duration can't be centred")
-        dim, t, span = _clock(obj, name, window, on := name if on is None else on)
+        on = name if on is None else on
+        dim, t, span = _clock(obj, name, window, on)
         return Windows(
             (dim,), _trailing(t, span), _periods(min_periods, 1), obj.coords, f"of {window}", (on,)
         )
@@ -137,7 +134,7 @@ def rolling(
         raise ValueError(f"min_periods={periods} is more than the window of {window} steps")
     before = window // 2 if center else window - 1
     extents = Sliding(-min(before, length), min(window - before, length), length, length)
-    text = f"of {window:,} steps" + ", centred," * bool(center)
+    text = f"of {window:,} steps, centred," if center else f"of {window:,} steps"
     return Windows((name,), extents, periods, obj.coords, text)
 
 
@@ -186,7 +183,8 @@ def fading(
 
     if window_type != "halflife":
         raise ValueError("weights that fade with time need window_type='halflife'")
-    dim, t, halflife = _clock(obj, name, window, on := name if on is None else on)
+    on = name if on is None else on
+    dim, t, halflife = _clock(obj, name, window, on)
     exact = t.astype(float if t.dtype.kind == "f" else np.uint64)
     steps = np.diff(exact, prepend=exact[:1])
     last = None if steps[1:].all() else np.searchsorted(t, t, "right") - 1
@@ -210,8 +208,8 @@ def _clock(obj: Either, name: Hashable, window: Any, on: Hashable) -> tuple[Hash
             f"a window of a duration along {name!r} needs a 1-D coordinate along it; "
             f"{on!r} is on {listed(coord.dims)}"
         )
-    given = in_memory(coord.variable)
-    stamps = np.asarray(given)
+    loaded = in_memory(coord.variable)
+    stamps = np.asarray(loaded)
     if times.is_time(stamps.dtype) != times.is_duration(window):
         kind = "a duration such as '30D'" if times.is_time(stamps.dtype) else "a number"
         raise ValueError(f"{on!r} holds {stamps.dtype}, so the window must be {kind}: {window!r}")
@@ -226,7 +224,7 @@ def _clock(obj: Either, name: Hashable, window: Any, on: Hashable) -> tuple[Hash
     else:
         raise ValueError(f"the window must be a positive, finite number, not {window!r}")
 
-    if (missing := missing | np.ma.getmask(given)).any():
+    if (missing := missing | np.ma.getmask(loaded)).any():
         raise ValueError(f"{on!r} is missing at position {missing.argmax()}; drop such steps first")
     if (back := numbers[1:] < numbers[:-1]).any():
         i = back.argmax() + 1

@@ -1,0 +1,147 @@
+"""Turns a job into calls of the library."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+import xmoments
+from xmoments._command.job import Job, stem
+from xmoments._command.opening import AREAS, Opened
+from xmoments._command.outputs import Outputs
+from xmoments._command.tags import tags_of
+
+
+def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
+    """Reduce the data, and deliver what was asked for."""
+    data = _prepared(job, opened)
+    dims = [*job.dims, *(dim for label in job.labels for dim in _dims_of(label, data))]
+    values = _values(job, opened, data, dims, is_saved=outputs.save_state is not None)
+    cells = _cells(job, data, values, opened.is_table)
+    inputs = _inputs(job, data) | {"stats": outputs.names}
+
+    state = None
+    if outputs.save_state:
+        if job.ragged and data[job.ragged].dims[0] not in data.indexes:
+            raise ValueError(
+                "a state of these rows would merge by position; label them with --index"
+            )
+        state = cells.state(dims, tag=tags_of(job, opened), climatology=job.climatology, **inputs)
+        if not job.has_stderr:
+            outputs.deliver_state(state)
+            return
+        state.save(outputs.save_state)
+    inputs |= {"unbiased": not outputs.biased, "min_count": outputs.min_count}
+    if job.has_stderr:
+        result = cells.jackknife(dims, blocks=job.parts, confidence=job.confidence, **inputs)
+    else:
+        result = cells.describe(dims, **inputs)
+    dated = [stem(label, data.variables) for label in job.groupby if label not in data.variables]
+    climatology = job.climatology and (dated[0] if dated else True)
+    outputs.deliver(result, list(values.data_vars), like=data, climatology=climatology)
+
+
+def _dims_of(label: str, data: xr.Dataset) -> tuple[Hashable, ...]:
+    name = stem(label, data.variables)
+    return data[name].dims if name in data.variables or name in data.dims else ()
+
+
+def _prepared(job: Job, opened: Opened) -> xr.Dataset:
+    """Return the points that are picked. Helpers become coordinates, which aren't reduced."""
+    data = opened.data.copy()
+    for name in job.variables:
+        if name not in data.data_vars or data[name].dtype.kind not in "biuf":
+            raise ValueError(f"can't reduce {name!r}: it is not numeric data")
+        # The library goes by the roles that CF gives, but what is asked for by name is reduced.
+        attrs = data[name].attrs.items()
+        data[name].attrs = {
+            k: v for k, v in attrs if "flag" not in k and "status_flag" not in str(v)
+        }
+    for array in data.data_vars.values():
+        if set(str(array.attrs.get("cell_measures")).split()) & set(job.variables):
+            del array.attrs["cell_measures"]
+    helpers = {stem(label, data.variables) for label in job.helpers} - set(job.variables)
+    data = data.set_coords(helpers & data.data_vars.keys())
+    for name in {stem(label, data.variables) for label in job.labels} - {job.concat_dim}:
+        if job.concat_dim in _dims_of(name, data):  # groups lie within each member
+            labels = data[name].variable.isel({job.concat_dim: 0})
+            if not data[name].variable.broadcast_equals(labels):
+                raise ValueError(f"the members differ in the static variable {name!r}")
+            data = data.assign_coords({name: labels})
+    data = xmoments.select(data, opened.sel, where=job.where, rows=opened.rows)
+    if job.ragged and job.index:
+        rows = _named(data, job.ragged).dims
+        if _named(data, job.index).dims != rows:
+            raise ValueError(f"--index {job.index!r} must have one label for each row")
+        data = data.assign_coords({job.index: data[job.index].compute()})
+        data = data.swap_dims({rows[0]: job.index})
+    return data
+
+
+def _named(data: xr.Dataset, name: str) -> xr.DataArray:
+    """Return a variable. For a name that isn't known, the library's error suggests others."""
+    xmoments.select(data, {name: slice(None)} if name not in data.variables else None)
+    return data[name]
+
+
+def _values(
+    job: Job, opened: Opened, data: xr.Dataset, dims: list[Hashable], is_saved: bool
+) -> xr.Dataset:
+    """Return the variables to reduce, with their coordinates and their grid."""
+    masks = [_dims_of(label, data) for label in (*opened.sel, *job.tested)]
+    rows = _dims_of(opened.rows or "", data)
+    needed = [*dims, *(dim for mask in masks if mask != rows for dim in mask)]
+    if job.ragged:
+        needed += str(_named(data, job.ragged).attrs.get("sample_dimension", "")).split()
+    needed = [dim for dim in needed if dim in data.dims]
+    for name in job.variables:
+        if lacking := [dim for dim in needed if dim not in data[name].dims]:
+            raise ValueError(f"can't reduce {name!r}: it lacks {lacking[0]!r}")
+    fitting = [name for name, array in data.items() if set(needed) <= set(array.dims)]
+    names = job.variables or fitting or list(data.data_vars)
+
+    roles = "bounds", "climatology", "grid_mapping"
+    texts = [str(v.attrs.get(role, "")) for v in data.variables.values() for role in roles]
+    grid = set(" ".join(texts).replace(":", " ").split()) & data.data_vars.keys()
+    labels = {stem(label, data.variables) for label in (*job.labels, str(job.parts))}
+    helpers = {AREAS, *(stem(label, data.variables) for label in job.names)} - labels
+    helpers = {name for name in helpers if name not in opened.data.coords or name == AREAS}
+    values = data.drop_vars({*data.data_vars, *helpers} - {*names, *grid}, errors="ignore")
+
+    # Coordinates that no result lies along would only keep files and states from joining.
+    used = {*dims, *(dim for name in names for dim in data[name].dims)}
+    used |= {dim for name in grid for dim in data[name].dims[-1:]}
+    spare = set(values.dims)
+    if not (job.variables or job.files[1:] or is_saved):
+        spare &= {dim for label in (*job.helpers, AREAS) for dim in _dims_of(label, data)}
+    return values.drop_dims(spare - used)
+
+
+def _cells(job: Job, data: xr.Dataset, values: xr.Dataset, is_table: bool) -> Any:
+    if job.groupby:
+        return values.wmoments.groupby(job.groupby, observed=is_table and not job.climatology)
+    if job.resample:
+        name, _, period = job.resample.rpartition("=")
+        return values.wmoments.resample({name: period})
+    if job.ragged:
+        sizes = data[job.ragged]
+        return values.wmoments.ragged(sizes if is_table else sizes.drop_vars(job.ragged))
+    return values.wmoments
+
+
+def _inputs(job: Job, data: xr.Dataset) -> dict[str, Any]:
+    factors = [_named(data, name) for name in job.weights]
+    factors += [xmoments.cell_weights(data, name) for name in job.cell_weights]
+    factors += [data[AREAS]] if job.area_weights else []
+    names = {"errors": job.errors, "noise": job.noise, "other": job.other}
+    inputs: dict[str, Any] = {role: _named(data, name) for role, name in names.items() if name}
+    if factors:
+        inputs["weights"] = functools.reduce(_product, factors)
+    return inputs | {"weight_kind": job.weight_kind, "floor": job.floor or 0.0}
+
+
+def _product(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
+    """Multiply weights. Two negative ones must not pass for a good one."""
+    size = abs(first.astype(float) * second)
+    return size.where(~((first < 0) | (second < 0)), -size)

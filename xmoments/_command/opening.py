@@ -1,0 +1,160 @@
+"""Opens a job's files, with what it borrows from those of `--with`."""
+
+import sys
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import click
+import xarray as xr
+
+import xmoments
+from xmoments._command.job import Job, stem
+
+#: The name under which a job's data holds `--area-weights`.
+AREAS = "the cell areas"
+
+
+class Opened(NamedTuple):
+    data: xr.Dataset
+    #: What `--sel` has still to do.
+    sel: dict[str, list[slice]]
+    #: The dimension or the row sizes whose rows are dropped, where other points are masked.
+    rows: str | None
+    is_table: bool
+
+
+def open_files(job: Job) -> Opened:
+    kinds = {xmoments.is_table(path): path for path in job.files}
+    if len(kinds) > 1:
+        raise ValueError(f"{kinds[True]!r} is a table and {kinds[False]!r} is none")
+    for path in filter(xmoments.is_table, job.companions):
+        raise ValueError(f"--with takes NetCDF or Zarr, and {path!r} is a table")
+    return _table(job) if True in kinds else _archive(job)
+
+
+def _table(job: Job) -> Opened:
+    for_arrays = {
+        "--with": job.companions,
+        "--concat-dim": job.concat_dim,
+        "--group": job.group,
+        "--area-weights": job.area_weights,
+        "--cell-weights": job.cell_weights,
+    }
+    for option in filter(for_arrays.get, for_arrays):
+        raise ValueError(f"{option} is for NetCDF and Zarr, and this is a table")
+    names = [name for name in job.names if name != job.ragged]
+    if job.ragged:  # what describes each row goes with its results
+        names += map(str, xmoments.open_table(job.files, nested=job.nested).coords)
+    data = xmoments.open_table(
+        job.files,
+        columns=[name for name in (*job.variables, *names) if name != "row_size"]
+        if job.variables
+        else None,
+        nested=job.nested,
+        explode=bool(job.labels),
+        missing=job.missing,
+    )
+    if job.ragged and (job.ragged != "row_size" or "sample" not in data.dims):
+        raise ValueError("--ragged row_size needs a table of lists; for any other, use --groupby")
+    if not job.variables and (lists := data.encoding["lists"]):
+        data = data.set_coords([name for name in data.data_vars if name not in lists])
+    return Opened(data, job.selections, "row_size" if "sample" in data.dims else "row", True)
+
+
+def _archive(job: Job) -> Opened:
+    if job.nested or (job.index and not job.ragged):
+        raise ValueError("--nested is for tables, and --index for tables or with --ragged")
+    if job.ragged and (job.files[1:] or job.concat_dim):
+        raise ValueError("--ragged takes one file of arrays; save a state of each, and merge those")
+    first = xmoments.open_archive(job.files[0], group=job.group, chunks=None)
+    # Axes are cut before the files are compared. A scalar that is reduced becomes one.
+    axes = [name for name, array in first.variables.items() if array.dims in ((), (name,))]
+    axes = [] if job.ragged else axes
+    early = {dim: [slice(None)] for dim in job.dims if dim in axes and dim not in first.dims}
+    axes.append(job.concat_dim)  # which the library refuses to select by
+    early |= {label: spans for label, spans in job.selections.items() if stem(label, axes) in axes}
+    late = {label: spans for label, spans in job.selections.items() if label not in early}
+
+    # A coordinate is read as data, with its limits and sentinels, only if it is named.
+    names = [name for name in job.helpers if name in first.variables]
+    variables = None
+    if job.variables or not first.coords.keys().isdisjoint(names):
+        others = {stem(label, first.variables) for label in job.names} & first.data_vars.keys()
+        variables = [*(job.variables or first.data_vars), *names, *sorted(others)]
+    hidden = len(job.files) < 2 or not sys.stderr.isatty()
+    bar = click.progressbar(
+        job.files, label="Opening files", show_pos=True, file=sys.stderr, hidden=hidden
+    )
+    with bar as paths:
+        options = {"concat_dim": job.concat_dim, "group": job.group, "missing": job.missing}
+        data = xmoments.open_archive(paths, variables=variables, sel=early, **options)  # type: ignore[arg-type]
+    return Opened(_with_borrowed(job, data, first), late, job.ragged, False)
+
+
+def _with_borrowed(job: Job, data: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+    """Add, as coordinates, the cell areas and the variables that only `--with` has."""
+    lenders = {path: xmoments.open_archive(path, missing=job.missing) for path in job.companions}
+    borrowed: dict[Hashable, xr.DataArray] = {}
+    unused = set(lenders)
+    for label in job.names:
+        owners = [
+            path for path, lender in lenders.items() if stem(label, lender.variables) in lender
+        ]
+        name = stem(label, lenders[owners[0]].variables) if owners else label
+        if owners and name in first.data_vars:
+            raise ValueError(
+                f"both {job.files[0]!r} and {owners[0]!r} have a variable {name!r}, so it isn't "
+                "clear which is meant; rename one, or leave out --with"
+            )
+        if owners and name not in first.variables:
+            borrowed[name] = xmoments.open_archive(owners, variables=name, missing=job.missing)[
+                name
+            ]
+            unused -= set(owners)
+    if job.area_weights:
+        borrowed[AREAS] = _areas(job, data, lenders, unused)
+    for path in sorted(unused):
+        raise ValueError(
+            f"the job uses nothing from --with {path!r}; name one of its variables, "
+            f"{list(lenders[path].data_vars)}, in an option such as --weights or --where"
+        )
+    return xmoments.assign_matched(data, borrowed).set_coords(list(borrowed))
+
+
+def _areas(
+    job: Job, data: xr.Dataset, lenders: dict[str, xr.Dataset], unused: set[str]
+) -> xr.DataArray:
+    """Take them from a lender's variable, else from the data, else from a lender's grid."""
+    measures = " ".join(
+        str(array.attrs.get("cell_measures", "")) for array in data.values()
+    ).split()
+    areas = {
+        name: path
+        for path, lender in lenders.items()
+        for name, array in lender.data_vars.items()
+        if name in measures
+        or (
+            not measures
+            and (array.attrs.get("standard_name") == "cell_area" or "areacell" in str(name))
+        )
+    }
+    if len(areas) == 1:
+        ((name, path),) = areas.items()
+        weights = lenders[path][name]
+        unused.discard(path)
+    else:
+        try:
+            weights = xmoments.area_weights(data.drop_vars(job.helpers, errors="ignore"))
+        except ValueError:
+            if not unused:
+                raise
+            weights = xmoments.area_weights(lenders[unused.pop()])
+    twice = [f"--weights {name}" for name in job.weights if name in (*measures, *areas)]
+    twice += [
+        f"--cell-weights {name}"
+        for name in job.cell_weights
+        if name in weights.coords and weights[name].ndim
+    ]
+    if twice:
+        raise ValueError(f"--area-weights and {twice[0]} would weigh by area twice; give one")
+    return weights

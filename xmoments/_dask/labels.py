@@ -1,0 +1,79 @@
+"""Numbers lazy labels without holding them: one pass finds them, and each task numbers its own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.task_spec import DataNode, Task, TaskRef
+
+from xmoments._dask.gather import declared, new_array
+from xmoments._families.arithmetic import Array
+from xmoments._numpy.factors import LazyCodes
+
+#: The findings that one task joins.
+_BRANCHES = 4
+
+
+class Survey(NamedTuple):
+    """What some blocks of labels hold, missing ones aside."""
+
+    #: The distinct labels in order, or only the first and the last.
+    labels: Array
+    #: For each block, its first and last label in that order, or none.
+    ends: list[Array]
+
+
+def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool) -> Survey:
+    """Read the labels once, on whichever scheduler is active. `distinct` sorts some."""
+
+    def of_block(block: Array) -> Survey:
+        labels = distinct(block)
+        return Survey(_ends(labels) if only_ends else labels, [_ends(labels)])
+
+    def of_several(*parts: Survey) -> Survey:
+        labels = of_block(np.concatenate([part.labels for part in parts])).labels
+        return Survey(labels, [ends for part in parts for ends in part.ends])
+
+    level = [dask.delayed(of_block)(block) for block in declared(array).to_delayed().flat]
+    while len(level) > 1:
+        starts = range(0, len(level), _BRANCHES)
+        level = [dask.delayed(of_several)(*level[i : i + _BRANCHES]) for i in starts]
+    whole: Survey = level[0].compute()
+    return whole
+
+
+def _ends(labels: Array) -> Array:
+    return labels[[0, -1]] if len(labels) else labels
+
+
+def codes_of(
+    array: da.Array, seen: Survey, number: Callable[[Array, Array], Array], size: int
+) -> LazyCodes:
+    """Return the codes that `number(block, found.labels)` gives, which must rise with the label."""
+    lowest, highest = np.full(len(seen.ends), size), np.full(len(seen.ends), -1)
+    if held := [i for i, ends in enumerate(seen.ends) if len(ends)]:
+        codes = number(np.concatenate(seen.ends), seen.labels).reshape(-1, 2)
+        # A label beyond all bins has no code, and so says nothing of the others.
+        lowest[held] = np.maximum(codes[:, 0], 0)
+        highest[held] = np.where(codes[:, 1] < 0, size - 1, codes[:, 1])
+    blocks = mapped(array, number, seen.labels)
+    return LazyCodes(blocks, lowest.reshape(array.numblocks), highest.reshape(array.numblocks))
+
+
+def mapped(array: da.Array, number: Callable[[Array, Array], Array], table: Array) -> da.Array:
+    """Return `number(block, table)` for each block. The table travels once to each worker."""
+    array = declared(array)
+    name = "wmoments-codes-" + tokenize(array, number, table)
+    shared = DataNode(f"{name}-table", table)
+    tasks: list[Any] = [shared]
+    for index in np.ndindex(*array.numblocks):
+        block = TaskRef((array.name, *index))
+        tasks.append(Task((name, *index), _numbered, number, block, shared.ref()))
+    return new_array(name, tasks, array.chunks, array, dtype=np.int32)
+
+
+def _numbered(number: Callable[[Array, Array], Array], block: Array, table: Array) -> Array:
+    return number(block, table).astype(np.int32, copy=False).reshape(block.shape)

@@ -1,0 +1,1 @@
+"""Opens files as one Dataset: by the rules of CF, selected, and joined."""

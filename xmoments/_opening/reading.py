@@ -1,0 +1,166 @@
+"""Reads one file: its labels at once, and its data when that is needed."""
+
+import math
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._opening.as_stored import DESCRIBING, StoredFile, Variables, open_stored
+from xmoments._opening.data_file import DataFile, measured_in
+from xmoments._opening.lazy_arrays import refused, with_values
+from xmoments._opening.variables import Treatment, decoded
+from xmoments._storage import decoding
+from xmoments._storage.remote import Location
+from xmoments._storage.variable import Stored
+from xmoments._xarray.attributes import referenced
+from xmoments._xarray.encoding import bounds_of
+
+#: The values in a chunk that is worth a task.
+CHUNK_POINTS = 2**22
+#: Labels and static variables of up to this size are read while their file is open anyway.
+_SMALL = 2**12
+
+
+class Wishes(NamedTuple):
+    """What to take from each file."""
+
+    group: str | None = None
+    #: None for all of them.
+    variables: Collection[Hashable] | None = None
+    sentinels: Sequence[str] = ()
+    #: Whether to grow the chunks on disk to a size that is worth a task.
+    grows_chunks: bool = True
+
+
+def read_file(path: Location, wishes: Wishes) -> DataFile:
+    """Return a file's contents. A variable that is at fault stops only whoever uses it."""
+    with open_stored(path, wishes.group) as file:
+        stored = _with_units_of_bounds(_wanted(file, wishes.variables))
+        measured = [stored[name] for name in measured_in(stored, file.coords)]
+        used_dims = {dim for variable in measured for dim in variable.dims}
+        variables = {}
+        for name, treatment in _treatments(file, stored, measured, wishes).items():
+            try:
+                variables[name] = _read(path, name, stored[name], treatment)
+            except ValueError as error:
+                cause = (
+                    str(error) if repr(str(path)) in str(error) else f"in {str(path)!r}, {error}"
+                )
+                if name not in file.coords:
+                    variables[name] = refused(stored[name], {}, cause)
+                elif used_dims.issuperset(stored[name].dims):
+                    raise ValueError(cause) from None
+    chunks = _chunks(stored.values(), wishes.grows_chunks)
+    coords = file.coords.intersection(variables)
+    variables = _with_centred_stamps(variables, coords)
+    return DataFile(path, variables, coords, file.attrs, chunks, file.version)
+
+
+def _wanted(file: StoredFile, names: Collection[Hashable] | None) -> Variables:
+    """Return these variables, all coordinates, and whatever describes either."""
+    if names is None:
+        return file.variables
+    for name in names:
+        if name in file.left_out:
+            raise ValueError(f"can't read {name!r} in {str(file.path)!r}: it {file.left_out[name]}")
+    wanted = [name for name in file.variables if name in names or name in file.coords]
+    for name in wanted:
+        for attribute in DESCRIBING:
+            others = referenced(file.variables[name], attribute)
+            wanted += [other for other in others if other in file.variables and other not in wanted]
+    return {name: variable for name, variable in file.variables.items() if name in wanted}
+
+
+def _with_units_of_bounds(stored: Variables) -> Variables:
+    """CF lets the bounds of dates go without their units and calendar."""
+    stored = dict(stored)
+    for variable in list(stored.values()):
+        if decoding.counts_time(variable.attrs):
+            inherited = {k: v for k, v in variable.attrs.items() if k in ("units", "calendar")}
+            for name in stored.keys() & bounds_of(variable):
+                stored[name] = stored[name]._replace(attrs=inherited | stored[name].attrs)
+    return stored
+
+
+def _treatments(
+    file: StoredFile, stored: Variables, measured: list[Stored], wishes: Wishes
+) -> dict[Hashable, Treatment]:
+    # Files are mostly joined along the first dimension of their data. What lacks it is static.
+    largest = max(measured, key=lambda variable: variable.size, default=None)
+    leading = set(largest.dims[:1]) if largest else set()
+    bounds: dict[Hashable, Hashable] = {
+        name: owner for owner in stored for name in bounds_of(stored[owner])
+    }
+    treatments = {}
+    for name, variable in stored.items():
+        owner = bounds.get(name, name)
+        is_label = owner in file.coords
+        if stored[owner].dims == (owner,):
+            is_loaded = True
+        else:
+            is_loaded = variable.size <= _SMALL and (is_label or leading.isdisjoint(variable.dims))
+        is_data = not is_label or (name == owner and name in (wishes.variables or ()))
+        treatments[name] = Treatment(is_loaded or not variable.ndim, is_data, wishes.sentinels)
+    return treatments
+
+
+def _read(path: Location, name: Hashable, stored: Stored, treatment: Treatment) -> xr.Variable:
+    if "grid_mapping_name" in stored.attrs and not stored.ndim:  # only its attributes count
+        return xr.Variable((), np.int32(0), decoding.decoded_attrs(stored.attrs, keep_limits=False))
+    return decoded(path, name, stored, treatment)
+
+
+def _with_centred_stamps(
+    variables: dict[Hashable, xr.Variable], coords: Collection[Hashable]
+) -> dict[Hashable, xr.Variable]:
+    """Move each time that is stamped at the end of its cell to the middle.
+
+    Some models stamp January's mean on the first of February.
+    """
+    for name in coords:
+        dates = variables[name]
+        bounds = _bounds_of_dates(dates, variables)
+        if bounds is None:
+            continue
+        stamps, edges = dates.values.reshape(-1), bounds.values.reshape(-1, 2)
+        known = np.flatnonzero(~pd.isna(stamps) & ~pd.isna(edges).any(1))
+        starts, ends = edges[known].min(1), edges[known].max(1)
+        at_end = (stamps[known] == ends) & (starts < ends)
+        if at_end.any():
+            stamps = stamps.copy()
+            stamps[known[at_end]] = starts[at_end] + (ends[at_end] - starts[at_end]) / 2
+            variables = variables | {name: with_values(dates, stamps.reshape(dates.shape))}
+    return variables
+
+
+def _bounds_of_dates(
+    dates: xr.Variable, variables: dict[Hashable, xr.Variable]
+) -> xr.Variable | None:
+    for name in referenced(dates, "bounds") if "units" in dates.encoding else ():
+        bounds = variables.get(name)
+        if bounds is not None and bounds.shape == (*dates.shape, 2) and "units" in bounds.encoding:
+            return bounds if bounds.dtype.kind == dates.dtype.kind else None
+    return None
+
+
+def _chunks(variables: Iterable[Stored], grows: bool) -> dict[Hashable, tuple[int, ...]]:
+    """Return chunks for all variables, from those that the largest have on disk."""
+    lengths: dict[Hashable, int] = {}
+    sizes: dict[Hashable, int] = {}
+    for variable in sorted(variables, key=lambda variable: -variable.size):
+        sizes |= variable.sizes
+        chunk = {}
+        for dim in variable.dims:
+            chunk[dim] = lengths.get(dim, variable.on_disk.get(dim, 1 if grows else sizes[dim]))
+        for dim in reversed(variable.dims):  # the innermost first, whose values lie together
+            if dim not in lengths:
+                times = CHUNK_POINTS // max(1, math.prod(chunk.values())) if grows else 1
+                chunk[dim] = max(1, min(chunk[dim] * max(1, times), sizes[dim]))
+        lengths |= chunk
+    return {
+        dim: tuple(min(n, sizes[dim] - start) for start in range(0, sizes[dim], n)) or (0,)
+        for dim, n in lengths.items()
+    }

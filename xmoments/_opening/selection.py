@@ -1,0 +1,245 @@
+"""`select`: cuts axes by their labels, masks points, and drops rows, all without loading data."""
+
+import functools
+import math
+import operator
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._families.arithmetic import Array
+from xmoments._opening.conditions import Condition, Range, in_any
+from xmoments._storage.decoding import counts_time
+from xmoments._weights.cells import axis_of, degrees_in
+from xmoments._xarray.arrays import is_numeric, listed, taken
+from xmoments._xarray.as_read import cleaned
+from xmoments._xarray.groupings.consecutive import cut_by
+from xmoments._xarray.inputs import matched
+from xmoments._xarray.names import require_date_part, split_label, variable_named
+from xmoments._xarray.roles import FLAGS, auxiliaries
+from xmoments._xarray.times import date_part
+
+Selections: TypeAlias = Mapping[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The labels that are selected of one coordinate, or of a part of its dates."""
+
+    label: Hashable
+    ranges: tuple[Range, ...]
+
+    @classmethod
+    def each_in(cls, sel: Selections) -> list["Wanted"]:
+        if sel is not None and not isinstance(sel, Mapping):
+            raise TypeError(f"sel must map coordinates to labels or slices, not be {sel!r}")
+        each = []
+        for label, value in (sel or {}).items():
+            several = isinstance(value, list | tuple | set | range) or np.ndim(value) > 0
+            ranges = [Range.of(label, item) for item in (value if several else [value])]
+            each.append(cls(label, tuple(dict.fromkeys(ranges))))
+        return each
+
+    def __str__(self) -> str:
+        return " or ".join(map(str, self.ranges)) or f"{self.label}=[]"
+
+    def holds(self, variables: Mapping[Any, xr.Variable]) -> xr.Variable:
+        """Tell which labels of an object are selected; lazily, if they are lazy."""
+        name, part = split_label(self.label, variables)
+        variable, turn = variables[name], None
+        if part is not None:
+            require_date_part(name, variable, part)
+            turn = None if part in ("year", "date", "season") else math.inf
+        elif counts_time(variable.attrs):
+            raise ValueError(
+                f"selecting by {name!r} needs dates, but {variable.attrs['units']!r} can't be "
+                "decoded"
+            )
+        elif axis_of(name, variable) in ("longitude", "ra", "rlon"):
+            turn = 360 / degrees_in(variable)
+        return _tested(functools.partial(self._holds, part, turn), variable)
+
+    def _holds(self, part: str | None, turn: float | None, labels: Array) -> Array:
+        return in_any(self.ranges, _part_of(labels, part), turn)
+
+    def span(self, sources: Iterable[Mapping[Any, xr.Variable]]) -> str | None:
+        """Say what labels there are, if none of them is selected."""
+        ends = []
+        for variables in sources:
+            if self.holds(variables).any():
+                return None
+            name, part = split_label(self.label, variables)
+            labels = _part_of(variables[name].values, part)
+            if (known := labels[~pd.isna(labels)]).size:
+                ends += [min(known), max(known)]
+        if not ends:
+            return f"{self.label} has no labels"
+        return f"{self.label} runs from {_shown(min(ends))} to {_shown(max(ends))}"
+
+
+def _part_of(labels: Array, part: str | None) -> Array:
+    return labels if part is None else date_part(xr.DataArray(labels), part).values
+
+
+def _shown(label: Any) -> str:
+    return str(pd.Timestamp(label) if isinstance(label, np.datetime64) else label)
+
+
+def _tested(test: Any, variable: xr.Variable) -> xr.Variable:
+    if variable.chunks is None:
+        return xr.Variable(variable.dims, test(np.asarray(variable.values)))
+    test(np.empty(0, variable.dtype))  # a value of the wrong kind is refused now
+    meta = np.empty((0,) * variable.ndim, bool)
+    return xr.Variable(variable.dims, variable.data.map_blocks(test, meta=meta))
+
+
+def nothing_selected(
+    wanted: Sequence[Wanted], sources: Sequence[Mapping[Any, xr.Variable]]
+) -> ValueError:
+    """Return the error for a selection of no points."""
+    spans = list(filter(None, (labels.span(sources) for labels in wanted)))
+    return ValueError(
+        f"{' and '.join(map(str, wanted))} selects nothing: "
+        f"{', '.join(spans) or 'no point meets all'}"
+    )
+
+
+def select(
+    data: xr.Dataset,
+    sel: Selections = None,
+    *,
+    where: str | Iterable[str] = (),
+    rows: Hashable | None = None,
+) -> xr.Dataset:
+    """Keep some points of a Dataset, as ``--sel`` and ``--where`` do. Lazy data stays lazy.
+
+    A selection along an axis cuts it. Any other, and each condition, makes the data variables
+    missing where it fails. Coordinates, and variables that lack one of its dimensions, stay whole.
+
+    Parameters
+    ----------
+    data : Dataset
+    sel : mapping, optional
+        As for :func:`open_archive`.
+    where : str or list of str
+        Comparisons of a variable with a value, such as ``"flag==0"``, which must all hold.
+    rows : name, optional
+        The dimension of a table, or the row sizes of a ragged array. Rows that fail are dropped.
+
+    Examples
+    --------
+    >>> table = xr.Dataset({"mag": ("row", [17, 18, 19.0]), "band": ("row", ["g", "r", "g"])})
+    >>> xmoments.select(table, where="band==g", rows="row").mag.values
+    array([17., 19.])
+    """
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(f"expected a Dataset, not {type(data).__name__}")
+    wanted = Wanted.each_in(sel)
+    conditions = [Condition.parse(text) for text in ([where] if isinstance(where, str) else where)]
+    sizes = None if rows is None or rows in data.dims else variable_named(data, rows, "row sizes")
+    along_rows = (rows,) if sizes is None else sizes.dims
+
+    cuts: dict[Hashable, xr.Variable] = {}
+    masks = []
+    for labels in wanted:
+        variable_named(data, labels.label, "a selection")
+        name, _ = split_label(labels.label, data.variables)
+        if name not in data.variables:
+            raise ValueError(f"can't select by {name!r}: that dimension has no coordinate")
+        masks.append(labels.holds(data.variables))
+        if name in data.indexes and data[name].dims != along_rows and sizes is None:
+            cuts[name] = masks.pop() & cuts.get(name, True)
+    if not all(mask.any() for mask in _joint([*masks, *cuts.values()])):
+        raise nothing_selected(wanted, [data.variables])
+    for condition in conditions:
+        if condition.name in data.dims and condition.name not in data.variables:
+            raise ValueError(f"can't test {condition.name!r}: that dimension has no coordinate")
+        tested = variable_named(data, condition.name, "a condition")
+        masks.append(_tested(condition.holds, cleaned(tested.variable, condition.name)))
+
+    data = _masked(data, [mask for mask in masks if mask.dims != along_rows])
+    for mask in _joint([mask for mask in masks if mask.dims == along_rows]):
+        data = _without_rows(data, mask, sizes)
+    return data.isel({dim: np.flatnonzero(kept.values) for dim, kept in cuts.items()})
+
+
+def _joint(masks: list[xr.Variable]) -> list[xr.Variable]:
+    """Join the masks that have the same dimensions."""
+    alike: dict[frozenset[Hashable], list[xr.Variable]] = {}
+    for mask in masks:
+        alike.setdefault(frozenset(mask.dims), []).append(mask)
+    return [functools.reduce(operator.and_, several) for several in alike.values()]
+
+
+def _masked(data: xr.Dataset, masks: list[xr.Variable]) -> xr.Dataset:
+    if not masks:
+        return data
+    mask, roles = functools.reduce(operator.and_, masks), auxiliaries(data.variables)
+    names = [name for name in data.data_vars if roles.get(name, FLAGS) == FLAGS]
+    names = [name for name in names if is_numeric(data[name])]
+    fitting = [name for name in names if set(mask.dims) <= set(data[name].dims)]
+    if names and not fitting:
+        lacking = [dim for dim in mask.dims if dim not in data[names[0]].dims]
+        raise ValueError(f"can't select points of {names[0]!r}: it lacks {listed(lacking)}")
+    masked = {}
+    for name in fitting:
+        values = cleaned(data.variables[name], name)
+        # xarray would turn small integers into float32, and booleans into objects.
+        floats = values if values.dtype.kind == "f" else values.astype(float)
+        masked[name] = xr.Variable(values.dims, floats.where(mask).data, values.attrs)
+    return data.assign(masked)
+
+
+def _without_rows(data: xr.Dataset, kept: xr.Variable, sizes: xr.DataArray | None) -> xr.Dataset:
+    (dim,) = kept.dims
+    variables = {name: v for name, v in data.variables.items() if dim in v.dims}
+    if sizes is None and all(v.chunks is not None for v in [kept, *variables.values()]):
+        from xmoments._dask.shuffle import compressor
+
+        compress = compressor(kept.data)
+        for name, variable in variables.items():
+            rest = compress(variable.data, variable.get_axis_num(dim))
+            variables[name] = xr.Variable(variable.dims, rest, variable.attrs, variable.encoding)
+    else:
+        is_kept = kept.values
+        places = {dim: np.flatnonzero(is_kept)}
+        if sizes is not None:
+            samples, lengths = cut_by(data, sizes)
+            places[samples] = np.flatnonzero(np.repeat(is_kept, lengths))
+        for along in places:
+            for name, variable in (dict(data.variables) | variables).items():
+                if along in variable.dims:
+                    variables[name] = taken(variable, along, places[along])
+    rebuilt = xr.Dataset(dict(data.variables) | variables, attrs=data.attrs)
+    rebuilt.encoding = data.encoding
+    return rebuilt.set_coords(list(data.coords))
+
+
+def assign_matched(data: xr.Dataset, arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+    """Add variables from elsewhere, such as a land mask, with their labels matched as weights' are.
+
+    xarray's own ``assign`` would make NaN of labels that are lacking, or differ by rounding.
+
+    Examples
+    --------
+    >>> data = xr.Dataset({"tas": ("lat", [280.0, 290])}, {"lat": np.float32([0.1, 0.2])})
+    >>> land = xr.DataArray([9, 1, 0], {"lat": [0.3, 0.2, 0.1]})
+    >>> xmoments.assign_matched(data, {"land": land}).land.values
+    array([0, 1])
+    """
+    for name, array in arrays.items():
+        array = matched(array, data, f"values of {name!r}")
+        # Its own labels go with it only along dimensions that are new.
+        coords = {
+            key: coord
+            for key, coord in array.coords.variables.items()
+            if coord.dims and data.sizes.keys().isdisjoint(coord.dims) and key not in data.variables
+        }
+        if name not in coords:
+            data = data.assign({name: array.variable.to_base_variable()})
+        data = data.assign_coords(coords)
+    return data

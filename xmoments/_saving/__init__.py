@@ -1,0 +1,1 @@
+"""Writes results as CF files and as tables."""

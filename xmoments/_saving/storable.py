@@ -1,0 +1,51 @@
+"""Recasts the labels and attributes that one format, or a saved state, holds and another can't."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._xarray.times import calendar_of, without_time_zone
+
+
+def storable(result: xr.Dataset) -> xr.Dataset:
+    """Return a Dataset that both NetCDF and Zarr can store."""
+    levels = [d for d in result.dims if isinstance(result.indexes.get(d), pd.MultiIndex)]
+    result = result.reset_index(levels).copy()
+    for name in list(result.coords):
+        coord = without_time_zone(result[name])
+        values = coord.data if isinstance(coord.dtype, np.dtype) else np.asarray(coord, object)
+        if coord.dtype != result[name].dtype or _is_foreign(values):
+            if _is_foreign(values):
+                values = np.vectorize(_as_text, [object])(np.asarray(values)).astype(str)
+            result.coords[name] = (coord.dims, values, result[name].attrs)
+    holders: list[Any] = [result, *result.variables.values()]
+    for holder in holders:
+        holder.attrs = {key: _attribute(value) for key, value in holder.attrs.items()}
+    return result
+
+
+def _as_text(label: Any) -> str:
+    if isinstance(label, bytes):
+        return label.decode(errors="backslashreplace")
+    return "" if pd.isna(label) is True else str(label)
+
+
+def _is_foreign(values: Any) -> bool:
+    if values.dtype.kind != "O" or calendar_of(values := np.asarray(values)):
+        return False
+    return not all(isinstance(value, str | bytes) for value in values.flat)
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    items = list(value) if isinstance(value, list | tuple) else [value]
+    is_number = [isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in items]
+    if all(is_number) or all(isinstance(item, str) for item in items):
+        return value
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "iuf":
+        return value
+    return json.dumps(value, default=str)

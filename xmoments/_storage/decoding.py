@@ -1,0 +1,300 @@
+"""The one reader of stored variables: values and a mask, by the rules of CF and the netCDF guide.
+
+xarray's decoding ignores valid ranges and default fill values, and may unpack in float32.
+"""
+
+import math
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from xmoments._families.arithmetic import Array
+from xmoments._storage.variable import Stored
+
+LIMITS = ("valid_range", "valid_min", "valid_max")
+_SENTINELS = ("_FillValue", "missing_value")
+_CONSUMED = (*_SENTINELS, "scale_factor", "add_offset", "_Unsigned")
+_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+_PLAIN_DATES = re.compile(
+    rf"({'|'.join(_SECONDS)}) since ((?:1[6-9]|2\d)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d)?)"
+)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How the stored numbers of one variable are to be read."""
+
+    #: The stored dtype, with the sign that is meant.
+    dtype: np.dtype[Any]
+    #: These and the limits are in stored units.
+    sentinels: tuple[Any, ...]
+    low: Any
+    high: Any
+    #: The scale factor and the offset, if there is either.
+    packing: tuple[float, float] | None
+
+    @property
+    def floats(self) -> np.dtype[Any]:
+        """Stored float32 stays so, which costs no digits and half the memory."""
+        return self.dtype if self.dtype == np.float32 and not self.packing else np.dtype(float)
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether every stored value stands for itself."""
+        return not self.sentinels and self.low is None and self.high is None and not self.packing
+
+    def read(self, stored: Array) -> tuple[Array, Array]:
+        """Return the values, in float64 if they were packed, and where they are missing."""
+        values = np.asarray(stored).astype(self.dtype, copy=False)
+        missing = np.zeros(values.shape, bool)
+        for sentinel in self.sentinels:
+            missing |= values == sentinel
+        if self.low is not None:
+            missing |= values < self.low
+        if self.high is not None:
+            missing |= values > self.high
+        if self.packing:
+            with np.errstate(all="ignore"):  # a fill value may overflow
+                values = np.asarray(values.astype(float) * self.packing[0] + self.packing[1])
+        return values, missing
+
+    def numbers(self, stored: Array) -> Array:
+        """Return floats, with NaN where one is missing."""
+        values, missing = self.read(stored)
+        values = values.astype(self.floats, copy=False)
+        return np.where(missing, np.nan, values) if missing.any() else values
+
+    def labels(self, stored: Array) -> Array:
+        """Return numbers too, but keep whole ones whole: ids may have more digits than floats."""
+        values, missing = self.read(stored)
+        if values.dtype.kind == "f":
+            return self.numbers(stored)
+        return np.where(missing, None, values.astype(object)) if missing.any() else values  # type: ignore[call-overload]
+
+
+def reader_for(
+    name: Hashable,
+    stored: xr.Variable | Stored,
+    is_zarr: bool,
+    sentinels: Sequence[str] = (),
+    limited: bool = True,
+) -> Reader:
+    """Work out from its attributes how to read a variable of integers or floats.
+
+    `sentinels` are further stored values that are missing. Zarr's attributes have no dtype, and
+    its arrays no default fill value.
+    """
+    from netCDF4 import default_fillvals
+
+    attrs, on_disk = stored.attrs, stored.dtype.newbyteorder("=")
+    packing = _packing(name, attrs)
+    lows, highs = _limits(attrs)
+    dtype = _meant_dtype(on_disk, str(attrs.get("_Unsigned")).strip().lower(), lows, highs)
+    declared = dtype != on_disk or "_Unsigned" in attrs
+
+    def with_sign(number: Any, any_width: bool) -> Any:
+        """Read an integer with the variable's sign, if it was written with the other."""
+        if dtype.kind == "f" or number.dtype.kind == "f":
+            return number
+        fits = -(2 ** (8 * dtype.itemsize - 1)) <= int(number) < 2 ** (8 * dtype.itemsize)
+        return number.astype(dtype) if fits and (any_width or _as_wide(number, dtype)) else number
+
+    declared_missing = [number for key in _SENTINELS for number in _numbers(attrs.get(key))]
+    missing = [
+        held
+        for number in [
+            *declared_missing,
+            *(number for text in sentinels for number in _numbers(text)),
+        ]
+        for held in _held_as(with_sign(number, declared), dtype)
+    ]
+    default = default_fillvals.get(on_disk.str[1:])
+    if not is_zarr and "_FillValue" not in attrs and dtype.itemsize > 1 and default is not None:
+        missing.append(np.array(default, on_disk).astype(dtype)[()])
+
+    if not limited:
+        return Reader(dtype, tuple(missing), None, None, packing)
+    highs = [with_sign(high, declared and is_zarr) for high in highs]
+    signed = [with_sign(low, is_zarr) if declared else low for low in lows]
+    # A negative minimum beside a small maximum means what it says.
+    lows = signed if all(low <= high for low in signed for high in highs) else lows
+    if is_zarr and dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            lows, highs = ([limit.astype(dtype) for limit in limits] for limits in (lows, highs))
+    low, high = _stored_range(lows, highs, dtype, packing)
+    if low is not None and high is not None and low > high:
+        shown = ", ".join(f"{key} = {attrs[key]}" for key in LIMITS if key in attrs)
+        raise ValueError(f"{name!r} has {shown}, which leaves no stored {dtype} valid")
+    return Reader(dtype, tuple(missing), low, high, packing)
+
+
+def sentinels_of(missing: Any) -> tuple[str, ...]:
+    """Return the values that a user calls missing as text, whose digits suit any dtype."""
+    texts = tuple(map(str, [missing] if np.isscalar(missing) else missing))
+    for text in texts:
+        try:
+            float(text)
+        except ValueError:
+            raise ValueError(f"a missing value must be a number, not {text!r}") from None
+    return texts
+
+
+def held_sentinels(texts: Sequence[str], dtype: np.dtype[Any]) -> list[Any]:
+    """Return what a variable of this dtype may hold for those values."""
+    numbers = [number for text in texts for number in _numbers(text)]
+    return [held for number in numbers for held in _held_as(number, dtype)]
+
+
+def _as_wide(number: Any, dtype: np.dtype[Any]) -> bool:
+    return bool(number.dtype.itemsize == dtype.itemsize)
+
+
+def _numbers(attribute: Any) -> list[Any]:
+    """Return the numbers in an attribute, NaN aside. Some files write them as text."""
+    if attribute is None:
+        return []
+    items = np.ravel(attribute)
+    if items.dtype.kind in "iuf":
+        return [item for item in items if item == item]
+    text = " ".join(i.decode("latin-1") if isinstance(i, bytes) else str(i) for i in items)
+    try:
+        parsed = [
+            np.array(int(word) if re.fullmatch(r"[+-]?\d+", word) else float(word))
+            for word in text.replace(",", " ").split()
+        ]
+    except ValueError:
+        return []
+    return [(n.astype(float) if n.dtype == object else n)[()] for n in parsed if n == n]
+
+
+def _packing(name: Hashable, attrs: dict[Any, Any]) -> tuple[float, float] | None:
+    if "scale_factor" not in attrs and "add_offset" not in attrs:
+        return None
+    factors = []
+    for key, default in ("scale_factor", 1.0), ("add_offset", 0.0):
+        numbers = set(_numbers(attrs.get(key, default)))
+        if len(numbers) != 1 or not math.isfinite(factor := float(numbers.pop())):
+            raise ValueError(f"the {key} of {name!r} must be one number, not {attrs[key]!r}")
+        factors.append(factor)
+    return factors[0], factors[1]
+
+
+def _limits(attrs: dict[Any, Any]) -> tuple[list[Any], list[Any]]:
+    both, lows, highs = (_numbers(attrs.get(key)) for key in LIMITS)
+    both = both if len(both) == 2 else []
+    return both[:1] + lows[:1], both[1:] + highs[:1]
+
+
+def _meant_dtype(
+    dtype: np.dtype[Any], unsigned: str, lows: list[Any], highs: list[Any]
+) -> np.dtype[Any]:
+    if dtype.kind == "f":
+        return dtype
+    if unsigned in ("true", "false"):
+        return np.dtype(f"{'u' if unsigned == 'true' else 'i'}{dtype.itemsize}")
+    # Before `_Unsigned`, a byte or short was marked so by a range that only the unsigned can hold.
+    top = 2 ** (8 * dtype.itemsize)
+    whole = lows and highs and all(limit.dtype.kind in "iu" for limit in lows + highs)
+    if dtype.itemsize <= 2 and whole and max(lows) >= 0 and top // 2 <= int(min(highs)) < top:
+        return np.dtype(f"u{dtype.itemsize}")
+    return dtype
+
+
+def _held_as(number: Any, dtype: np.dtype[Any]) -> Iterator[Any]:
+    """Yield what a variable of this dtype may hold for a sentinel."""
+    if dtype.kind != "f":
+        limits = np.iinfo(dtype)
+        if limits.min <= number.item() <= limits.max and number.item() == int(number):
+            yield dtype.type(int(number))
+        return
+    # A float32 -999.9 may have been widened, or written afresh from its decimal digits.
+    for meant in {float(number), float(str(number))}:
+        with np.errstate(over="ignore"):
+            held = dtype.type(meant)
+        if np.isfinite(held) == np.isfinite(meant) and (held == 0) == (meant == 0):
+            yield held
+
+
+def _stored_range(
+    lows: list[Any], highs: list[Any], dtype: np.dtype[Any], packing: tuple[float, float] | None
+) -> tuple[Any, Any]:
+    """Return the least and the greatest valid stored value, or None where there is no limit."""
+    if dtype.kind == "f":
+        # As float64, a limit makes NumPy compare in the wider dtype.
+        return max(map(np.float64, lows), default=None), min(map(np.float64, highs), default=None)
+    if not lows and not highs:
+        return None, None
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    for limit, is_low in [(low, True) for low in lows] + [(high, False) for high in highs]:
+        place: Any = limit.item()
+        slack: float = 0
+        if packing and limit.dtype.kind == "f":  # in unpacked units
+            scale, offset = packing
+            if not scale:
+                continue
+            # The limit and the factors may each have been rounded to float32.
+            slack = min(2.0**-22 * (abs(place) + abs(offset)) / abs(scale), 0.25)
+            place, is_low = (place - offset) / scale, is_low == (scale > 0)
+        place = min(max(place, -(2**65)), 2**65)
+        if is_low:
+            low = max(low, math.ceil(place - slack))
+        else:
+            high = min(high, math.floor(place + slack))
+    return low, high
+
+
+def decoded_attrs(attrs: dict[Any, Any], keep_limits: bool) -> dict[Any, Any]:
+    """Return the attributes that are still true once a variable has been read."""
+    keep_limits &= not {"scale_factor", "add_offset", "_Unsigned"} & attrs.keys()
+    gone = _CONSUMED if keep_limits else _CONSUMED + LIMITS
+    return {key: value for key, value in attrs.items() if key not in gone}
+
+
+def text_labels(values: Array, attrs: dict[Any, Any]) -> Array:
+    """Return text, with None where it is a fill value."""
+    missing = np.zeros(values.shape, bool)
+    for item in (attrs[key] for key in _SENTINELS if key in attrs):
+        if isinstance(item, str | bytes):
+            text = item if isinstance(item, str) else item.decode("latin-1")
+            missing |= (values == text) | (values == text.encode("latin-1", "replace"))
+    return np.where(missing, None, values.astype(object)) if missing.any() else values  # type: ignore[call-overload]
+
+
+def counts_time(attrs: dict[Any, Any]) -> bool:
+    """Tell whether a variable's units are those of dates."""
+    return isinstance(attrs.get("units"), str) and "since" in attrs["units"]
+
+
+def _decoded(numbers: Array, units: str, calendar: str, as_cftime: bool) -> Array:
+    is_gregorian = str(calendar).lower() in ("standard", "gregorian", "proleptic_gregorian")
+    if as_cftime or not is_gregorian:
+        return np.asarray(cftime.num2date(numbers, units, calendar))
+    # xarray takes as long as opening the file did, so the usual case is done here.
+    if plain := _PLAIN_DATES.fullmatch(units):
+        seconds = numbers.astype(float) * _SECONDS[plain[1]]
+        if ((seconds % 1 == 0) & (seconds >= 0) & (seconds < 1e11)).all():
+            return np.datetime64(plain[2], "us") + seconds.astype(np.int64).astype("m8[s]")
+    # Microseconds reach far beyond the year 2262, where nanoseconds end.
+    coder = xr.coders.CFDatetimeCoder(time_unit="us")
+    stored = xr.Variable(["time"], numbers, {"units": units, "calendar": calendar})
+    return np.asarray(coder.decode(stored).values)
+
+
+def dates(
+    values: Array, missing: Array, attrs: dict[Any, Any], as_cftime: bool = False
+) -> Array | None:
+    """Return NumPy's dates, else cftime's with None where one is missing; None if it can't."""
+    known = ~missing & np.isfinite(values)
+    sample = values[known] if known.any() else np.zeros(1)
+    try:
+        decoded = _decoded(sample, attrs["units"], attrs.get("calendar", "standard"), as_cftime)
+    except (ValueError, TypeError, OverflowError):
+        return None
+    out = np.full(values.shape, None if decoded.dtype == object else "NaT", decoded.dtype)
+    out[known] = decoded[: known.sum()]
+    return out

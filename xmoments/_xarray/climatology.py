@@ -1,0 +1,103 @@
+"""Lays results by month, season or day along a CF climatological time, as other tools need."""
+
+import datetime
+from collections.abc import Hashable
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._families.arithmetic import Array
+from xmoments._xarray import times
+from xmoments._xarray.encoding import forget_storage
+
+#: The parts of a date that have a climatology.
+PARTS = "month", "season", "dayofyear"
+#: The months in one period of the first two.
+_MONTHS = {"month": 1, "season": 3}
+_FIRST_MONTH = {"DJF": 12, "MAM": 3, "JJA": 6, "SON": 9}
+
+
+def spans(dates: xr.DataArray, part: str, labels: Array) -> tuple[Array, dict[Any, Any]]:
+    """Return when each label's first period among the dates starts and its last ends.
+
+    The second result is the encoding that suits them.
+    """
+    source = dates.variable.copy(deep=False)
+    forget_storage(source)
+    flat = source.values.ravel()
+    known = xr.DataArray(flat[~pd.isna(flat)])
+    try:
+        if part == "dayofyear":
+            return _spans_of_days(known, labels), source.encoding
+        return _spans_of_months(known, part, labels), source.encoding
+    except ValueError:
+        raise ValueError(f"the dates in {dates.name!r} lack a {part} that the result has") from None
+
+
+def _spans_of_months(dates: xr.DataArray, part: str, labels: Array) -> Array:
+    steps, edges = np.unique(_months_from_zero(dates)), []
+    for label in labels:
+        into = (steps - _FIRST_MONTH.get(label, label) + 1) % 12
+        starts = (steps - into)[into < _MONTHS[part]]
+        edges.append([starts.min(), starts.max() + _MONTHS[part]])
+    return _dates(np.array(edges, int).reshape(-1, 2), 1, dates.values)
+
+
+def _spans_of_days(dates: xr.DataArray, labels: Array) -> Array:
+    midnights, days = dates.dt.floor("D").values, dates.dt.dayofyear.values
+    edges = [[midnights[days == day].min(), midnights[days == day].max()] for day in labels]
+    return np.array(edges, midnights.dtype).reshape(-1, 2) + _hours(np.array([0, 24]), midnights)
+
+
+def _months_from_zero(dates: xr.DataArray) -> Array:
+    years, months = (times.date_part(dates, name).values.astype(int) for name in ("year", "month"))
+    return 12 * years + months - 1
+
+
+def _hours(numbers: Array, like: Array) -> Array:
+    """Return durations that can be added to such dates."""
+    durations = numbers.astype("m8[h]")
+    return durations if like.dtype.kind == "M" else durations.astype(datetime.timedelta)
+
+
+def _dates(steps: Array, day: int, like: Array) -> Array:
+    """Return a day of each of these months, which are counted from the year 0."""
+    if like.dtype.kind == "M":
+        first = (steps - 12 * 1970).astype("M8[M]").astype("M8[us]")
+        return first + np.timedelta64(day - 1, "D")
+    sample: Any = next(date for date in like.flat if isinstance(date, cftime.datetime))
+    midnight = sample.replace(day=day, hour=0, minute=0, second=0, microsecond=0)
+    years, months = steps // 12, steps % 12 + 1
+    if not sample.has_year_zero:  # a winter may begin before the calendar's first year
+        years = np.where(years < 1, years - 1, years)
+    dates = [
+        midnight.replace(year=y, month=m) for y, m in zip(years.flat, months.flat, strict=True)
+    ]
+    return np.array(dates, object).reshape(steps.shape)
+
+
+def along_time(result: xr.Dataset, dim: Hashable, bounds: str) -> xr.Dataset:
+    """Put dates in the place of the months, seasons or days, which stay beside them."""
+    if "time" in result.variables or "time" in result.dims:
+        raise ValueError("a climatology needs the name 'time', which the result already uses")
+    edges = result[bounds].values
+    first, end = _months_from_zero(result[bounds]).T
+    if dim == "dayofyear":
+        # In a year that has the last of the days, so a leap year only if the data has one.
+        days = result[dim].values
+        new_year = _dates(first[[days.argmax()]] // 12 * 12, 1, edges)
+        stamps = new_year + _hours(24 * days - 12, edges)
+    else:
+        middle = first + _MONTHS[str(dim)] // 2
+        # One year for all, so that they lie in the calendar's order, if each stays in its span.
+        together = middle % 12 + middle.max(initial=0) // 12 * 12
+        stamps = _dates(together if (together < end).all() else middle, 16, edges)
+    attrs = {"standard_name": "time", "axis": "T", "climatology": bounds}
+    time = xr.Variable([dim], stamps, attrs, result[bounds].encoding)
+    result = result.assign_coords(time=time).isel({dim: np.argsort(stamps)})
+    result = result.swap_dims({dim: "time"}).transpose("time", ...)
+    result.variables[dim].attrs.pop("climatology")
+    return result

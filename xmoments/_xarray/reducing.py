@@ -1,0 +1,229 @@
+"""Reduces a DataArray or Dataset to a summary: labelled states, or labelled estimates."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families.family import family_of
+from xmoments._families.part import Part
+from xmoments._families.statistics import STATISTICS
+from xmoments._xarray.arrays import (
+    Either,
+    Names,
+    astropy_unit,
+    is_numeric,
+    listed,
+    require_known_sizes,
+    split_units,
+)
+from xmoments._xarray.as_read import cleaned
+from xmoments._xarray.attributes import Attrs, title_of
+from xmoments._xarray.encoding import PERIODS, forget_storage, grid_variables
+from xmoments._xarray.groupings.groups import Grouping, Groups, Unlabelled
+from xmoments._xarray.inputs import ERROR_BARS, error_bars, name_of, resolved
+from xmoments._xarray.names import dims_named
+from xmoments._xarray.options import INPUTS, Options
+from xmoments._xarray.roles import reduced_and_passed
+from xmoments._xarray.summary import Origin, Summary, coords_without, in_slots, standard_names
+from xmoments._xarray.units import differ_by_prefix
+
+Variables = dict[Hashable, xr.Variable]
+#: The weights, error bars and second variable of a call, by keyword, lined up with its data.
+Companions = Mapping[str, xr.DataArray]
+
+
+def summarize(
+    obj: Either,
+    grouping: Grouping,
+    dim: Any,
+    options: Options,
+    parts: Iterable[Part],
+    stats: tuple[str, ...] | None,
+) -> Summary:
+    """Reduce every variable that should be: to statistics, or without any to the parts' states."""
+    require_known_sizes(obj)
+    parts = frozenset(parts).union(*(INPUTS[role] for role in options.inputs))
+    request = options.request(family_of(parts, options.skipna), stats)
+    reduced, required = _dims_to_reduce(obj, grouping, dim, options)
+    companions = {
+        role: resolved(role, array, obj, reduced) for role, array in options.inputs.items()
+    }
+    chosen, passed = _variables(obj, grouping, reduced, required, options, companions)
+    errors_only_weigh = _errors_only_weigh(obj, chosen, companions, stats)
+    inputs = _unlabelled(obj, chosen, options, companions, errors_only_weigh)
+
+    # CF has no cell method for points picked by a label, as the Januaries of many years are.
+    cf_names = standard_names(obj, reduced) | dict.fromkeys(grouping.dims)
+    results, origins = [], []
+    for name, variable in chosen.items():
+        data, unit = split_units(cleaned(variable, name))
+        over = tuple(dim for dim in variable.dims if dim in reduced)
+        values = {"values": Unlabelled(variable.dims, data)}
+        results.append(grouping.apply(values | inputs, over, request))
+        origin = Origin(name, _attrs_of(variable), unit, {dim: cf_names[dim] for dim in over})
+        origins.append(_with_other(origin, companions.get("other")))
+
+    # A summary remembers which inputs went in, but none of their values. Error bars that only
+    # weighed count as weights too, which keeps a state from giving a χ² of them.
+    roles = [*options.inputs, "weights"] if errors_only_weigh else options.inputs
+    summary = Summary(
+        _result_coords(obj, grouping, reduced, companions),
+        tuple(origins),
+        isinstance(obj, xr.Dataset),
+        request.family.of_states,
+        replace(options, inputs=dict.fromkeys(roles), floor=0.0),
+    )
+    if stats:
+        return _of_estimates(summary, results, passed, grouping)
+    return _of_states(
+        summary, results, grid_variables(obj, chosen.values(), summary.data), grouping
+    )
+
+
+def _dims_to_reduce(
+    obj: Either, grouping: Grouping, dim: Any, options: Options
+) -> tuple[Names, Names]:
+    """Return the dimensions to reduce, and those of them that a variable must have."""
+    if dim is None and not grouping.dims and "other" in options.inputs:
+        other = resolved("other", options.inputs["other"], obj, tuple(obj.dims))
+        if not (shared := tuple(name for name in obj.dims if name in other.dims)):
+            raise ValueError(f"other shares no dimension with the data, on {listed(obj.dims)}")
+        return shared, shared
+    if dim is ... or (dim is None and not grouping.dims):
+        return tuple(obj.dims), grouping.dims
+    named = grouping.dims if dim is None else dims_named(obj, dim)
+    if grouping.exhaustive and (left_out := [d for d in grouping.dims if d not in named]):
+        raise ValueError(
+            f"dim must include {listed(left_out)}, along which the groups are formed; "
+            f"got {listed(named)}"
+        )
+    dims = tuple(dict.fromkeys(grouping.dims + named))
+    return dims, dims
+
+
+def _variables(
+    obj: Either,
+    grouping: Grouping,
+    reduced: Names,
+    required: Names,
+    options: Options,
+    companions: Companions,
+) -> tuple[Variables, Variables]:
+    """Return the variables to reduce, and those that pass through."""
+    if isinstance(obj, xr.DataArray):
+        if not is_numeric(obj):
+            raise TypeError(f"values must be real numbers or booleans, not {obj.dtype}")
+        return {obj.name: obj.variable}, {}
+    used = [*grouping.used, *grouping.coords]
+    used += [name_of(array, obj) for array in options.inputs.values()]
+    shared = [dim for array in companions.values() for dim in array.dims if dim in obj.dims]
+    required = tuple(dict.fromkeys([*required, *shared, *grouping.needs]))
+    chosen, passed = reduced_and_passed(obj, reduced, required, used)
+    return {n: obj.variables[n] for n in chosen}, {n: obj.variables[n] for n in passed}
+
+
+def _errors_only_weigh(
+    obj: Either, chosen: Variables, companions: Companions, stats: tuple[str, ...] | None
+) -> bool:
+    """Error bars can weigh any variables of a Dataset, but describe only one, and in its units."""
+    if "errors" not in companions or "noise" in companions or not isinstance(obj, xr.Dataset):
+        return False
+    if any(STATISTICS[name].assumes == "error weights" for name in stats or ()):
+        return False
+    first, *others = chosen.values()
+    units = first.attrs.get("units"), companions["errors"].attrs.get("units")
+    return bool(others) or differ_by_prefix(*units)
+
+
+def _unlabelled(
+    obj: Either, chosen: Variables, options: Options, companions: Companions, only_weigh: bool
+) -> dict[str, Unlabelled]:
+    """Return the inputs besides the values, with error bars in the unit of those."""
+    inputs = {"weights": Unlabelled((), np.ones(()))}
+    inputs |= {role: Unlabelled(array.dims, array.data) for role, array in companions.items()}
+    bars = [role for role in ERROR_BARS if role in companions]
+    if not bars:
+        return inputs
+    if len(chosen) > 1 and not only_weigh:
+        raise ValueError(
+            f"here the {bars[-1]} must describe one variable, but {listed(chosen)} would be "
+            "reduced; select one of them"
+        )
+    described = None if only_weigh else next(iter(chosen.values()))
+    for role, factor in error_bars(options.inputs, options.floor, obj, described).items():
+        if role == "floor":
+            inputs[role] = Unlabelled((), np.array(factor**2))
+        elif factor != 1:
+            inputs[role] = Unlabelled(inputs[role].dims, inputs[role].data * np.float64(factor))
+    return inputs
+
+
+def _attrs_of(variable: xr.Variable) -> Attrs:
+    """Return the attributes, with those that xarray or astropy keep elsewhere."""
+    attrs = dict(variable.attrs)
+    if "grid_mapping" in variable.encoding:
+        attrs.setdefault("grid_mapping", variable.encoding["grid_mapping"])
+    if (unit := astropy_unit(variable.data)) is not None:
+        attrs["units"] = unit.to_string() or "1"
+    return attrs
+
+
+def _with_other(origin: Origin, other: xr.DataArray | None) -> Origin:
+    if other is None:
+        return origin
+    title = title_of(other.name, other.attrs)
+    return replace(origin, other_units=other.attrs["units"], other_title=title)
+
+
+def _result_coords(
+    obj: Either, grouping: Grouping, reduced: Names, companions: Companions
+) -> xr.Dataset:
+    """Return the coordinates that are left, those of the groups, and those that inputs add."""
+    added = [dim for array in companions.values() for dim in array.dims if dim not in obj.dims]
+    coords = coords_without(obj, [*reduced, *added])
+    if grouping.coords:
+        pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]
+        coords = coords.assign_coords(coords_without(grouping.coords.to_dataset(), pooled).coords)
+    for array in companions.values() if added else ():
+        extra = coords_without(array, [dim for dim in array.dims if dim not in added])
+        unwanted = [name for name, v in extra.variables.items() if not v.dims or name in coords]
+        coords = coords.assign_coords(extra.drop_vars(unwanted).coords)
+    coords = coords.copy() if coords.variables else coords
+    coords.attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
+    return coords
+
+
+def _periods_of(grouping: Grouping) -> dict[Hashable, Any]:
+    """Return when each period begins and ends, for the dimensions that hold periods."""
+    results = grouping.results if isinstance(grouping, Groups) else ()
+    return {result.name: result.edges for result in results if result.edges is not None}
+
+
+def _of_estimates(
+    summary: Summary, estimates: list[xr.Variable], passed: Variables, grouping: Grouping
+) -> Summary:
+    coords = summary.data.variables
+    passed = {name: variable.copy(False) for name, variable in passed.items() if name not in coords}
+    for variable in [*coords.values(), *passed.values()]:
+        forget_storage(variable)
+    for dim, edges in _periods_of(grouping).items():
+        if dim in coords:
+            coords[dim].encoding[PERIODS] = coords[dim].to_index(), edges
+    return replace(summary, estimates=tuple(estimates), passed=passed)
+
+
+def _of_states(
+    summary: Summary, states: list[xr.Variable], grid: Variables, grouping: Grouping
+) -> Summary:
+    coords = summary.data.assign_coords(grid).copy() if grid else summary.data
+    for variable in coords.variables.values():
+        forget_storage(variable)
+        variable.encoding.pop(PERIODS, None)
+    data = in_slots(states, coords.coords, coords.attrs)
+    summary = replace(summary, data=data, remembered=frozenset(grid))
+    for dim, edges in _periods_of(grouping).items():
+        summary = summary.with_bounds(dim, "bounds", edges, {})
+    return summary
