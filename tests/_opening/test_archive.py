@@ -33,10 +33,15 @@ def years(archive):
 
 
 @pytest.fixture
-def opened(monkeypatch):
-    """Counts how often each NetCDF file is opened."""
-    counts, original = Counter(), netcdf._opened
-    monkeypatch.setattr(netcdf, "_opened", lambda p: counts.update([p.name]) or original(p))
+def reads(monkeypatch):
+    """Counts how often each NetCDF file is read from, once it has been opened."""
+    counts, original = Counter(), netcdf.NetcdfFile._require_unchanged
+
+    def counted(file):
+        counts[file._path.name] += 0.5  # it is asked before and after
+        original(file)
+
+    monkeypatch.setattr(netcdf.NetcdfFile, "_require_unchanged", counted)
     return counts
 
 
@@ -59,12 +64,11 @@ def test_a_name_that_exists_is_no_pattern(years):
 
 
 @pytest.mark.parametrize("chunks", ["auto", None])
-def test_a_later_selection_reads_only_its_file(years, opened, chunks):
+def test_a_later_selection_reads_only_its_file(years, reads, chunks):
     ds = xmoments.open_archive("tas_*.nc", chunks=chunks)
-    assert opened == {"tas_2000.nc": 1, "tas_2001.nc": 1}
-    opened.clear()
+    assert not reads
     found = ds.tas.sel(time="2001").wmoments.mean("time").compute()
-    assert opened == {"tas_2001.nc": 1}
+    assert reads == {"tas_2001.nc": 1}
     xr.testing.assert_allclose(found, years.tas.sel(time="2001").mean("time"))
 
 
@@ -160,7 +164,7 @@ def test_a_variable_along_another_axis_stops_only_its_own_job(archive):
         ds.log.compute()
 
 
-def test_large_variables_of_every_kind_stay_unread_and_right(opened):
+def test_large_variables_of_every_kind_stay_unread_and_right(reads):
     n = 5000
     parts = [
         xr.Dataset(
@@ -179,7 +183,7 @@ def test_large_variables_of_every_kind_stay_unread_and_right(opened):
     for step, part in enumerate(parts):
         part.to_netcdf(f"{step}.nc")
     ds = xmoments.open_archive("?.nc")
-    assert set(opened.values()) == {1}
+    assert not reads
     xr.testing.assert_equal(ds.compute(), xr.concat(parts, "time", "minimal"))
     assert ds.x.wmoments.groupby(ds.id).count().id.values.tolist() == [2**62, 2**62 + 1]
     assert ds.x.wmoments.groupby(ds.flag).count().flag.dtype == "i4"

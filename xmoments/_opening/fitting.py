@@ -1,5 +1,6 @@
 """Finds what files differ in, and gives those that belong together labels of one form."""
 
+import functools
 from collections.abc import Collection, Hashable, Sequence
 
 import cftime
@@ -89,8 +90,7 @@ def _traits(file: DataFile, name: Hashable, gregorian: bool) -> dict[str, str]:
         traits[f"the dimensions of {name!r}"] = listed(sorted(map(str, variable.dims)))
     calendar = variable.attrs.get("calendar")
     if "units" in variable.encoding:
-        calendar = str(variable.encoding.get("calendar", "standard")).lower()
-        calendar = cftime.datetime(2000, 1, 1, calendar=calendar).calendar  # it has several names
+        calendar = _usual_name(str(variable.encoding.get("calendar", "standard")))
         if gregorian and calendar == "proleptic_gregorian":
             calendar = "standard"
     elif name in file.indexes and variable.size:
@@ -99,6 +99,11 @@ def _traits(file: DataFile, name: Hashable, gregorian: bool) -> dict[str, str]:
     traits[f"the units of {name!r}"] = repr(units and str(units).strip())
     traits[f"the calendar of {name!r}"] = repr(calendar)
     return traits
+
+
+@functools.cache
+def _usual_name(calendar: str) -> str:
+    return str(cftime.datetime(2000, 1, 1, calendar=calendar.lower()).calendar)
 
 
 def _difference(first: dict[str, str], second: dict[str, str]) -> str | None:

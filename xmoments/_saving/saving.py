@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import os
+import stat
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -134,7 +135,8 @@ def replacing(
     """
     path = Path(path).expanduser()
     shown, places = repr(str(path)), (path, writing.previous(path))
-    if any(_overlap(place, Path(source)) for source in reading for place in places):
+    sources = set(map(os.fspath, reading))
+    if any(_overlaps(place, sources) for place in places):
         raise ValueError(f"{shown} is being read, and can't be an output too")
     if path.suffix == ".parquet":
         require_extra("tables", f"writing {shown}", "pyarrow")
@@ -146,12 +148,16 @@ def replacing(
         yield draft
 
 
-def _overlap(output: Path, source: Path) -> bool:
-    if not source.exists():
-        return False
-    if output.exists() and output.samefile(source):
-        return True
-    if source.is_file() and not output.is_dir():
-        return False
-    a, b = output.resolve(), source.resolve()
-    return a.is_relative_to(b) or b.is_relative_to(a)
+def _overlaps(output: Path, sources: Iterable[str]) -> bool:
+    """Tell whether an output is one of these files or stores, lies in one, or holds one."""
+    place, status = output.resolve(), output.stat() if output.exists() else None
+    is_folder = output.is_dir()
+    for source in filter(Path.exists, map(Path, sources)):
+        theirs = source.stat()
+        if status and os.path.samestat(status, theirs):
+            return True
+        if stat.S_ISDIR(theirs.st_mode) and place.is_relative_to(source.resolve()):
+            return True
+        if is_folder and source.resolve().is_relative_to(place):
+            return True
+    return False

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xmoments._families.arithmetic import Array
+from xmoments._storage import hdf5
 from xmoments._storage.netcdf_lock import LOCK, alone
 from xmoments._storage.stamps import ChangedError, stamp_of
 from xmoments._storage.variable import Group, Key, Stored
@@ -23,6 +24,7 @@ class NetcdfFile:
         self._path = path.absolute()
         self.version = stamp_of(self._path)
         self._root: Any = alone(lambda: _opened(self._path))
+        self._is_hdf5 = self._root.disk_format == "HDF5"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_root": None}
@@ -58,19 +60,38 @@ class NetcdfFile:
             else:
                 chunks = variable.chunking()
                 on_disk = dict(zip(dims, chunks, strict=True)) if isinstance(chunks, list) else {}
-                read = functools.partial(self._read, place, name)
-                dtype, attrs = np.dtype(variable.dtype), variable.__dict__
-                variables[name] = Stored(dims, variable.shape, dtype, attrs, on_disk, read)
+                shape, dtype, attrs = variable.shape, np.dtype(variable.dtype), variable.__dict__
+                read = functools.partial(self._read, place, name, shape)
+                variables[name] = Stored(dims, shape, dtype, attrs, on_disk, read)
         return Group(variables, group.__dict__, left_out)
 
-    def _read(self, place: tuple[str, ...], name: str, key: Key) -> Array:
-        with LOCK:
-            if self._root is not None:
+    def _read(self, place: tuple[str, ...], name: str, shape: tuple[int, ...], key: Key) -> Array:
+        if self._root is not None:
+            with LOCK:
                 return _values(_within(self._root, place).variables[name], key)
-            if stamp_of(self._path) != self.version:
-                raise ChangedError(
-                    f"{str(self._path)!r} has changed or gone since it was opened; open it again"
-                )
+        self._require_unchanged()
+        values = self._directly("/".join(["", *place, name]), shape, key) if self._is_hdf5 else None
+        if values is None:
+            values = self._by_library(place, name, key)
+        self._require_unchanged()  # it may have been replaced meanwhile
+        return values
+
+    def _require_unchanged(self) -> None:
+        if stamp_of(self._path) != self.version:
+            raise ChangedError(
+                f"{str(self._path)!r} has changed or gone since it was opened; open it again"
+            )
+
+    def _directly(self, name: str, shape: tuple[int, ...], key: Key) -> Array | None:
+        places = hdf5.places_of(self.version, name)
+        # A variable may have fewer records than its dimension.
+        if places is None or places.shape != shape:
+            return None
+        with self._path.open("rb") as file:
+            return hdf5.read(file, places, key)
+
+    def _by_library(self, place: tuple[str, ...], name: str, key: Key) -> Array:
+        with LOCK:
             root = _opened(self._path)
             try:
                 return _values(_within(root, place).variables[name], key)

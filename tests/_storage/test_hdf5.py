@@ -1,0 +1,131 @@
+"""Reading chunks directly gives netCDF4's very bits, or an error that names the file."""
+
+import os
+import subprocess
+import sys
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import xmoments
+from xmoments._opening.as_stored import open_stored
+from xmoments._storage import netcdf
+
+FILTERS = [
+    {"contiguous": True},
+    {},
+    {"zlib": True, "shuffle": False},
+    {"zlib": True, "shuffle": True},
+    {"zlib": True, "shuffle": True, "fletcher32": True},
+    {"compression": "zstd"},
+]
+
+
+def by_netcdf4(path, name):
+    with netCDF4.Dataset(path) as file:
+        file[name].set_auto_maskandscale(False)
+        return np.asarray(file[name][...])
+
+
+def same_bits(a, b):
+    a, b = (np.ascontiguousarray(x, x.dtype.newbyteorder("=")) for x in (a, b))
+    return (a.dtype, a.shape, a.tobytes()) == (b.dtype, b.shape, b.tobytes())
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 2**32))
+def test_random_files_give_netcdf4s_bits(tmp_path_factory, seed):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("random") / "a.nc"
+    dtype = np.dtype(
+        rng.choice(list("<>")) + rng.choice(["i1", "u2", "i2", "f4", "i4", "f8", "u8"])
+    )
+    shape, options = rng.integers(1, 12, rng.integers(1, 4)), dict(rng.choice(FILTERS))
+    is_chunked, group = "contiguous" not in options, rng.choice(["", "inner"])
+    if is_chunked:
+        options["chunksizes"] = rng.integers(1, shape + 1)
+    endian = {">": "big", "<": "little"}.get(dtype.str[0], "native")
+    dims = [f"d{i}" for i in range(len(shape))]
+    name = dims[-1] if len(shape) > 1 and rng.random() < 0.1 else "v"
+    with netCDF4.Dataset(path, "w") as root:
+        file = root.createGroup(group) if group else root
+        for i, (dim, length) in enumerate(zip(dims, shape, strict=True)):
+            file.createDimension(dim, None if is_chunked and not i and seed % 2 else length)
+        file.createVariable("longer", "f4", dims[:1])[: shape[0]] = 1
+        variable = file.createVariable(name, dtype, dims, endian=endian, **options)
+        written = [rng.integers(1, n + 1) if rng.random() < 0.15 else n for n in shape]
+        values = rng.integers(0, 256, (*written, dtype.itemsize), np.uint8).view(dtype)[..., 0]
+        variable.set_auto_maskandscale(False)
+        variable[tuple(map(slice, written))] = values
+    with open_stored(path, group) as file:
+        stored = file.variables[name]
+    expected = by_netcdf4(path, f"{group}/{name}")
+    assert same_bits(stored.read(()), expected)
+    key = [
+        np.sort(rng.integers(0, n, 4)) if rng.random() < 0.4 else slice(rng.integers(n), n)
+        for n in shape
+    ]
+    for axis, cut in enumerate(key):
+        expected = expected[(*[slice(None)] * axis, cut)]
+    assert same_bits(stored.read(tuple(key)), expected)
+
+
+def test_every_real_file_gives_netcdf4s_bits(data_folder):
+    for path in data_folder.rglob("*.nc"):
+        with open_stored(path) as file:
+            numbers = {name: v for name, v in file.variables.items() if v.dtype.kind in "iuf"}
+        for name, stored in numbers.items():
+            assert same_bits(stored.read(()), by_netcdf4(path, name)), (path, name)
+
+
+@pytest.fixture
+def deflated(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 9000)
+        x = file.createVariable("x", "f4", ["time"], zlib=True, chunksizes=[3000])
+        x[:] = np.arange(9000) % 5
+    return path
+
+
+def test_deflated_chunks_need_no_second_opening(deflated, monkeypatch):
+    ds = xmoments.open_archive(deflated)
+    monkeypatch.delattr(netcdf, "_opened")
+    assert ds.x.wmoments.mean() == pytest.approx(2)
+
+
+@pytest.mark.parametrize("damage", ["flipped", "short", "long", "cut"])
+def test_a_damaged_chunk_is_an_error_that_names_the_file(deflated, damage):
+    import zlib
+
+    with h5py.File(deflated, "r+") as file:
+        content = file["x"].id.read_direct_chunk((3000,))[1]
+        new = {
+            "flipped": content[:-1] + bytes([content[-1] ^ 1]),
+            "short": zlib.compress(bytes(11_996)),
+            "long": zlib.compress(bytes(10**7)),
+            "cut": content[:-9],
+        }[damage]
+        file["x"].id.write_direct_chunk((3000,), new)
+    ds = xmoments.open_archive(deflated)
+    assert ds.x[:3000].wmoments.count() == 3000
+    with pytest.raises(ValueError, match="a.nc' is cut off or damaged"):
+        ds.x.compute()
+
+
+def test_a_file_that_shrinks_after_opening_is_refused(deflated):
+    ds = xmoments.open_archive(deflated)
+    ds.x.compute()
+    os.truncate(deflated, 100)
+    with pytest.raises(ValueError, match="a.nc' has changed"):
+        ds.x.compute()
+
+
+@pytest.mark.exhaustive
+def test_netcdf4_may_be_imported_before_h5py(deflated):
+    code = (
+        f"import netCDF4, xmoments; print(xmoments.open_archive({str(deflated)!r}).x.values.sum())"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", code])) == 18_000
