@@ -28,8 +28,8 @@ paper: $(VENV)/has-plot
 	$(BIN)/python examples/reproduce_paper.py docs/figures
 	$(BIN)/python examples/noise_bias.py docs/figures
 
-coverage: $(VENV)/has-plot
-	$(BIN)/python examples/interval_coverage.py docs/figures
+coverage: $(VENV)/has-core
+	$(BIN)/python examples/interval_coverage.py
 
 # ONLY="reductions files" runs some sections.
 bench: $(VENV)/has-dev

@@ -48,6 +48,14 @@ def phases():
     return partial(xmoments.phase_weights, x, "time", period=0.01, times=times)
 
 
+def jackknife(sizes, dates=False):
+    """With the default parts, which were single points before 0.2: beside 64 blocks if long."""
+    x, w = reductions.survey(sizes)
+    x = x.assign_coords(time=xr.date_range("1991", periods=sizes["time"])) if dates else x
+    blocks = 64 if sizes["time"] > 64 and not hasattr(xmoments, "adjust_pvalues") else None
+    return partial(x.wmoments.jackknife, "time", weights=w, blocks=blocks, confidence=0.95)
+
+
 def graph(job):
     times = xr.date_range("1900", periods=400_000, freq="h", unit="s")
     x = xr.DataArray(
@@ -79,6 +87,11 @@ JOBS = {
     "chunked window of 10": partial(window, 10, 500_000),
     "chunked window of 10,000": partial(window, 10_000, 500_000),
     "phase weights": phases,
+    "jackknife, 50 points": partial(jackknife, {"star": 100_000, "time": 50}),
+    "jackknife, 200 points": partial(jackknife, {"star": 20_000, "time": 200}),
+    "jackknife, 1,000 points": partial(jackknife, {"star": 10_000, "time": 1000}),
+    "jackknife, a grid of 1,000 steps": partial(jackknife, {"time": 1000, "cell": 10_000}),
+    "jackknife, 30 years": partial(jackknife, {"time": 10_957, "cell": 2000}, dates=True),
     **{f"graph of {name}": partial(graph, job) for name, job in cluster.JOBS.items()},
     "first call, empty cache": lambda: processes.without_cache,
     "first call, cached": lambda: partial(processes.python, processes.FIRST_CALL),

@@ -72,7 +72,7 @@ def standard_errors(x, w, plain) -> Iterator[Row]:
     moments, rest = peer(), 1 - weights.values / weights.values.sum(1, keepdims=True)
     each = moments[..., 4] / moments[..., 2] ** 2
     each -= np.average(each, 1, rest, keepdims=True)
-    every = partial(few.wmoments.jackknife, "time", weights=weights)
+    every = partial(few.wmoments.jackknife, "time", weights=weights, independent=True)
     check(
         every(stats=["kurtosis"], unbiased=False).kurtosis_stderr, np.sqrt((rest * each**2).sum(1))
     )
@@ -81,10 +81,13 @@ def standard_errors(x, w, plain) -> Iterator[Row]:
     with one_thread():
         one, five, theirs = race(partial(every, stats=["kurtosis"]), every, peer, rounds=15)
         in_blocks, without = race(blocks, plain, rounds=15)
+        by_default = partial(x.wmoments.jackknife, "time", weights=w)
+        default, in_64 = race(by_default, partial(by_default, blocks=64), rounds=5)
     peer_name = "cmomy's `jackknife_vals`"
     yield Row("jackknife by points, 2,000 × 1,000", peer_name, one, theirs, 0.333)
     yield Row("the same for all five default statistics", peer_name, five, theirs, 0.333)
     yield Row("`blocks=20`, all five, one thread", "the plain kurtosis", in_blocks, without, 4)
+    yield Row("the default jackknife, one thread", "`blocks=64`", default, in_64, 1.5)
 
 
 def correlation(x, w) -> Iterator[Row]:

@@ -47,7 +47,7 @@ def pooled(cumulants: xr.Dataset) -> xr.Dataset:
 def show(title: str, names: dict[str, str], batches: list[xr.Dataset], truth: dict) -> None:
     print(f"\n{title}\n{'':<18}{'plain':>21}{'corrected':>21}{'true':>10}")
     for name, label in names.items():
-        found = (own[name].wmoments.jackknife(stats=["mean"]) for own in batches)
+        found = (own[name].wmoments.jackknife(stats=["mean"], independent=True) for own in batches)
         cells = "".join(f"{own['mean']:>11.5f} ± {own.mean_stderr:.5f}" for own in found)
         print(f"  {label:<16}{cells}{truth[name]:>10.5f}")
 

@@ -1,96 +1,329 @@
-"""Simulates how often the jackknife's 95% intervals hold the truth, and draws the choice of blocks.
+"""Simulates how often error bars hold the truth, and how often tests raise a false alarm.
 
-Usage: python examples/interval_coverage.py [FOLDER]
+Usage: python examples/interval_coverage.py [SECTION...]
 """
 
+import functools
+import itertools
 import sys
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.signal
 import scipy.stats
 import xarray as xr
 
 import xmoments
 
-REPEATS = 4000
-STATS = ["mean", "var", "skew", "kurtosis"]
-#: The truth for each kind of data. Skewed data is exponential.
-TRUTH = {False: [0, 1, 0, 0], True: [1, 1, 2, 6]}
+SEED = 20261229
+SHAPES = {
+    "Gaussian": scipy.stats.norm(),
+    "gamma (4)": scipy.stats.gamma(4),
+    "exponential": scipy.stats.expon(),
+    "Student's (8)": scipy.stats.t(8),
+    "sinusoidal": scipy.stats.arcsine(),
+}
+FOUR = ["mean", "var", "skew", "kurtosis"]
+STATS = [*FOUR, "corr", "slope", "intercept", "cov", "moment3", "moment4", "cumulant4"]
+#: Of the data with `other`. Both have a variance of 1.
+CORRELATION = 0.5
 
 
-def draw(seed, steps: int, phi: float = 0, skewed: bool = False, series: int = 1) -> xr.DataArray:
-    """Return AR(1) series, each trial's one after another, with a Gaussian or exponential shape."""
-    shocks = np.random.default_rng(seed).standard_normal((REPEATS, series, steps))
+def gaussian(rng, shape, phi=0.0):
+    """Return AR(1) series along the last axis, with a variance of 1."""
+    shocks = rng.standard_normal(shape)
     shocks[..., 1:] *= np.sqrt(1 - phi**2)
-    values = scipy.signal.lfilter([1], [1, -phi], shocks).reshape(REPEATS, -1)
-    values = -scipy.stats.norm.logsf(values) if skewed else values
-    return xr.DataArray(values, dims=["trial", "time"])
+    return scipy.signal.lfilter([1], [1, -phi], shocks)
 
 
-def held(found: xr.Dataset, truth: dict[str, float]) -> list[float]:
-    """Return the percentage of intervals that hold each true value."""
-    inside = ((found[f"{name}_low"] < x) & (x < found[f"{name}_high"]) for name, x in truth.items())
-    return [100 * float(own.mean()) for own in inside]
+@functools.cache
+def quantiles(shape):
+    scores, law = np.linspace(-7, 7, 14001), SHAPES[shape]
+    return scores, (law.isf(scipy.stats.norm.sf(scores)) - law.mean()) / law.std()
 
 
-def coverage(values: xr.DataArray, skewed: bool = False, **options) -> list[float]:
-    found = values.wmoments.jackknife("time", stats=STATS, confidence=0.95, **options)
-    return held(found, dict(zip(STATS, TRUTH[skewed], strict=True)))
+def shaped(scores, shape):
+    """Give Gaussian scores another distribution, with a mean of 0 and a variance of 1."""
+    return scores if shape == "Gaussian" else np.interp(scores, *quantiles(shape))
 
 
-def false_alarms(skewed: bool, blocks: int | None = 30) -> list[float]:
-    """Compare two periods of 30 summers, of 92 days each, between which nothing has changed."""
-    periods = (draw([7, seed], 92, 0.7, skewed, series=30) for seed in range(2))
-    found = xmoments.compare(
-        *(own.wmoments.jackknife("time", blocks=blocks, stats=STATS) for own in periods)
+def truth_of(shape):
+    skew, kurtosis = map(float, SHAPES[shape].stats("sk"))
+    of_pair = dict.fromkeys(["corr", "slope", "cov"], CORRELATION) | {"intercept": -1}
+    higher = {"moment3": skew, "moment4": kurtosis + 3, "cumulant4": kurtosis}
+    return {"mean": 0, "var": 1, "skew": skew, "kurtosis": kurtosis} | of_pair | higher
+
+
+def trials(values, *dims):
+    return xr.DataArray(values, dims=["trial", *(dims or ["time"])])
+
+
+def draw(rng, count, steps, phi=0.0, shape="Gaussian"):
+    return trials(shaped(gaussian(rng, (count, steps), phi), shape))
+
+
+def partner(x, scores):
+    """Return the second variable. Its mean of 2 makes the intercept an extrapolation."""
+    return 2 + CORRELATION * x + np.sqrt(1 - CORRELATION**2) * scores
+
+
+def held(found, truth):
+    """Return the percentage of intervals that hold each true value, among those that exist."""
+    shares = {}
+    for name in (name for name in truth if name in found):
+        low, high = found[f"{name}_low"], found[f"{name}_high"]
+        inside = (low <= truth[name]) & (truth[name] <= high)
+        shares[name] = 100 * float(inside.sum() / low.count())
+    return shares
+
+
+def alarms(pvalues):
+    return 100 * float((pvalues < 0.05).sum() / pvalues.count())
+
+
+def show(title, rows, form="{:.1f}%"):
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print("|", " | ".join([title, *table.columns]), "|")
+    print("| --- " * (table.shape[1] + 1) + "|")
+    for name, row in table.iterrows():
+        cells = ("" if np.isnan(cell) else form.format(cell) for cell in row)
+        print("|", " | ".join([name, *cells]), "|")
+    print(flush=True)
+
+
+def lowest_and_average(cases):
+    table = pd.DataFrame(cases)
+    return {f"lowest of {len(table)} cases": table.min(), "their average": table.mean()}
+
+
+def series(rng):
+    """Each shape, length and memory: plain, with uneven weights, and with gaps and padding."""
+    cases = {}
+    lengths, memories = (20, 50, 200, 1000, 10_000), (0, 0.5, 0.8, 0.95)
+    for shape, steps, phi in itertools.product(SHAPES, lengths, memories):
+        if steps * (1 - phi) / (1 + phi) < 10:
+            continue
+        count = 1000 if steps > 1000 else 4000
+        x = draw(rng, count, steps, phi, shape)
+        other = partner(x, draw(rng, count, steps, phi))
+        weights = trials(rng.lognormal(0, 0.5, x.shape))
+        gaps = x.where(rng.random(x.shape) > 0.2)
+        padded, beside = (own.pad(time=(0, steps // 2)) for own in (gaps, other))
+        for values, options in [
+            (x, {"other": other}),
+            (x, {"other": other, "weights": weights}),
+            (padded, {"other": beside}),
+        ]:
+            found = values.wmoments.jackknife("time", stats=STATS, **options)
+            cases.setdefault(shape, []).append(held(found, truth_of(shape)))
+    rows = {f"{shape}, lowest": pd.DataFrame(own).min() for shape, own in cases.items()}
+    everything = [case for own in cases.values() for case in own]
+    show("intervals that held", rows | lowest_and_average(everything))
+
+
+def in_seasons(rng, shape, count=1000):
+    time = xr.date_range("2001", "2010-12-31")
+    x, scores = (draw(rng, count, len(time), 0.8, own) for own in (shape, "Gaussian"))
+    x = x.assign_coords(time=time)
+    return x.wmoments.groupby("time.season").jackknife(stats=STATS, other=partner(x, scores))
+
+
+def in_a_table(rng, shape, count=4000):
+    """Stars with 40 to 300 rows each, listed by time, so that their rows are interleaved."""
+    is_seen = np.arange(300)[:, None] < rng.integers(40, 301, count)
+    x, scores = (
+        xr.DataArray(draw(rng, count, 300, 0.5, own).values.T[is_seen], dims="row")
+        for own in (shape, "Gaussian")
     )
-    return [100 * float((found[f"{name}_pvalue"] < 0.05).mean()) for name in STATS]
+    star = xr.DataArray(np.nonzero(is_seen)[1], dims="row", name="star")
+    return x.wmoments.groupby(star).jackknife(stats=STATS, other=partner(x, scores))
 
 
-def show(*cells) -> None:
-    print("|", " | ".join(f"{c:.1f}%" if isinstance(c, float) else c for c in cells), "|")
+def at_uneven_times(rng, shape, count=4000):
+    """300 visits in five seasons, to a random walk that forgets in two days, with gap weights."""
+    days = np.sort(rng.uniform(0, 120, 300) + 365 * rng.integers(0, 5, 300))
+    scores = rng.standard_normal((2, count, 300))
+    for step, phi in enumerate(np.exp(-np.diff(days) / 2), 1):
+        scores[..., step] = phi * scores[..., step - 1] + np.sqrt(1 - phi**2) * scores[..., step]
+    x, weights = trials(shaped(scores[0], shape)), np.gradient(days).clip(max=4)
+    other = partner(x, trials(scores[1]))
+    return x.wmoments.jackknife("time", stats=STATS, other=other, weights=weights)
 
 
-def tables() -> None:
-    show("data", "weights", "parts", "mean", "variance", "skewness", "kurtosis")
-    show(*["---"] * 7)
-    for skewed, shape in (False, "Gaussian"), (True, "skewed"):
-        for steps, phi, blocks in (100, 0, None), (1000, 0.8, None), (1000, 0.8, 20):
-            values = draw([steps, skewed], steps, phi, skewed)
-            weights = values.copy(data=np.random.default_rng(0).lognormal(0, 0.5, values.shape))
-            data = f"{steps:,} {shape}, " + (f"φ = {phi}" if phi else "independent")
-            for name, own in {"none": None, "lognormal": weights}.items():
-                found = coverage(values, skewed, blocks=blocks, weights=own)
-                show(data, name, f"{blocks} blocks" if blocks else "points", *found)
-    print()
-    show("summers", "parts", "mean", "variance", "skewness", "kurtosis")
-    show(*["---"] * 6)
-    for skewed, blocks in (False, 30), (True, 30), (False, None):
-        show(
-            "skewed" if skewed else "Gaussian",
-            "years" if blocks else "days",
-            *false_alarms(skewed, blocks),
-        )
+def over_two_dimensions(rng, shape, count=2000):
+    """400 steps at 6 places, which share half of their variance."""
+    fields = gaussian(rng, (2, count, 7, 400), 0.8)
+    fields = (fields[:, :, :1] + fields[:, :, 1:]) / np.sqrt(2)
+    x = trials(shaped(fields[0], shape), "place", "time")
+    other = partner(x, trials(fields[1], "place", "time"))
+    return x.wmoments.jackknife(["place", "time"], stats=STATS, other=other)
 
 
-def figure(path: Path) -> None:
-    import matplotlib.pyplot as plt
+def with_error_bars(rng, shape, keyword, count=4000):
+    """200 points with noise of about half the signal. `errors` alone doesn't take it out."""
+    bars = trials(rng.lognormal(np.log(0.5), 0.4, (count, 200)))
+    x = draw(rng, count, 200, 0.5, shape) + bars * draw(rng, count, 200)
+    stats = FOUR if keyword == "noise" else ["mean"]
+    return x.wmoments.jackknife("time", stats=stats, **{keyword: bars})
 
-    values, lengths = draw(3, 2000, 0.8), [1, 2, 5, 10, 20, 50, 100, 200, 400]
-    found = [coverage(values, blocks=None if n == 1 else 2000 // n) for n in lengths]
-    drawing, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-    ax.plot(lengths, found, marker="o", label=["mean", "variance", "skewness", "kurtosis"])
-    ax.axhline(95, color="black", linewidth=0.8)
-    ax.axvline(45, color="grey", linestyle=":")
-    ax.annotate("5 (1 + φ) / (1 − φ)", (48, 78), color="grey")
-    ax.set(xscale="log", xlabel="steps in a block", ylabel="95% intervals that held the truth (%)")
-    ax.set_xticks(lengths, map(str, lengths))
-    ax.set_title("2,000 steps of a Gaussian AR(1) series with φ = 0.8")
-    ax.legend(frameon=False, loc="lower right")
-    drawing.savefig(path, dpi=90)
 
+def layouts(rng):
+    kinds = {
+        "seasons of 10 years": in_seasons,
+        "a table by star": in_a_table,
+        "uneven times": at_uneven_times,
+        "two dimensions": over_two_dimensions,
+        "`errors`": functools.partial(with_error_bars, keyword="errors"),
+        "`noise`": functools.partial(with_error_bars, keyword="noise"),
+    }
+    rows = {
+        name: pd.DataFrame(held(kind(rng, shape), truth_of(shape)) for shape in SHAPES).min()
+        for name, kind in kinds.items()
+    }
+    show("lowest of the 5 shapes", {name: row.to_dict() for name, row in rows.items()})
+
+
+def limits(rng):
+    """Where no method can hold."""
+    heavy = trials(rng.standard_t(3, (4000, 200)))
+    found = {
+        "100 points, φ = 0.99": (draw(rng, 4000, 100, 0.99), truth_of("Gaussian")),
+        "200 of Student's (5)": (
+            trials(rng.standard_t(5, (4000, 200))),
+            {"mean": 0, "var": 5 / 3, "skew": 0, "kurtosis": 6},
+        ),
+        "200 of Student's (3)": (heavy, {"mean": 0, "var": 3}),
+    }
+    rows = {
+        name: held(x.wmoments.jackknife("time", stats=FOUR), truth)
+        for name, (x, truth) in found.items()
+    }
+    show("beyond the limits", rows)
+
+
+def widths(rng):
+    """Beside Student's interval from the plain jackknife, on 200 independent Gaussian points."""
+    x, stats = draw(rng, 4000, 200), [*FOUR, "corr", "slope"]
+    options = {"stats": stats, "other": partner(x, draw(rng, 4000, 200))}
+    ours = x.wmoments.jackknife("time", **options)
+    plain = x.wmoments.jackknife("time", independent=True, **options)
+    t = scipy.stats.t.ppf(0.975, 199)
+    ratios = {
+        name: float((ours[f"{name}_high"] - ours[f"{name}_low"]).median())
+        / float(2 * t * plain[f"{name}_stderr"].median())
+        for name in stats
+    }
+    show("median width", {"ours / plain": ratios}, "{:.2f}")
+
+
+def error_by_scatter(found, truth=None):
+    """Return the median standard error, over the true one."""
+    ratios = {}
+    for name in FOUR:
+        about = found[name].mean() if truth is None else truth[name]
+        scatter = ((found[name] - about) ** 2).mean() ** 0.5
+        ratios[name] = float(found[f"{name}_stderr"].median() / scatter)
+    return ratios
+
+
+def years(rng):
+    """Daily data with a seasonal cycle of three times the spread left in."""
+    rows = {}
+    for count, start in (8, "2001-01-01"), (12, "2001-04-15"), (30, "2001-01-01"):
+        time = xr.date_range(start, periods=round(count * 365.25))
+        cycle = 3 * np.sin(2 * np.pi * np.arange(len(time)) / 365.25)
+        x = (draw(rng, 1000, len(time), 0.8) + cycle).assign_coords(time=time)
+        rows[f"{count} years"] = error_by_scatter(x.wmoments.jackknife("time", stats=FOUR))
+    show("error / scatter", rows, "{:.2f}")
+
+
+def periods(rng):
+    """A sine at random times, with phase weights."""
+    rows, truth = {}, {"mean": 0, "var": 0.5, "skew": 0, "kurtosis": -1.5}
+    for steps, noise in itertools.product((20, 60, 200), (0.01, 0.1)):
+        times = trials(rng.uniform(0, 1000, (2000, steps)))
+        x = np.sin(2 * np.pi * times / 0.7) + noise * draw(rng, 2000, steps)
+        found = x.wmoments.jackknife("time", stats=FOUR, period=0.7, times=times, noise=noise)
+        rows[f"{steps} points, noise of {noise}"] = error_by_scatter(found, truth)
+    show("error / true error", rows, "{:.2f}")
+
+
+def constant_sources(rng):
+    rows = {}
+    for steps in 10, 20, 100, 1000:
+        bars = trials(rng.lognormal(0, 0.5, (4000, steps)))
+        x = bars * draw(rng, 4000, steps)
+        both = {"`noise`": {}, "`noise` and `errors`": {"errors": bars}}
+        rows[f"{steps} points"] = {
+            name: 100 * float((found.var_high < 0).mean())
+            for name, options in both.items()
+            for found in [x.wmoments.jackknife("time", stats=["var"], noise=bars, **options)]
+        }
+    show("upper limits below zero", rows)
+
+
+def comparisons(rng):
+    cases, stats = [], [*FOUR, "corr", "slope"]
+    sizes = (30, 30, 0), (30, 300, 0), (200, 200, 0.8), (200, 2000, 0.8), (1000, 3000, 0.95)
+    for shape, (*lengths, phi) in itertools.product(SHAPES, sizes):
+        sides = []
+        for steps in lengths:
+            x = draw(rng, 2000, steps, phi, shape)
+            other = partner(x, draw(rng, 2000, steps, phi))
+            sides.append(x.wmoments.jackknife("time", stats=stats, other=other))
+        found = xmoments.compare(*sides)
+        cases.append({name: alarms(found[f"{name}_pvalue"]) for name in stats})
+    table = pd.DataFrame(cases)
+    rows = {f"highest of {len(table)} cases": table.max(), "their average": table.mean()}
+    show("false alarms of `compare`", rows)
+
+
+def maps(rng):
+    """Maps of 1,000 cells of pure noise, each statistic tested against its true value of 0."""
+    rows, stats = {}, ["mean", "skew", "kurtosis", "corr", "slope"]
+    for steps, phi in (30, 0), (30, 0.5), (50, 0.5), (100, 0.8), (200, 0.8), (360, 0.5):
+        x, other = (draw(rng, 200_000, steps, phi) for _ in range(2))
+        found = xmoments.compare(x.wmoments.jackknife("time", stats=stats, other=other))
+        row = rows[f"{steps} steps, φ = {phi}"] = {}
+        for name in stats:
+            pvalues = trials(found[f"{name}_pvalue"].values.reshape(200, 1000), "cell")
+            discovered = xmoments.adjust_pvalues(pvalues, "cell") < 0.1
+            row[name] = 100 * float(discovered.any("cell").mean())
+    show("maps with a discovery", rows, "{:.0f}%")
+
+
+def normality(rng):
+    cases, tests = [], ["skew_z", "kurtosis_z", "normality_pvalue"]
+    for steps, phi in itertools.product((20, 50, 200, 1000, 10_000), (0, 0.5, 0.8, 0.95)):
+        if steps * (1 - phi) / (1 + phi) < 10:
+            continue
+        x = draw(rng, 2000 if steps > 1000 else 10_000, steps, phi)
+        weights = trials(rng.lognormal(0, 0.5, x.shape))
+        gaps = x.where(rng.random(x.shape) > 0.2)
+        for values, options in (x, {}), (x, {"weights": weights}), (gaps, {}):
+            found = values.wmoments.describe("time", stats=tests, **options)
+            if found.normality_pvalue.count() > x.sizes["trial"] / 2:
+                scores = {name: 2 * scipy.stats.norm.sf(abs(found[name])) for name in tests[:2]}
+                pvalues = scores | {tests[2]: found.normality_pvalue}
+                cases.append({name: alarms(xr.DataArray(own)) for name, own in pvalues.items()})
+    table = pd.DataFrame(cases)
+    show("false alarms", {f"lowest of {len(table)} cases": table.min(), "highest": table.max()})
+
+
+SECTIONS = [
+    series,
+    layouts,
+    limits,
+    widths,
+    years,
+    periods,
+    constant_sources,
+    comparisons,
+    maps,
+    normality,
+]
 
 if __name__ == "__main__":
-    tables()
-    figure(Path(sys.argv[1] if len(sys.argv) > 1 else ".") / "blocks.png")
+    for number, section in enumerate(SECTIONS):
+        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            section(np.random.default_rng([SEED, number]))

@@ -7,6 +7,7 @@ from unittest import mock
 import dask
 import dask.callbacks
 import numpy as np
+import scipy.signal
 import xarray as xr
 from hypothesis import strategies as st
 
@@ -47,6 +48,14 @@ def noise(seed=0, **sizes):
     return xr.DataArray(values, dims=list(sizes), name="v"), xr.DataArray(
         rng.uniform(0.2, 3, shape), dims=list(sizes)
     )
+
+
+def red_noise(stars, steps, phi, seed=0):
+    """Return Gaussian series of unit variance, whose neighbours have a correlation of phi."""
+    shocks = np.random.default_rng(seed).standard_normal((stars, steps))
+    shocks[:, 1:] *= np.sqrt(1 - phi**2)
+    values = scipy.signal.lfilter([1], [1, -phi], shocks)
+    return xr.DataArray(values, dims=["star", "time"], name="v")
 
 
 @contextlib.contextmanager

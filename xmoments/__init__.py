@@ -4,8 +4,8 @@ Importing the package registers the ``.wmoments`` accessor on DataArray, Dataset
 """
 
 from xmoments._accessor import trees as _trees  # noqa: F401
+from xmoments._accessor.comparing import adjust_pvalues, compare
 from xmoments._accessor.weighted_moments import WeightedMoments
-from xmoments._accessor.welch import compare
 from xmoments._families.statistics import NAMED as _NAMED
 from xmoments._opening.archive import open_archive
 from xmoments._opening.selection import assign_matched, select
@@ -27,6 +27,7 @@ __all__ = [
     "STATISTICS",
     "MomentState",
     "WeightedMoments",
+    "adjust_pvalues",
     "area_weights",
     "assign_matched",
     "cell_weights",

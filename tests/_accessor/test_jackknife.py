@@ -1,10 +1,8 @@
 from collections import Counter
 from unittest import mock
 
-import dask
 import dask.array as da
 import numpy as np
-import pint_xarray
 import pytest
 import scipy.stats
 import xarray as xr
@@ -50,7 +48,9 @@ def assert_exact(found, values, weights, parts, unbiased=True, rtol=1e-8):
 )
 def test_known_values(options, expected, scale, offset, chunk):
     x = series(X * scale + offset)
-    found = (x.chunk(chunk) if chunk else x).wmoments.jackknife(stats=FOUR, **options)
+    found = (x.chunk(chunk) if chunk else x).wmoments.jackknife(
+        stats=FOUR, independent=True, **options
+    )
     assert_allclose(found[ERRORS].to_dataarray() / [scale, scale**2, 1, 1, 1], expected, rtol=1e-9)
 
 
@@ -76,7 +76,9 @@ def test_each_route_and_chunking_equals_leaving_out_exactly(data, length, kind, 
         else:
             given = {"points": None, "runs": count, "labels": blocks}[kind]
             found = (
-                x.wmoments.groupby(groups).jackknife(blocks=given, stats=FOUR, weights=w).compute()
+                x.wmoments.groupby(groups)
+                .jackknife(blocks=given, stats=FOUR, weights=w, independent=True)
+                .compute()
             )
     for group in found.group.values:
         own = groups.values == group
@@ -104,7 +106,7 @@ def test_a_spike_a_heavy_part_and_empty_ones(blocks, unbiased, hard, place):
         case _:
             values = np.where(np.arange(24) == place, 1.0, 0.1)
     found = series(values).wmoments.jackknife(
-        blocks=blocks, stats=FOUR, weights=weights, unbiased=unbiased
+        blocks=blocks, stats=FOUR, weights=weights, unbiased=unbiased, independent=True
     )
     # One point with all the weight makes the unbiased kurtosis itself cancel.
     rtol = 1e-3 if hard == "heavy" and unbiased and not blocks else 1e-7
@@ -127,7 +129,7 @@ def test_long_series_equal_a_plain_loop(length, spike):
         .rename(time="out")
     )
     expected = (each.weighted(rest).var() * rest.sum()) ** 0.5
-    by_points = values.wmoments.jackknife(stats=FOUR, weights=weights)
+    by_points = values.wmoments.jackknife(stats=FOUR, weights=weights, independent=True)
     for found in by_points, values.wmoments.state([], weights=weights).jackknife(stats=FOUR):
         assert_allclose(found[ERRORS[:4]].to_dataarray(), expected.to_dataarray(), rtol=1e-7)
 
@@ -142,7 +144,7 @@ def test_errors_and_noise(blocks):
         rest = values.where(keep).wmoments.describe(**options)
         return {name: float(rest[name]) for name in rest}
 
-    found = values.wmoments.jackknife(blocks=blocks, **options)
+    found = values.wmoments.jackknife(blocks=blocks, independent=True, **options)
     for name, expected in jackknifed(statistics, parts, 1 / (bars.values**2 + 0.25)).items():
         assert_allclose(found[name], expected, rtol=1e-10)
 
@@ -170,8 +172,8 @@ def test_without_weights_it_is_the_standard_error_and_students_interval():
     values = (
         noise(time=40)[0].dropna("time").assign_attrs(units="K", standard_name="air_temperature")
     )
-    found = values.wmoments.jackknife(confidence=0.9)
-    assert list(found)[:5] == ["mean", "mean_stderr", "mean_low", "mean_high", "var"]
+    found = values.wmoments.jackknife(confidence=0.9, independent=True)
+    assert list(found)[:6] == ["mean", "mean_stderr", "mean_dof", "mean_low", "mean_high", "var"]
     assert_allclose(found.mean_stderr, scipy.stats.sem(values))
     assert_allclose(
         [found.mean_low, found.mean_high],
@@ -252,7 +254,7 @@ def test_blocks_along_other_dimensions(lazy):
     found = x.wmoments.jackknife("time", blocks=nights, stats=FOUR)
     assert found["mean"].dims == ("member", "star")
     assert_exact(found.isel(member=1, star=2), values[1, 2], np.ones(12), nights[2])
-    pooled = x.wmoments.jackknife(["member", "time"], stats=FOUR).isel(star=1)
+    pooled = x.wmoments.jackknife(["member", "time"], stats=FOUR, independent=True).isel(star=1)
     assert_exact(pooled, values[:, 1].values.ravel(), np.ones(48), np.arange(48))
 
 
@@ -273,15 +275,13 @@ def test_a_long_table_is_cut_between_its_groups(order):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"stats": ["count"]}, "no error of 'count'.*'kurtosis'"),
-        ({"stats": ["max"]}, "no error of 'max'"),
         ({"stats": ["skew_z"]}, "no error of 'skew_z'"),
         ({"blocks": 1}, "from 2 up"),
         ({"blocks": 2.5}, "from 2 up"),
         ({"blocks": 5, "dim": None}, "one dimension"),
         ({"blocks": "star"}, "one part"),
         ({"confidence": 95}, "between 0 and 1"),
-        ({}, "blocks=20"),
+        ({"independent": True}, "blocks=20"),
     ],
 )
 @pytest.mark.usefixtures("no_compute")
@@ -326,6 +326,9 @@ def test_the_command(run):
     groups = values.to_dataset().wmoments.groupby("time.season")
     for options, expected in {
         "--jackknife --biased": values.to_dataset().wmoments.jackknife("time", unbiased=False),
+        "--jackknife --independent": values.to_dataset().wmoments.jackknife(
+            "time", independent=True
+        ),
         "--confidence 0.9 --blocks 6 --save-state s.nc": values.to_dataset().wmoments.jackknife(
             "time", blocks=6, confidence=0.9
         ),
@@ -339,56 +342,18 @@ def test_the_command(run):
     run(f"{job} --groupby time.month --climatology --jackknife")
     assert xr.load_dataset("out.nc").v_dof.dims == ("time", "star")
     printed = run("describe in.nc --dim time --jackknife --stats mean").out.splitlines()
-    assert printed[1].split() == ["star", "mean", "mean_stderr", "dof"]
+    assert printed[1].split() == [
+        "star",
+        "mean",
+        "mean_stderr",
+        "mean_dof",
+        "mean_low",
+        "mean_high",
+        "dof",
+    ]
     for mistake, cause in {
-        "--jackknife --stats count": "no error of",
+        "--jackknife --stats skew_z": "no error of",
         "--blocks 1": "from 2",
         "--blocks time.yaer": "'year'",
     }.items():
         assert cause in run(f"{job} {mistake}", status=1).err
-
-
-def samples():
-    a, b = noise(1, star=3, time=30)[1], 2 * noise(2, star=3, time=12)[1]
-    return (own.assign_coords(star=[0.1, 0.2, 0.3]).assign_attrs(units="K") for own in (a, b))
-
-
-@pytest.mark.parametrize("lazy", [False, True])
-def test_compare_of_means_is_welchs_test(lazy, tmp_path):
-    a, b = samples()
-    first = (a.chunk(1) if lazy else a).to_dataset(name="v_var").wmoments.jackknife("time")
-    other = b[::-1].assign_coords(star=np.float32([0.3, 0.2, 0.1])).to_dataset(name="v_var")
-    other.wmoments.jackknife("time", stats=["mean", "moment3"]).to_netcdf(tmp_path / "b.nc")
-    found = xmoments.compare(first, xr.load_dataset(tmp_path / "b.nc"))
-    assert list(found) == ["v_var_mean", "v_var_mean_stderr", "v_var_mean_pvalue"]
-    assert (dask.is_dask_collection(found), found.v_var_mean.units) == (lazy, "K")
-    welch = scipy.stats.ttest_ind(a, b, axis=1, equal_var=False)
-    assert_allclose(found.v_var_mean_pvalue, welch.pvalue)
-    assert_allclose(found.v_var_mean / found.v_var_mean_stderr, welch.statistic)
-    xr.testing.assert_identical(found.star, a.star)
-    for found in xmoments.compare(first, 1.5), xmoments.compare(1.5, first):
-        assert_allclose(found.v_var_mean_pvalue, scipy.stats.ttest_1samp(a, 1.5, axis=1).pvalue)
-
-
-def test_compare_of_quantities():
-    a, b = samples()
-    expected = xmoments.compare(*(own.wmoments.jackknife("time") for own in (a, b)))
-    sides = a.pint.quantify().pint.to("degC"), b.pint.quantify().pint.to("mK")
-    found = xmoments.compare(*(own.wmoments.jackknife("time") for own in sides))
-    assert found["mean"].pint.units == pint_xarray.unit_registry.delta_degC
-    assert_allclose(found.pint.dequantify().to_dataarray(), expected.to_dataarray(), rtol=1e-7)
-
-
-def test_what_compare_refuses():
-    a, b = samples()
-    first = a.wmoments.jackknife("time")
-    for other, message in [
-        (b.wmoments.describe("time"), "jackknife"),
-        (b[:2].wmoments.jackknife("time"), "'star'"),
-        (b.rename(star="source").wmoments.jackknife("time"), "misspelt"),
-        (b.assign_attrs(units="degC").wmoments.jackknife("time"), "units"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            xmoments.compare(first, other)
-    with pytest.raises(TypeError, match="DataArray"):
-        xmoments.compare(first, b)

@@ -3,7 +3,7 @@ import pytest
 import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
-from samples import X, series
+from samples import X, red_noise, series
 
 TESTS = ["skew_z", "kurtosis_z", "normality_pvalue"]
 
@@ -18,10 +18,10 @@ def test_the_tests_of_normality_are_scipys(n):
         stats.kurtosistest(values, 1)[0],
         stats.normaltest(values, 1)[1],
     ]
-    window = values.wmoments.rolling(time=n).describe(stats=TESTS).isel(time=-1)
+    window = values.wmoments.rolling(time=n).describe(stats=TESTS, independent=True).isel(time=-1)
     for found in (
-        values.chunk(2**14).wmoments.describe("time", stats=TESTS),
-        values.wmoments.state("time").describe(stats=TESTS),
+        values.chunk(2**14).wmoments.describe("time", stats=TESTS, independent=True),
+        values.wmoments.state("time").describe(stats=TESTS, independent=True),
         window,
     ):
         assert_allclose(found.to_dataarray(), expected, rtol=1e-7, atol=1e-300)
@@ -38,17 +38,21 @@ def test_the_tests_of_normality_are_scipys(n):
     ],
 )
 def test_they_need_enough_points_of_like_weight(weights, valid):
-    found = series(np.arange(len(weights)) ** 2).wmoments.describe(stats=TESTS, weights=weights)
+    found = series(np.arange(len(weights)) ** 2).wmoments.describe(
+        stats=TESTS, weights=weights, independent=True
+    )
     assert np.isfinite(found.to_dataarray()).values.tolist() == [valid] * 3
 
 
 def test_frequency_weights_count_as_repeats():
     found = series(X).wmoments.describe(stats=TESTS, weights=[9] * 5, weight_kind="frequency")
-    xr.testing.assert_allclose(found, series(np.repeat(X, 9)).wmoments.describe(stats=TESTS))
+    xr.testing.assert_allclose(
+        found, series(np.repeat(X, 9)).wmoments.describe(stats=TESTS, independent=True)
+    )
 
 
 def test_very_flat_data_is_far_from_normal():
-    found = series([0, 1] * 100).wmoments.describe(stats=TESTS)
+    found = series([0, 1] * 100).wmoments.describe(stats=TESTS, independent=True)
     assert_allclose(found.to_dataarray(), [0, -np.inf, 0], atol=1e-12)
 
 
@@ -58,3 +62,27 @@ def test_they_are_refused_with_error_bars(role):
         series(X).wmoments.describe(stats=TESTS, **{role: 1})
     with pytest.raises(ValueError, match="one distribution"):
         series(X).wmoments.state(**{role: 1}).describe(stats="skew_z")
+
+
+@pytest.mark.parametrize("phi", [0, 0.8])
+def test_gaussian_series_are_seldom_rejected_however_alike_their_neighbours(phi):
+    found = red_noise(2000, 400, phi).wmoments.describe("time", stats=TESTS)
+    assert 0.02 < (found.normality_pvalue < 0.05).mean() < 0.08
+    skewed = np.exp(red_noise(200, 400, phi) / 2).wmoments.describe("time", stats=TESTS)
+    assert (skewed.normality_pvalue < 0.05).mean() > 0.9
+
+
+@pytest.mark.parametrize("labels", [np.arange(300) // 100, np.arange(300) % 3])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_each_group_is_tested_as_a_series_of_its_own(labels, lazy):
+    x = red_noise(4, 300, 0.8)
+    groups = (x.chunk(time=70) if lazy else x).wmoments.groupby(series(labels))
+    alone = x.isel(time=labels == 1).wmoments.describe("time", stats=TESTS)
+    xr.testing.assert_allclose(groups.describe(stats=TESTS).sel(group=1, drop=True), alone)
+
+
+def test_points_without_one_order_must_be_called_independent():
+    x = red_noise(4, 30, 0)
+    for source in x.wmoments, x.wmoments.rolling(time=20), x.wmoments.state("time"):
+        with pytest.raises(ValueError, match="independent=True"):
+            source.describe(stats=TESTS)

@@ -24,7 +24,7 @@ def test_the_first_call_may_have_no_point_in_any_group(sizes, is_lazy):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("family", ["shape", "extremes"])
+@pytest.mark.parametrize("family", ["shape", "pair and extremes"])
 def test_what_was_left_in_borrowed_arrays_is_never_used(family, route, monkeypatch):
     rng, stats, lend = np.random.default_rng(0), FAMILIES[family][0], _Workspace.__call__
 

@@ -7,8 +7,9 @@ from typing import Any, Generic, Unpack
 import xarray as xr
 
 from xmoments._families.moments import SHAPE
-from xmoments._families.statistics import parts_for
+from xmoments._families.statistics import NORMALITY, has_tails, parts_for
 from xmoments._state.moment_state import MomentState
+from xmoments._weights.gap_schemes import USUAL_MIX, require_no_phase_weights
 from xmoments._xarray.arrays import Dims, Labelled
 from xmoments._xarray.climatology import PARTS, spans
 from xmoments._xarray.display import Displayed, sizes_text
@@ -242,18 +243,35 @@ class Statistics(Displayed, Generic[Labelled]):
         (5, 4.5)
         """
         chosen = options_from(options, Keywords, other=other)
-        return self._estimate(
-            statistics_named(stats, chosen), dim, chosen, self._grouping, describe=True
-        )
+        names = statistics_named(stats, chosen)
+        grouping = self._with_period(self._grouping, options)
+        chosen.require(names)
+        if type(grouping) is not Groups:
+            chosen.require_no_memory(names, "windows" if grouping is self._grouping else "phases")
+        elif chosen.has_memory and not set(NORMALITY).isdisjoint(names):
+            from xmoments._xarray.groupings.memory import WithMemory
+
+            grouping = WithMemory(**vars(grouping), options=chosen)
+        return self._estimate(names, dim, chosen, grouping, describe=True)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
-        return self._estimate(
-            (name,),
-            dim,
-            options_from(keywords, Keywords, other=other),
-            self._grouping,
-            describe=False,
-        )
+        options = options_from(keywords, Keywords, other=other)
+        grouping = self._with_period(self._grouping, keywords)
+        return self._estimate((name,), dim, options, grouping, describe=False)
+
+    def _with_period(self, grouping: Grouping, keywords: Keywords) -> Grouping:
+        if keywords.get("period") is None:
+            if keywords.get("times") is not None or "mix" in keywords:
+                raise ValueError("times and mix are for phase weights, so they need period=")
+            return grouping
+        if not isinstance(grouping, Groups):
+            raise ValueError("phase weights depend on the whole series, so windows take no period")
+        if keywords.get("weight_kind") == "frequency":
+            raise ValueError("phase weights are no counts; period takes reliability weights")
+        from xmoments._weights.periodic import periodic
+
+        mix = keywords.get("mix", USUAL_MIX)
+        return periodic(self._obj, grouping, keywords["period"], keywords.get("times"), mix)
 
     def _estimate(
         self,
@@ -263,7 +281,8 @@ class Statistics(Displayed, Generic[Labelled]):
         grouping: Grouping,
         describe: bool,
     ) -> Any:
-        summary = summarize(self._obj, grouping, dim, options, parts_for(stats), stats)
+        parts = parts_for(stats) | ({SHAPE} if options.jackknife and has_tails(stats) else set())
+        summary = summarize(self._obj, grouping, dim, options, parts, stats)
         return present(summary, stats, describe)
 
     def _facts(self) -> dict[str, str]:
@@ -332,25 +351,28 @@ class Reductions(Statistics[Labelled]):
         blocks: Any = None,
         stats: Iterable[str] | None = None,
         other: Input | None = None,
-        confidence: float | None = None,
+        confidence: float | None = 0.95,
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
-        """Return statistics with standard errors, from leaving out each part of a cell in turn.
+        """Return statistics with errors and intervals, by leaving out each part in turn.
 
-        The result has each statistic, its ``{statistic}_stderr``, and ``dof``, the degrees of
-        freedom for Student's t. The other keywords are those of :meth:`describe`.
+        The errors allow for neighbours that are alike, and the intervals for skewed data. Each
+        statistic comes with its ``_stderr``, ``_dof``, ``_low`` and ``_high``. The result also has
+        the ``dof`` of the parts, and what :func:`~xmoments.compare` needs to know of the tails. The
+        other keywords are those of :meth:`describe`.
 
         Parameters
         ----------
         blocks : int or labels, optional
-            The parts, which must be independent of each other: so many runs along the one reduced
-            dimension, or the points that share a label, given as for ``groupby``. By default they
-            are single points.
+            Your own parts, which must be independent of each other: so many runs along the one
+            reduced dimension, or the points that share a label, given as for ``groupby``.
         stats : list of str, optional
-            Moments, cumulants and their ratios. The default is ``mean``, ``var``, ``std``,
-            ``skew`` and ``kurtosis``, and with ``other`` the statistics of the pair too.
-        confidence : float, optional
-            Adds ``{statistic}_low`` and ``{statistic}_high``, the ends of such an interval.
+            The default is ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``, and with ``other``
+            the statistics of the pair too. Counts, extremes and χ² come without errors.
+        confidence : float or None, default 0.95
+            That of the intervals. None leaves them out.
+        independent : bool, default False
+            The points are known to be independent, so leave out each one, and widen nothing.
 
         Examples
         --------
@@ -360,9 +382,18 @@ class Reductions(Statistics[Labelled]):
         """
         chosen = options_from(options, Keywords, other=other, jackknife=True, confidence=confidence)
         names = statistics_named(stats, chosen)
+        require_no_phase_weights(self._obj, chosen.inputs.get("weights"))
         assert isinstance(self._grouping, Groups)
-        parts = in_blocks(self._obj, self._grouping, blocks)
-        return self._estimate(names, dim, chosen, parts, describe=True)
+        parts = self._grouping
+        if blocks is not None:
+            parts, chosen = in_blocks(self._obj, parts, blocks), replace(chosen, independent=True)
+        elif options.get("period") is not None:  # whose parts are woven into each other
+            chosen = replace(chosen, independent=True)
+        elif chosen.has_memory:
+            from xmoments._xarray.groupings.default_parts import in_default_parts
+
+            parts = in_default_parts(self._obj, parts)
+        return self._estimate(names, dim, chosen, self._with_period(parts, options), describe=True)
 
 
 class Grouped(Reductions[Labelled]):

@@ -36,6 +36,11 @@ class WeightedMoments(Reductions[Labelled]):
         Keeps a few tiny ``errors`` from taking all the weight.
     noise : DataArray, name, array or number, optional
         1σ error bars whose scatter is taken out of the moments. The weights stay as they are.
+    period, times, mix : optional
+        Multiply the weights by the :func:`phase_weights` of each series or group. ``period`` may
+        hold one value for each of those.
+    independent : bool, default False
+        For errors and the tests of normality: neighbouring points are known not to be alike.
     unbiased : bool, default True
         Correct for the size of the sample.
     skipna : bool, default True

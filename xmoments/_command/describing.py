@@ -32,9 +32,10 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
             outputs.deliver_state(state)
             return
         state.save(outputs.save_state)
-    inputs |= {"unbiased": not outputs.biased, "min_count": outputs.min_count}
+    inputs |= outputs.estimating
     if job.has_stderr:
-        result = cells.jackknife(dims, blocks=job.parts, confidence=job.confidence, **inputs)
+        confidence = 0.95 if job.confidence is None else job.confidence
+        result = cells.jackknife(dims, blocks=job.parts, confidence=confidence, **inputs)
     else:
         result = cells.describe(dims, **inputs)
     dated = [stem(label, data.variables) for label in job.groupby if label not in data.variables]
@@ -134,8 +135,12 @@ def _inputs(job: Job, data: xr.Dataset) -> dict[str, Any]:
     factors = [_named(data, name) for name in job.weights]
     factors += [xmoments.cell_weights(data, name) for name in job.cell_weights]
     factors += [data[AREAS]] if job.area_weights else []
-    names = {"errors": job.errors, "noise": job.noise, "other": job.other}
+    names = {"errors": job.errors, "noise": job.noise, "other": job.other, "times": job.times}
     inputs: dict[str, Any] = {role: _named(data, name) for role, name in names.items() if name}
+    if job.period in job.helpers:
+        inputs["period"] = _named(data, job.period)
+    elif job.period:
+        inputs["period"] = float(job.period) if job.period[-1].isdigit() else job.period
     if factors:
         inputs["weights"] = functools.reduce(_product, factors)
     return inputs | {"weight_kind": job.weight_kind, "floor": job.floor or 0.0}

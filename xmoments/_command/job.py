@@ -23,6 +23,8 @@ class Job:
     floor: float | None
     noise: str | None
     other: str | None
+    period: str | None
+    times: str | None
     weight_kind: str
     missing: tuple[str, ...]
     groupby: tuple[str, ...]
@@ -82,7 +84,17 @@ class Job:
     @property
     def helpers(self) -> list[str]:
         """Every variable, or part of its dates, that serves to reduce others."""
-        names = self.errors, self.noise, self.other, self.ragged, self.index, self.parts
+        names = [
+            self.errors,
+            self.noise,
+            self.other,
+            self.ragged,
+            self.index,
+            self.parts,
+            self.times,
+        ]
+        if self.period and not self.period[0].isdigit():
+            names.append(self.period)
         return [*self.weights, *self.labels, *(name for name in names if isinstance(name, str))]
 
     @property

@@ -24,7 +24,7 @@ tas_*.nc --dim lat --dim lon --area-weights --sel lon=-30..30 --output box.nc
 tas_*.nc --dim time --sel time=1991..2020 --groupby time.month --save-state months.nc
 tas.nc --dim lat --dim lon --area-weights --with sftlf.nc --where 'sftlf>50'
 r1.nc r2.nc r3.nc --concat-dim member --dim member --stats mean,std --output spread.nc
-https://example.org/tas.zarr --dim time --other time --stats slope --blocks 10
+https://example.org/tas.zarr --dim time --other time --stats slope --jackknife
 detections/ --var mag --groupby oid --groupby band --output stars.parquet
 """
 _MERGE = """

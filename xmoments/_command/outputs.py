@@ -21,6 +21,7 @@ class Outputs:
 
     stats: str | None
     biased: bool
+    independent: bool
     min_count: int | None
     output: Path | None
     save_state: Path | None
@@ -30,6 +31,15 @@ class Outputs:
     def names(self) -> list[str] | None:
         """The statistics that were asked for."""
         return None if self.stats is None else [name.strip() for name in self.stats.split(",")]
+
+    @property
+    def estimating(self) -> dict[str, Any]:
+        """The keywords that turn sums into statistics."""
+        return {
+            "unbiased": not self.biased,
+            "min_count": self.min_count,
+            "independent": self.independent,
+        }
 
     @contextlib.contextmanager
     def drafted(self, data: Sequence[str], states: Sequence[Path] = ()) -> Iterator["Outputs"]:
@@ -51,13 +61,12 @@ class Outputs:
 
     def deliver_state(self, state: xmoments.MomentState[Any]) -> None:
         """Save a state if that was asked for, and else or besides deliver its statistics."""
-        options: dict[str, Any] = {"unbiased": not self.biased, "min_count": self.min_count}
         if self.save_state:
             state.save(self.save_state)
             if not self.output:
                 return
             state = xmoments.open_state(self.save_state, chunks="auto")
-        result, counts = state.describe(stats=self.names, **options), state.count()
+        result, counts = state.describe(stats=self.names, **self.estimating), state.count()
         if isinstance(counts, xr.DataArray):  # whose statistics bear no prefix
             names = ["data" if counts.name is None else counts.name]
             result = result.rename_vars({stat: f"{names[0]}_{stat}" for stat in result.data_vars})

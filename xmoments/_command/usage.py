@@ -26,6 +26,7 @@ OUTPUT = {
     "Results": [
         _one("--stats", "A,B", f"Any of {', '.join(STATISTICS)}.  [default: the usual moments]"),
         _flag("--biased", "Don't correct for sample size."),
+        _flag("--independent", "For errors and tests: neighbours aren't alike."),
         _one("--min-count", "N", "Fewer points give NaN.", type=click.IntRange(0)),
         _one("--output", "FILE", "Write .nc, .zarr, .parquet or .csv.", type=PATH),
         _one("--save-state", "FILE", "Write a state, to merge later.", type=PATH),
@@ -55,6 +56,8 @@ DESCRIBE = {
         _one("--errors", "NAME", "Weigh by 1 / error^2."),
         _one("--floor", "X", "Add this to the errors in quadrature.", type=float),
         _one("--noise", "NAME", "Take the scatter of these error bars out."),
+        _one("--period", "NAME", "Weigh by phase: a variable, a number, or such as 365.25D."),
+        _one("--times", "NAME", "The times for --period."),
         _one(
             "--weight-kind",
             "KIND",
@@ -70,9 +73,9 @@ DESCRIBE = {
         _one("--index", "NAME", "Label the rows by this column."),
     ],
     "Standard errors": [
-        _flag("--jackknife", "Add standard errors, leaving out each point."),
-        _one("--blocks", "K|LABELS", "Leave out K runs, or such as time.year."),
-        _one("--confidence", "P", "Add intervals, such as 0.95.", type=float),
+        _flag("--jackknife", "Add standard errors and intervals."),
+        _one("--blocks", "K|LABELS", "Your own parts: K runs, or such as time.year."),
+        _one("--confidence", "P", "That of the intervals.  [default: 0.95]", type=float),
     ],
     **OUTPUT,
     "Where to compute": [

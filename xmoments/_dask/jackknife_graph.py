@@ -1,7 +1,7 @@
-"""The graph of a jackknife. A task holds all the parts of its cells, and so fewer cells."""
+"""Graphs whose tasks hold whole cells, and so fewer of them, as a jackknife needs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.statistics import Request
 from xmoments._kernels.layout import by_group
 from xmoments._numpy import jackknife
+from xmoments._numpy.even_runs import leave_out_runs_of_states
 from xmoments._numpy.factors import Factor
 from xmoments._numpy.reduction import Points
 
@@ -25,16 +26,16 @@ from xmoments._numpy.reduction import Points
 MOST_POINTS = 2**25
 
 
-def leave_out_states(request: Request, axes: Sequence[int], states: AnyArray) -> AnyArray:
+def leave_out_states(
+    request: Request, axes: Sequence[int], states: AnyArray, in_runs: bool = False
+) -> AnyArray:
     """Return the rows of a jackknife over the states along some axes, as (result, *cells)."""
+    leave_out = leave_out_runs_of_states if in_runs else jackknife.leave_out_states
     if not is_lazy(states):
-        return jackknife.leave_out_states(request, axes, states)
+        return leave_out(request, axes, states)
     chunks = _whole(states.shape, [states], [0, *axes], gather.INPUT_BYTES // 16)
     kept = [axis for axis in range(1, states.ndim) if axis not in axes]
-    work, meta = (
-        partial(jackknife.leave_out_states, request, axes, threads=1),
-        np.empty((0,) * (1 + len(kept))),
-    )
+    work, meta = partial(leave_out, request, axes, threads=1), np.empty((0,) * (1 + len(kept)))
     shape = ((len(request),), *(chunks[axis] for axis in kept))
     whole = gather.chunked(states, chunks)
     return gather.regular(whole.map_blocks(work, drop_axis=list(axes), chunks=shape, meta=meta))
@@ -56,8 +57,8 @@ def _whole(
     return gather.split(chunks, others, numbers // max(1, math.prod(max(chunks[a]) for a in axes)))
 
 
-def leave_out_points(request: Request, points: Points) -> da.Array:
-    """Return the rows of a jackknife by points, as (result, *groups, *cells)."""
+def of_whole_cells(work: Callable[..., Floats], request: Request, points: Points) -> da.Array:
+    """Return what `work(request, points, threads)` gives, as (result, *groups, *cells)."""
     shape, kept, groups = points.shape, points.kept, math.prod(points.groups)
     given = gather.common_chunks(shape, *points.inputs.values())
     budget, most = gather.INPUT_BYTES // 16, max(MOST_POINTS, math.prod(map(max, given)))
@@ -81,14 +82,14 @@ def leave_out_points(request: Request, points: Points) -> da.Array:
             }
     if steps > most:
         raise ValueError(
-            f"to leave out one point at a time, a task would have to hold {steps:,} of them; pass "
-            "blocks, such as blocks=20, which works at any size"
+            f"a task would have to hold all {steps:,} points of a cell, as single points and phase "
+            "weights need. A jackknife by blocks, such as blocks=20, works at any size"
         )
 
     shape = np.broadcast_shapes(codes.shape, *(own.shape for own in inputs.values()))
     chunks = _whole(shape, list(inputs.values()), points.axes, budget, lengths)
     arrays = [gather.declared(gather.chunked(own, chunks)) for own in (*inputs.values(), codes)]
-    name, tasks = "wmoments-jackknife-" + tokenize(arrays, request, points.axes, boxes), []
+    name, tasks = "wmoments-jackknife-" + tokenize(arrays, work, request, points.axes, boxes), []
     for index in np.ndindex(*map(len, chunks)):
         box = sum(index[axis] for axis in lengths)
         blocks = [
@@ -96,7 +97,17 @@ def leave_out_points(request: Request, points: Points) -> da.Array:
             for a in arrays
         ]
         key = (name, 0, box, *(index[axis] for axis in kept))
-        tasks.append(Task(key, _on_block, request, tuple(inputs), points.axes, boxes[box], *blocks))
+        tasks.append(
+            Task(
+                key,
+                partial(_on_block, work),
+                request,
+                tuple(inputs),
+                points.axes,
+                boxes[box],
+                *blocks,
+            )
+        )
     result = [(len(request),), gather.lengths_of(boxes), *(chunks[axis] for axis in kept)]
     found = gather.new_array(name, tasks, result, *arrays)
     return gather.regular(found.reshape(len(request), *points.groups, *points.cells))
@@ -109,9 +120,13 @@ def _sorted(array: AnyArray, axis: int, order: Array, lengths: Sequence[int]) ->
 
 
 def _on_block(
-    request: Request, names: tuple[str, ...], axes: tuple[int, ...], box: slice, *blocks: Array
+    work: Callable[..., Floats],
+    request: Request,
+    names: tuple[str, ...],
+    axes: tuple[int, ...],
+    box: slice,
+    *blocks: Array,
 ) -> Floats:
-    factor = Factor(blocks[-1] - np.int64(box.start), box.stop - box.start)
-    return jackknife.leave_out_points(
-        request, Points(dict(zip(names, blocks, strict=False)), (factor,), axes), 1
-    )
+    *inputs, codes = blocks
+    factor = Factor(np.maximum(codes - np.int64(box.start), -1), box.stop - box.start)
+    return work(request, Points(dict(zip(names, inputs, strict=True)), (factor,), axes), 1)

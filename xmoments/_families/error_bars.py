@@ -4,8 +4,9 @@ The corrections for noise are those of Rimoldini (2013b, arXiv:1304.6715).
 """
 
 import math
+from typing import Any
 
-from xmoments._families.arithmetic import Inputs, Record, State, Sums
+from xmoments._families.arithmetic import Inputs, Record, State, Sums, sqrt
 from xmoments._families.part import Centring, Numbers, Part, Point, Shares
 
 
@@ -89,6 +90,16 @@ class NoiseShape(NoiseSums):
             # What the corrected square of m2 has beyond the square of the corrected m2.
             "square_excess": 2 * (s.s220 - 2 * s.s320) + 2 * s.s210**2 - 4 * s.s212,
         }
+
+
+def scatter_of_variance(s: State, variance: Any) -> Any:
+    """Return the standard error that Gaussian noise and signal give the variance: the least one."""
+    return sqrt(2 * (s.s220 + 2 * variance * s.s210 + variance * variance * s.p2))
+
+
+def noise_level(s: State) -> Any:
+    """Return the variance of an even noise that would scatter the result as much."""
+    return sqrt(s.s220 / s.p2)
 
 
 ERRORS, NOISE, NOISE_SHAPE = ErrorWeights(), Noise(), NoiseShape()

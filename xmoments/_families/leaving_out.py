@@ -21,6 +21,9 @@ from xmoments._families.arithmetic import (
 from xmoments._families.family import Family
 from xmoments._families.statistics import STATISTICS, Estimator
 
+#: The most parts into which we cut a cell, unless they are years.
+PARTS = 64
+
 
 class Step(Record):
     """What a scan takes in: a point or a state."""
@@ -31,7 +34,20 @@ class Running(Record):
 
 
 class Scatter(Record):
-    """The running variance of the estimates that each lack one part."""
+    """Running sums of the estimates that each lack one part, taken from that of the whole."""
+
+
+def _least(a: float, b: float) -> float:
+    return where(a < b, a, b)
+
+
+def dof_of_scatter(dof: float, spikiness: float, parts: float) -> float:
+    """Lessen the degrees of freedom if a few parts make most of the scatter, as Satterthwaite did.
+
+    `spikiness` is the sum of the squares of their shares of it.
+    """
+    excess = spikiness - 1 / parts
+    return where(excess * dof > 2, 2 / excess, dof)
 
 
 @dataclass(frozen=True)
@@ -46,20 +62,23 @@ class LeavingOut:
     frequency: bool
     #: Sums about the cell's mean are fast. Merges serve where those can't be trusted.
     by_sums: bool
+    #: Whether the parts follow each other, and so may be like their neighbours.
+    in_order: bool
 
     @property
     def layout(self) -> Any:
         family, each = self.family, range(len(self.estimators))
-        scatter = [f"{name}{i}" for i in each for name in ("whole", "mean", "squares")]
+        shared = ["parts", "share", "p2", "doubt", "unit", "power0"]
+        of_each = ["whole", "mean", "squares", "power1_", "power2_", "power3_", "power4_"]
+        if self.in_order:
+            shared += ["last", "lag0"]
+            of_each += ["last_", "lag1_", "lag2_"]
+        results = [f"{name}{i}" for i in each for name in ("estimate", "stderr", "dof")]
         return family.layout | {
             Step: family.fields if self.of_states else family.inputs,
             Running: tuple(vars(self.nothing())),
-            Scatter: ("parts", "share", "p2", "doubt", "unit", *scatter),
-            Results: (
-                *(f"{name}{i}" for i in each for name in ("estimate", "stderr")),
-                "dof",
-                "doubt",
-            ),
+            Scatter: (*shared, *(f"{name}{i}" for i in each for name in of_each)),
+            Results: (*results, "dof", "doubt"),
         }
 
     def no_step(self) -> Step:
@@ -94,8 +113,7 @@ class LeavingOut:
         near = state.replace(pivot=state.pivot - total.pivot)
         powers = (STATISTICS[estimator.name].power or 0 for estimator in self.estimators)
         return [
-            e.value(near, 0.0) * unit**power
-            for e, power in zip(self.estimators, powers, strict=True)
+            e.of_part(near) * unit**power for e, power in zip(self.estimators, powers, strict=True)
         ]
 
     def no_scatter(self, total: State) -> Scatter:
@@ -131,11 +149,56 @@ class LeavingOut:
                 "parts": s.parts + where(counts, 1.0, 0.0),
                 "p2": s.p2 + (w * per_total) ** 2,
             }
+        # A part's scatter is root times its distance from the mean, which is known only at the end.
+        root, of_fourth = sqrt(share), share * (per_total if self.frequency else share)
+        changes["power0"] = s.power0 + of_fourth
+        if self.in_order:
+            changes |= {"last": where(counts, root, s.last), "lag0": s.lag0 + root * s.last}
         for i, estimate in enumerate(self._estimates(state, total, s.unit)):
-            gap = where(counts, (estimate - s[f"whole{i}"]) * gain - s[f"mean{i}"], 0.0)
+            x = where(counts, (estimate - s[f"whole{i}"]) * gain, 0.0)
+            gap = where(counts, x - s[f"mean{i}"], 0.0)
             changes[f"mean{i}"] = s[f"mean{i}"] + gap * portion
             changes[f"squares{i}"] = s[f"squares{i}"] + gap * gap * (s.share * portion)
+            for k in range(1, 5):
+                changes[f"power{k}_{i}"] = s[f"power{k}_{i}"] + of_fourth * x**k
+            if self.in_order:
+                this, last = root * x, s[f"last_{i}"]
+                changes[f"last_{i}"] = where(counts, this, last)
+                changes[f"lag1_{i}"] = s[f"lag1_{i}"] + this * s.last + root * last
+                changes[f"lag2_{i}"] = s[f"lag2_{i}"] + this * last
         return s.replace(**changes)
+
+    def _widening(self, s: Scatter, i: int) -> float:
+        """Return the factor on a variance for the correlation that is left between neighbours."""
+        if not self.in_order:
+            return 1.0
+        mean = s[f"mean{i}"]
+        r = (s[f"lag2_{i}"] - mean * (s[f"lag1_{i}"] - mean * s.lag0)) / s[f"squares{i}"]
+        rho = (s.parts * r + 1) / (s.parts - 4)  # less the bias that r has with few parts
+        rho = where((s.parts >= 8) & (rho > 0), _least(rho, 0.9), 0.0)
+        # Among few parts, a large r is mostly chance.
+        return where(rho > 0, _least((1 + rho) / (1 - rho), s.parts / 2 - 2), 1.0)
+
+    def _lessened(self, dof: float, widening: float, parts: float) -> float:
+        """Return the degrees of freedom that are left once the error has been widened."""
+        if self.in_order:
+            # The widening is an estimate too, and the less sure the larger it is and the fewer the
+            # parts. Among the many cells of a map, some will have got it far too small.
+            fewer = PARTS / _least(parts, PARTS)
+            doubt = _least(widening * widening * fewer * sqrt(fewer), 4.0)
+            dof = where(dof / doubt > 4, dof / doubt, _least(dof, 4.0)) / widening
+        return where(dof > 1, dof, 1.0)
+
+    def _dof_of(self, s: Scatter, i: int, dof: float, total: State) -> float:
+        if STATISTICS[self.estimators[i].name].cell_method == "mean" and not (
+            self.of_states or self.in_order
+        ):
+            return dof  # which keeps Student's own interval
+        mean, fourth = s[f"mean{i}"], s.power0
+        for k in range(1, 5):
+            fourth = math.comb(4, k) * s[f"power{k}_{i}"] - mean * fourth
+        parts = total.weight if self.frequency else s.parts
+        return dof_of_scatter(dof, fourth / s[f"squares{i}"] ** 2, parts)
 
     def results(self, s: Scatter, total: State, min_count: float) -> Results:
         s = s if self.of_states else s.replace(parts=total.count, p2=total.p2)
@@ -149,6 +212,9 @@ class LeavingOut:
         for i, estimator in enumerate(self.estimators):
             estimate = numbers[f"estimate{i}"] = estimator.value(total, min_count)
             power = STATISTICS[estimator.name].power or 0
-            stderr = sqrt(s[f"squares{i}"] / divisor) / s.unit**power
-            numbers[f"stderr{i}"] = where(enough & is_number(estimate), stderr, math.nan)
+            widening, has_error = self._widening(s, i), enough & is_number(estimate)
+            stderr = sqrt(s[f"squares{i}"] * widening / divisor) / s.unit**power
+            numbers[f"stderr{i}"] = where(has_error, stderr, math.nan)
+            lessened = self._lessened(self._dof_of(s, i, dof, total), widening, s.parts)
+            numbers[f"dof{i}"] = where(has_error & is_number(stderr), lessened, math.nan)
         return Results(numbers)

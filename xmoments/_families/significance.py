@@ -12,26 +12,6 @@ def chi2_pvalue(chi2: Floats, count: Floats) -> Floats:
     return np.where(count > 1, chdtrc(np.maximum(count - 1, 1), chi2), np.nan)
 
 
-def half_width(dof: Floats, confidence: float) -> Floats:
-    """Return how many standard errors an interval reaches to each side, by Student's t."""
-    from scipy.special import stdtrit
-
-    distinct, places = np.unique(dof, return_inverse=True)
-    return -stdtrit(distinct, (1 - confidence) / 2)[places].reshape(dof.shape)
-
-
-def welch_pvalue(
-    difference: Floats, first: Floats, second: Floats, dof1: Floats, dof2: Floats
-) -> Floats:
-    """Return the two-sided p-value of a difference, given each side's standard error and dof."""
-    from scipy.special import stdtr
-
-    with np.errstate(all="ignore"):
-        stderr = np.hypot(first, second)
-        dof = 1 / ((first / stderr) ** 4 / dof1 + (second / stderr) ** 4 / dof2)
-        return 2 * stdtr(np.where(stderr == 0, 1, dof), -abs(difference / stderr))
-
-
 def _enough(n: Floats, count: Floats) -> Floats:
     """Return the effective size, or NaN where the scores below can't be trusted with it."""
     slack = 1 + 1e-12
@@ -40,7 +20,10 @@ def _enough(n: Floats, count: Floats) -> Floats:
 
 def skew_z(g1: Floats, n: Floats, count: Floats) -> Floats:
     """Return the skewness as a normal score, by D'Agostino's transformation."""
-    n = _enough(n, count)
+    return _skew_score(g1, _enough(n, count))
+
+
+def _skew_score(g1: Floats, n: Floats) -> Floats:
     scaled = g1 * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
     # The excess kurtosis of g1 over many samples, in a form that can't cancel for large n.
     excess = 36 * (n - 7) * (n * n + 2 * n - 5) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
@@ -50,7 +33,10 @@ def skew_z(g1: Floats, n: Floats, count: Floats) -> Floats:
 
 def kurtosis_z(g2: Floats, n: Floats, count: Floats) -> Floats:
     """Return the kurtosis as a normal score, by Anscombe and Glynn's transformation."""
-    n = _enough(n, count)
+    return _kurtosis_score(g2, _enough(n, count))
+
+
+def _kurtosis_score(g2: Floats, n: Floats) -> Floats:
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     scaled = (g2 + 6 / (n + 1)) / np.sqrt(variance)
     skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
@@ -64,3 +50,27 @@ def kurtosis_z(g2: Floats, n: Floats, count: Floats) -> Floats:
 def normality_pvalue(skew_score: Floats, kurtosis_score: Floats) -> Floats:
     """Return the chance of larger scores from Gaussian data: a χ² of two degrees of freedom."""
     return np.exp(-(skew_score**2 + kurtosis_score**2) / 2)
+
+
+def with_memory(
+    g1: Floats, g2: Floats, m2: Floats, n: Floats, count: Floats, total: Floats, *lagged: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return both scores and the p-value, each score with its own number of independent points.
+
+    For points one and two steps apart, `lagged` has the weighted mean of their squared difference,
+    and the sum of the products of their weights. Further correlations are taken to fall off as from
+    the first to the second. In Gaussian data, the p-th powers have the p-th power of a correlation.
+    """
+    near, far = (np.nan_to_num(abs(1 - squares / (2 * m2)).clip(max=1)) for squares, _ in lagged)
+    near_share, far_share = (products / total * n / total for _, products in lagged)
+    decay = np.where(near_share > 0, far / near, far)
+    decay = np.maximum(np.fmin(decay, 1 - 10 / count), 0)
+    # With every other step missing, the nearest points are two steps apart.
+    first = np.where(near_share > 0, near, far)
+    share = np.where(near_share > 0, near_share, far_share)
+    size3, size4 = (
+        np.maximum(_enough(n, count) / (1 + 2 * share * first**p / (1 - decay**p)), 8)
+        for p in (3, 4)
+    )
+    scores = _skew_score(g1, size3), _kurtosis_score(g2, size4)
+    return *scores, normality_pvalue(*scores)

@@ -21,9 +21,18 @@ from xmoments._families.arithmetic import (
     sqrt,
     where,
 )
-from xmoments._families.error_bars import NOISE
+from xmoments._families.error_bars import NOISE, scatter_of_variance
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import Family
+from xmoments._families.intervals import (
+    ByFourthMoment,
+    Fisher,
+    Logarithmic,
+    OfKurtosis,
+    Root,
+    Scale,
+    Signed,
+)
 from xmoments._families.moments import SHAPE
 from xmoments._families.part import Part
 
@@ -52,8 +61,8 @@ class Statistic(NamedTuple):
     assumes: str | None = None
     #: The power of the units of `other` that it has.
     other_power: int = 0
-    #: Whether a jackknife gives it a standard error.
-    smooth: bool = True
+    #: That of its interval. Without one, a jackknife gives it no error.
+    scale: Scale | None = None
 
 
 #: For each assumption, a test of the inputs and the kind of weights, and what to say if it fails.
@@ -75,14 +84,15 @@ ASSUMPTIONS: dict[str, tuple[Callable[[set[str], bool], bool], str]] = {
 
 
 _shape = functools.partial(Statistic, needs=(SHAPE,))
-_extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False, smooth=False)
-_fit = functools.partial(Statistic, 2, assumes="error weights", smooth=False)
+_extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False)
+_fit = functools.partial(Statistic, 2, assumes="error weights")
 _pair = functools.partial(Statistic, needs=pairs.PAIR, assumes="pairs")
-_normality = functools.partial(_shape, 4, 0, assumes="one distribution", smooth=False)
+_normality = functools.partial(_shape, 4, 0, assumes="one distribution")
 _ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
-_MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean")
-_VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance")
-_SKEWNESS = _shape(3, 0, "skewness", f.g1, f.G1)
+_MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean", scale=Scale())
+_VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance", scale=Logarithmic(0.5))
+_SKEWNESS = _shape(3, 0, "skewness", f.g1, f.G1, scale=Signed(3, 4))
+_THIRD = Signed(10, 4)
 
 #: What `describe` and the command offer by name.
 NAMED = {
@@ -98,23 +108,41 @@ NAMED = {
         lambda s: sqrt(s.m2),
         lambda s: sqrt(f.M2(s)),
         "standard_deviation",
+        scale=Root(0.5),
     ),
     "skew": _SKEWNESS,
     "skewness": _SKEWNESS,
-    "kurtosis": _shape(4, 0, "excess kurtosis", lambda s: f.b2(s) - 3 * f.square_ratio(s), f.G2),
+    "kurtosis": _shape(
+        4,
+        0,
+        "excess kurtosis",
+        lambda s: f.b2(s) - 3 * f.square_ratio(s),
+        f.G2,
+        scale=OfKurtosis(5, 1),
+    ),
     "moment2": _VARIANCE,
-    "moment3": _shape(3, 3, "third central moment", lambda s: s.m3, f.M3),
-    "moment4": _shape(4, 4, "fourth central moment", lambda s: s.m4, f.M4),
+    "moment3": _shape(3, 3, "third central moment", lambda s: s.m3, f.M3, scale=_THIRD),
+    "moment4": _shape(
+        4, 4, "fourth central moment", lambda s: s.m4, f.M4, scale=Logarithmic(5, 1, 4)
+    ),
     "cumulant1": _MEAN,
     "cumulant2": _VARIANCE,
-    "cumulant3": _shape(3, 3, "third cumulant", lambda s: s.m3, f.M3),
-    "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4),
+    "cumulant3": _shape(3, 3, "third cumulant", lambda s: s.m3, f.M3, scale=_THIRD),
+    "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4, scale=ByFourthMoment(10, 1)),
     "min": _extreme("minimum", lambda s: s.min, cell_method="minimum"),
     "max": _extreme("maximum", lambda s: s.max, cell_method="maximum"),
-    "cov": _pair(2, 1, "covariance", pairs.cov, lambda s: pairs.cov(s) / (2 * s.e2), other_power=1),
-    "corr": _pair(2, 0, "correlation", pairs.corr),
-    "slope": _pair(2, 1, "slope", pairs.slope, other_power=-1),
-    "intercept": _pair(1, 1, "intercept", pairs.intercept),
+    "cov": _pair(
+        2,
+        1,
+        "covariance",
+        pairs.cov,
+        lambda s: pairs.cov(s) / (2 * s.e2),
+        other_power=1,
+        scale=Signed(1),
+    ),
+    "corr": _pair(2, 0, "correlation", pairs.corr, scale=Fisher()),
+    "slope": _pair(2, 1, "slope", pairs.slope, other_power=-1, scale=Scale()),
+    "intercept": _pair(1, 1, "intercept", pairs.intercept, scale=Scale()),
     "mean_error": _fit(1, "error of the mean", lambda s: 1 / sqrt(s.weight)),
     "chi2": _fit(0, "chi-squared", lambda s: s.weight * s.m2),
     "reduced_chi2": _fit(0, "reduced chi-squared", lambda s: s.weight * s.m2 / (s.count - 1)),
@@ -133,16 +161,29 @@ STATISTICS = NAMED | {
     "pearson": _shape(
         4, 0, "kurtosis", lambda s: f.b2(s) - 3 * (f.square_ratio(s) - 1), lambda s: f.G2(s) + 3
     ),
-    "standardized2": Statistic(2, 0, "standardized second moment", _ONE, _ONE),
+    "standardized2": _shape(2, 0, "standardized second moment", _ONE, _ONE),
     "standardized3": _SKEWNESS,
     "standardized4": _shape(4, 0, "standardized fourth moment", f.b2, f.B2),
 }
 
-#: It only describes a row; the jackknife computes it.
+#: These only describe rows, which the jackknife computes.
 _DOF = NAMED["count"]._replace(title="degrees of freedom")
+TAILS = {
+    "tails": _DOF._replace(title="weight of the tails"),
+    "independent_size": _DOF._replace(title="number of independent points"),
+    "noise_level": _VARIANCE._replace(title="variance of the noise", cell_method=None),
+    "tail_moment": NAMED["moment4"],
+}
 
+NORMALITY = "skew_z", "kurtosis_z", "normality_pvalue"
 DEFAULT = ("count", "effective_size", "mean", "var", "std", "skew", "kurtosis")
 OF_PAIRS = tuple(name for name, row in NAMED.items() if row.assumes == "pairs")
+
+
+def has_tails(names: Iterable[str]) -> bool:
+    """Tell whether the interval of one of these statistics depends on the kurtosis."""
+    scales = [STATISTICS[name].scale for name in names]
+    return any(scale and scale.stretch for scale in scales)
 
 
 def parts_for(names: Iterable[str]) -> set[Part]:
@@ -161,6 +202,19 @@ class Estimator:
 
     def value(self, state: State, min_count: float) -> float:
         """Return the statistic, or NaN where it doesn't exist."""
+        value = self.of_part(state)
+        row = STATISTICS[self.name]
+        if not row.order:
+            return value
+        valid = state.count >= min_count
+        if NOISE in self.family.parts and row.order > 1 and row.power == 0:
+            # A ratio to a variance that noise alone might have given could be anything.
+            variance = replace(self, name="var").of_part(state)
+            valid &= variance > 3 * scatter_of_variance(state, 0.0)
+        return where(valid, value, math.nan)
+
+    def of_part(self, state: State) -> float:
+        """Return it for a part of a cell, which needn't meet the rules that the whole has met."""
         row = STATISTICS[self.name]
         formula = row.unbiased if self.corrected and row.unbiased else row.biased
         s = f.as_frequencies(state) if self.frequency else state
@@ -168,9 +222,9 @@ class Estimator:
         value = formula(seen)
         if not row.order:
             return value
-        valid = f.exists(s, row.order, self.corrected) & (s.count >= min_count)
+        valid = f.exists(s, row.order, self.corrected)
         if NOISE in self.family.parts and row.order > 1 and row.power in (0, 1):
-            valid &= seen.m2 > 0
+            valid &= (seen.m2 > 0) & (s.count > 1)
         return where(valid & (is_finite(value) if row.finite else True), value, math.nan)
 
 
@@ -211,6 +265,8 @@ class Request:
     #: Whether each statistic comes with a standard error, and perhaps with an interval.
     jackknife: bool = False
     confidence: float | None = None
+    #: Whether the parts are our choice, and follow each other. Otherwise they are independent.
+    chooses_parts: bool = False
 
     def __len__(self) -> int:
         """Return the length of the result's first axis."""
@@ -226,13 +282,38 @@ class Request:
         rows = {}
         for name in self.statistics or ():
             rows[name] = row = STATISTICS[name]
-            if self.jackknife:
-                title = f"standard error of the {row.title}"
-                rows[f"{name}_stderr"] = row._replace(order=2, title=title, cell_method=None)
+            if not (self.jackknife and row.scale):
+                continue
+            title = f"standard error of the {row.title}"
+            rows[f"{name}_stderr"] = row._replace(order=2, title=title, cell_method=None)
+            rows[f"{name}_dof"] = _DOF._replace(title=f"degrees of freedom of the {row.title}")
             for side in ("low", "high") if self.confidence else ():
                 title = f"{side} end of the {self.confidence} interval of the {row.title}"
                 rows[f"{name}_{side}"] = row._replace(title=title, cell_method=None)
-        return rows | ({"dof": _DOF} if self.jackknife else {})
+        if self.jackknife:
+            rows["dof"] = _DOF
+        if self.jackknife and self.has_tails:
+            is_needed = {
+                "noise_level": NOISE in self.family.parts,
+                "tail_moment": "cumulant4" in rows,
+            }
+            rows |= {name: row for name, row in TAILS.items() if is_needed.get(name, True)}
+        return rows
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether some interval is stretched for the rare values that a sample lacks."""
+        return has_tails(self.statistics or ())
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The statistics that a jackknife computes without each part."""
+        names = [name for name in self.statistics or () if STATISTICS[name].scale]
+        if self.chooses_parts:  # the error of the root then follows from that of the variance
+            names = ["var" if name == "std" else name for name in names]
+        if self.has_tails or not names:
+            names.append("mean")
+        return tuple(dict.fromkeys(names))
 
     @property
     def has_derived(self) -> bool:

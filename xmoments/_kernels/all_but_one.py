@@ -39,7 +39,7 @@ def all_but_one(
     totals: Floats,
     min_count: int,
 ) -> Floats:
-    """Return each estimate, then its standard error, and last the dof, as (result, group, cell).
+    """Return each estimate with its error and dof, and last the dof, as (result, group, cell).
 
     `rows` holds each part's offset in each array. Group i is the rows `edges[i]` to `edges[i + 1]`,
     and `totals`, as (field, group, cell), the states of whole cells.

@@ -1,4 +1,4 @@
-"""Undoes HDF5's shuffle, which stores the first bytes of all numbers, then the second, and so on."""
+"""Undoes HDF5's shuffle, which stores every number's first byte, then the second, and so on."""
 
 import functools
 import sys

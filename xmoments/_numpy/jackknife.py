@@ -1,5 +1,6 @@
 """The jackknife of arrays in memory, whose parts are single points or states."""
 
+import functools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -9,12 +10,13 @@ import numpy as np
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.family import family_of
 from xmoments._families.leaving_out import LeavingOut
-from xmoments._families.significance import half_width
 from xmoments._families.statistics import Request
 from xmoments._kernels.all_but_one import all_but_one
+from xmoments._kernels.estimate import finished
 from xmoments._kernels.layout import by_group, fused_axes, offsets
 from xmoments._kernels.merge import pooled
 from xmoments._numpy.checks import readable, tolerance_of
+from xmoments._numpy.error_rows import error_rows
 from xmoments._numpy.reduction import Points, group_states
 from xmoments._numpy.tiles import Tile, run_all, run_aside, thread_count, tiles
 
@@ -27,7 +29,7 @@ _MANY_PARTS = 2**20
 def leave_out_points(request: Request, points: Points, threads: int | None = None) -> Floats:
     """Return the rows of a jackknife by points, as (result, *groups, *cells)."""
     shape, kept, family = points.shape, points.kept, request.family
-    out = np.full((len(request), math.prod(points.groups), *points.cells), np.nan)
+    out = _empty(request, math.prod(points.groups), *points.cells)
     tolerance = tolerance_of(points.inputs["weights"])
 
     def work(tile: Tile) -> None:
@@ -58,7 +60,7 @@ def leave_out_states(
 ) -> Floats:
     """Return the rows of a jackknife over the states along some axes, as (result, *cells)."""
     kept = [axis for axis in range(1, states.ndim) if axis not in axes]
-    out = np.full((len(request), *(states.shape[axis] for axis in kept)), np.nan)
+    out = _empty(request, *(states.shape[axis] for axis in kept))
     parts = math.prod(states.shape[axis] for axis in axes)
 
     def work(tile: Tile) -> None:
@@ -85,23 +87,31 @@ def _results(
     of_states: bool,
 ) -> Floats:
     """Return the rows, shaped like the totals. `order` sorts the parts by group."""
-    estimators = tuple(map(request.estimator, request.statistics or ()))
+    estimators = tuple(map(request.estimator, request.left_out))
     # A missing point that spoils has already done so in the totals.
     family = request.family.of_states if of_states else family_of(frozenset(request.family.parts))
+    frequency = request.frequency and not of_states
     scan = LeavingOut(
-        family, estimators, of_states, request.frequency and not of_states, not of_states
+        family, estimators, of_states, frequency, not of_states, request.chooses_parts
     )
     cells = fused_axes(arrays, [axis for axis in range(arrays[0].ndim) if axis not in axes])
     rows = offsets(fused_axes(arrays, axes), len(arrays))[order]
     edges = np.append(starts, len(rows))
     job = partial(all_but_one, scan, arrays, cells, rows, edges, totals, request.min_count)
-    results = run_aside(job) if len(rows) > _MANY_PARTS else job()
-    if request.confidence is not None:
-        t, pairs = (
-            half_width(results[-1], request.confidence),
-            zip(results[:-1:2], results[1::2], strict=True),
-        )
-        results = np.stack(
-            [*(row for x, e in pairs for row in (x, e, x - t * e, x + t * e)), results[-1]]
-        )
-    return results.reshape(len(results), *totals.shape[1:])
+    scatter = run_aside(job) if len(rows) > _MANY_PARTS else job()
+    return error_rows(request, scatter.reshape(len(scatter), *totals.shape[1:]), totals)
+
+
+@functools.lru_cache(16)
+def of_no_points(request: Request) -> Floats:
+    """Return the rows of a cell without points."""
+    nothing = np.zeros((len(request.family.fields), 1))
+    if not request.jackknife:
+        return finished(request, nothing)[:, 0]
+    return error_rows(request, np.full((3 * len(request.left_out) + 1, 1), np.nan), nothing)[:, 0]
+
+
+def _empty(request: Request, *shape: int) -> Floats:
+    out = np.empty((len(request), *shape))
+    out[...] = of_no_points(request).reshape(-1, *[1] * len(shape))
+    return out

@@ -135,7 +135,7 @@ def replacing(
     """
     path = Path(path).expanduser()
     shown, places = repr(str(path)), (path, writing.previous(path))
-    sources = set(map(os.fspath, reading))
+    sources = {os.fspath(source) for source in reading}
     if any(_overlaps(place, sources) for place in places):
         raise ValueError(f"{shown} is being read, and can't be an output too")
     if path.suffix == ".parquet":

@@ -145,14 +145,17 @@ class MomentState(Displayed, Generic[Labelled]):
     ) -> xr.Dataset:
         """Return several statistics, as :meth:`WeightedMoments.describe` does."""
         chosen = self._options(options)
-        return self._estimate(statistics_named(stats, chosen), chosen, describe=True)
+        names = statistics_named(stats, chosen)
+        chosen.require(names)
+        chosen.require_no_memory(names, "a state")
+        return self._estimate(names, chosen, describe=True)
 
     def jackknife(
         self,
         dim: Dims = None,
         *,
         stats: Iterable[str] | None = None,
-        confidence: float | None = None,
+        confidence: float | None = 0.95,
         **options: Unpack[EstimateKeywords],
     ) -> xr.Dataset:
         """Pool the cells along some dimensions, with standard errors from leaving out each in turn.
@@ -166,7 +169,9 @@ class MomentState(Displayed, Generic[Labelled]):
         """
         from xmoments._dask.jackknife_graph import leave_out_states
 
-        chosen = replace(self._options(options), jackknife=True, confidence=confidence)
+        chosen = replace(
+            self._options(options), jackknife=True, confidence=confidence, independent=True
+        )
         names = statistics_named(stats, chosen)
         summary = self._over(dim, partial(leave_out_states, self._request(names, chosen)))
         return present(replace(summary, options=chosen), names, describe=True)

@@ -14,6 +14,7 @@ from xmoments._families.arithmetic import Array
 from xmoments._numpy.checks import readable
 from xmoments._xarray import times as clock
 from xmoments._xarray.arrays import (
+    Either,
     elementwise,
     is_numeric,
     laid_out,
@@ -25,11 +26,15 @@ from xmoments._xarray.arrays import (
 from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.groupings.groupers import data_of, labels_for
 from xmoments._xarray.groupings.numbering import distinct
-from xmoments._xarray.inputs import Input, matched, resolved
+from xmoments._xarray.inputs import Input, matched, name_of, resolved
 from xmoments._xarray.names import require_dims, variable_named
 
 Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None
+
+USUAL_MIX = 25, 6
+#: By this a jackknife knows them.
+_PHASE_WEIGHTS = "phase weights"
 
 
 def phase_weights(
@@ -38,7 +43,7 @@ def phase_weights(
     *,
     period: Named | float | datetime.timedelta | np.timedelta64,
     times: Named | None = None,
-    mix: Mix = (25, 6),
+    mix: Mix = USUAL_MIX,
     mix_with: Input | None = None,
     by: Named | Sequence[Named] | None = None,
 ) -> xr.DataArray:
@@ -73,7 +78,19 @@ def phase_weights(
     """
     if period is None:
         raise ValueError("phase_weights needs a period; gap_weights works without one")
-    return _weights(data, dim, period, times, mix, mix_with, by)
+    weights = _weights(data, dim, period, times, mix, mix_with, by)
+    return weights.assign_attrs(long_name=_PHASE_WEIGHTS)
+
+
+def require_no_phase_weights(obj: Either, weights: Any) -> None:
+    """Raise if a jackknife was given weights that it would have to make anew for each part."""
+    if (name := name_of(weights, obj)) is not None:
+        weights = (obj.variables if isinstance(obj, xr.Dataset) else obj.coords).get(name)
+    if getattr(weights, "attrs", {}).get("long_name") == _PHASE_WEIGHTS:
+        raise ValueError(
+            "phase weights change when a point is left out, and held fixed they give errors that "
+            "are far too large; pass period=, and times=, in their place"
+        )
 
 
 def gap_weights(
@@ -110,10 +127,10 @@ def _weights(
     require_dims(data, [dim])
     if mix_with is not None and mix is None:
         raise ValueError("with mix=None, mix_with would have no effect; give mix=(a, b) too")
-    scheme = Scheme(period is not None, mix_with is not None, _checked_mix(mix))
+    scheme = Scheme(period is not None, mix_with is not None, checked_mix(mix))
 
-    stamps = _times(data, dim, times)
-    periods = xr.DataArray(1.0) if period is None else _periods(data, period, stamps)
+    stamps = times_for(data, (dim,), times)
+    periods = xr.DataArray(1.0) if period is None else periods_for(data, period, stamps)
     others = xr.DataArray(1.0) if mix_with is None else resolved("weights", mix_with, data, (dim,))
     order = [name for name in data.dims if name != dim] + [dim]
     arrays = []
@@ -130,14 +147,13 @@ def _weights(
         arrays.append(
             laid_out(split_units(cleaned(array.variable, array.name))[0], array.dims, order)
         )
-    is_float = arrays[1].dtype.kind == "f"
-    arrays[1] = elementwise(_numbers, np.float64 if is_float else np.int64, arrays[1])
+    arrays[1] = laid_out(numbers_of(stamps), stamps.dims, order)
 
     weights = weigh_series(arrays, None if by is None else _series_codes(data, dim, by), scheme)
     return xr.DataArray(laid_out(weights, order, data.dims), data.coords, data.dims, "weights")
 
 
-def _checked_mix(mix: Any) -> Mix:
+def checked_mix(mix: Any) -> Mix:
     if mix is None:
         return None
     try:
@@ -149,7 +165,11 @@ def _checked_mix(mix: Any) -> Mix:
     return a, b
 
 
-def _times(data: xr.DataArray, dim: Hashable, times: Any) -> xr.DataArray:
+def times_for(data: Either, dims: Sequence[Hashable], times: Any) -> xr.DataArray:
+    """Return the times of series that run along these dimensions."""
+    if times is None and len(dims) > 1:
+        raise ValueError(f"{listed(dims)} are reduced, so name the times of the series with times=")
+    dim = dims[0]
     if isinstance(times, xr.DataArray):
         stamps = matched(times, data, "times")
     elif _is_astropy(times):
@@ -164,8 +184,10 @@ def _times(data: xr.DataArray, dim: Hashable, times: Any) -> xr.DataArray:
         raise ValueError(f"{dim!r} has no coordinate to take the times from; pass times=")
     else:
         stamps = variable_named(data, dim if times is None else times, "times")
-    if dim not in stamps.dims:
-        raise ValueError(f"the times must run along {dim!r}, but lie on {listed(stamps.dims)}")
+    if set(dims).isdisjoint(stamps.dims):
+        raise ValueError(
+            f"the times must run along {listed(dims)}, but lie on {listed(stamps.dims)}"
+        )
     if stamps.dtype.kind not in "iufMmO":
         raise TypeError(f"times must be numbers, dates or durations, not {stamps.dtype}")
     return clock.without_time_zone(stamps)
@@ -175,6 +197,12 @@ def _is_astropy(argument: Any) -> bool:
     return type(argument).__module__.startswith("astropy.")
 
 
+def numbers_of(stamps: xr.DataArray) -> Any:
+    """Return times as floats or as ticks, lazily if they are lazy."""
+    data = split_units(cleaned(stamps.variable, stamps.name))[0]
+    return elementwise(_numbers, np.float64 if data.dtype.kind == "f" else np.int64, data)
+
+
 def _numbers(times: Array) -> Array:
     """Return floats as float64, and anything else as int64 ticks."""
     if times.dtype.kind == "f":
@@ -182,7 +210,7 @@ def _numbers(times: Array) -> Array:
     return np.where(np.ma.getmask(times), clock.NO_TIME, clock.ticks(np.asarray(times)))
 
 
-def _periods(data: xr.DataArray, period: Any, stamps: xr.DataArray) -> xr.DataArray:
+def periods_for(data: Either, period: Any, stamps: xr.DataArray) -> xr.DataArray:
     """Return the periods as floats, in the unit of `_numbers` of the times."""
     if isinstance(period, str) and (period in data.coords or not any(map(str.isdigit, period))):
         period = variable_named(data, period, "the period")

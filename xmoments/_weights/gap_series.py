@@ -63,6 +63,11 @@ def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: i
     return out
 
 
+def weigh_table(samples: Samples, starts: Integers, scheme: Scheme) -> Floats:
+    """Weigh series that lie end to end, from these starts."""
+    return _weigh(samples, starts, scheme, tolerance_of(samples.others))
+
+
 def _weigh(
     samples: Samples, starts: Integers, scheme: Scheme, tolerance: Callable[[], float]
 ) -> Floats:

@@ -12,12 +12,22 @@ from xmoments._families.error_bars import ERRORS, NOISE
 from xmoments._families.family import Family
 from xmoments._families.pairs import PAIR
 from xmoments._families.part import Part
-from xmoments._families.statistics import ASSUMPTIONS, DEFAULT, NAMED, OF_PAIRS, STATISTICS, Request
+from xmoments._families.statistics import (
+    ASSUMPTIONS,
+    DEFAULT,
+    NAMED,
+    NORMALITY,
+    OF_PAIRS,
+    STATISTICS,
+    Request,
+)
 from xmoments._xarray.arrays import is_whole, listed
 from xmoments._xarray.inputs import Input
 from xmoments._xarray.names import suggestion
 
 WEIGHT_KINDS = ("reliability", "frequency")
+#: The keywords that decide the cells' phase weights.
+OF_PHASES = "period", "times", "mix"
 #: The inputs that can be passed, each with the parts that reading it takes.
 INPUTS: dict[str, set[Part]] = {
     "weights": set(),
@@ -25,7 +35,6 @@ INPUTS: dict[str, set[Part]] = {
     "noise": {NOISE},
     "other": set(PAIR),
 }
-WITH_STDERR = [name for name, row in NAMED.items() if row.order and row.smooth]
 
 
 class _ResultKeywords(TypedDict, total=False):
@@ -37,6 +46,7 @@ class EstimateKeywords(_ResultKeywords, total=False):
     """What the statistics of a state take."""
 
     unbiased: bool
+    independent: bool
 
 
 class StateKeywords(_ResultKeywords, total=False):
@@ -54,6 +64,10 @@ class Keywords(StateKeywords, total=False):
     """What the statistics of data take."""
 
     unbiased: bool
+    independent: bool
+    period: Any
+    times: Any
+    mix: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -70,6 +84,8 @@ class Options:
     floor: Any = 0.0
     jackknife: bool = False
     confidence: float | None = None
+    #: Whether the points, or the parts of a jackknife, are known to be independent.
+    independent: bool = False
 
     def __post_init__(self) -> None:
         if self.weight_kind not in WEIGHT_KINDS:
@@ -92,7 +108,8 @@ class Options:
             )
         # None is xarray's way to ask for the default.
         skipna = True if self.skipna is None else self.skipna
-        for name, value in {"unbiased": self.unbiased, "skipna": skipna}.items():
+        switches = {"unbiased": self.unbiased, "skipna": skipna, "independent": self.independent}
+        for name, value in switches.items():
             if not isinstance(value, int | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {value!r}")
             object.__setattr__(self, name, bool(value))
@@ -102,6 +119,20 @@ class Options:
         return "weights" in self.inputs or "errors" in self.inputs
 
     @property
+    def has_memory(self) -> bool:
+        """Whether neighbours may be alike. Values that come with counts have no neighbours."""
+        return not self.independent and self.weight_kind != "frequency"
+
+    def require_no_memory(self, statistics: Iterable[str], what: str) -> None:
+        """Raise if a test of normality is asked of something whose points have no one order."""
+        if self.has_memory and not set(NORMALITY).isdisjoint(statistics):
+            raise ValueError(
+                f"the points of {what} have no one order, so the tests of normality can't allow "
+                "for the correlation of neighbours; if there is none, pass independent=True or "
+                "--independent"
+            )
+
+    @property
     def keeps_attrs(self) -> bool:
         keep = xr.get_options()["keep_attrs"] if self.keep_attrs is None else self.keep_attrs
         return bool(keep)
@@ -109,10 +140,8 @@ class Options:
     def require(self, statistics: Iterable[str]) -> None:
         """Raise ValueError if one of these statistics assumes other options."""
         for name in statistics:
-            if self.jackknife and name not in WITH_STDERR:
-                raise ValueError(
-                    f"a jackknife gives no error of {name!r}; choose from {listed(WITH_STDERR)}"
-                )
+            if self.jackknife and name in NORMALITY:
+                raise ValueError(f"a jackknife gives no error of {name!r}; get it from describe")
             if assumption := STATISTICS[name].assumes:
                 holds, otherwise = ASSUMPTIONS[assumption]
                 if not holds(set(self.inputs), self.weight_kind == "frequency"):
@@ -130,12 +159,14 @@ class Options:
             int(self.min_count or 0),
             self.jackknife,
             self.confidence,
+            self.jackknife and self.has_memory,
         )
 
 
 def options_from(keywords: Mapping[str, Any], allowed: type, **more: Any) -> Options:
     """Return the options of a call on data."""
     settings = checked(keywords, allowed) | more
+    settings = {name: value for name, value in settings.items() if name not in OF_PHASES}
     inputs = {role: settings.pop(role, None) for role in INPUTS}
     return Options({role: array for role, array in inputs.items() if array is not None}, **settings)
 
@@ -143,6 +174,11 @@ def options_from(keywords: Mapping[str, Any], allowed: type, **more: Any) -> Opt
 def checked(keywords: Mapping[str, Any], allowed: type) -> dict[str, Any]:
     """Return the keywords, unless one isn't in the TypedDict that lists those allowed."""
     valid = allowed.__annotations__
+    if "period" in keywords and "period" not in valid:
+        raise ValueError(
+            "phase weights depend on the whole series, so a state, which may be added to, takes no "
+            "period"
+        )
     if unknown := [name for name in keywords if name not in valid]:
         raise TypeError(f"unexpected argument {listed(unknown)}; this method takes {listed(valid)}")
     return dict(keywords)
@@ -160,7 +196,7 @@ def statistics_named(stats: str | Iterable[str] | None, options: Options) -> tup
     """Return the distinct statistics that were asked for, or else the usual ones."""
     if stats is None:
         usual = DEFAULT + OF_PAIRS if "other" in options.inputs else DEFAULT
-        return tuple(name for name in usual if name in WITH_STDERR or not options.jackknife)
+        return tuple(name for name in usual if NAMED[name].scale or not options.jackknife)
     names = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
     if not names:
         raise ValueError(f"stats names no statistic; choose from {listed(NAMED)}")

@@ -16,7 +16,7 @@ from xmoments._xarray.groupings import groupers
 from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
 from xmoments._xarray.groupings.numbering import array_of, occurring, paired, translated
 
-_PART = "__xmoments_part__"
+PART = "__xmoments_part__"
 
 
 @dataclass(frozen=True)
@@ -28,41 +28,72 @@ class InBlocks(Groups):
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the rows of the jackknife, with `FIELD` as the first dimension."""
-        from xmoments._dask.jackknife_graph import leave_out_states
-
-        values, cells = inputs["values"], self.results
-        sizes = dict(zip(values.dims, values.data.shape, strict=True))
+        sizes = _sizes(inputs)
         if isinstance(self.blocks, int):
-            if len(reduced) != 1:
-                raise ValueError(
-                    f"a number of blocks cuts one dimension, but {listed(reduced)} are reduced; "
-                    "give the blocks as labels"
-                )
-            part = _runs(cells, reduced[0], sizes[reduced[0]], self.blocks)
+            return by_parts(self, self._runs(sizes, reduced), inputs, reduced, request)
+        # Codes can't vary along a dimension that is kept, but can along one that is grouped.
+        cells = self.results + tuple(
+            GroupDim(dim, Unlabelled((dim,), np.arange(sizes[dim])), sizes[dim])
+            for dim in self._labels(reduced).dims
+            if dim not in reduced
+        )
+        part = _labelled(cells, self.blocks.results)
+        return by_parts(self, part, inputs, reduced, request, cells)
+
+    def codes_of_parts(self, inputs: NamedArrays, reduced: Names) -> Unlabelled:
+        """Return each point's part, in memory."""
+        if isinstance(self.blocks, int):
+            part = self._runs(_sizes(inputs), reduced)
         else:
-            if set(self.blocks.dims).isdisjoint(reduced):
-                raise ValueError(
-                    f"the blocks lie on {listed(self.blocks.dims)}, so each cell would be one "
-                    f"part; add them to dim, which is {listed(reduced)}"
-                )
-            # Codes can't vary along a dimension that is kept, but can along one that is grouped.
-            kept = [dim for dim in self.blocks.dims if dim not in reduced]
-            cells += tuple(
-                GroupDim(d, Unlabelled((d,), np.arange(sizes[d])), sizes[d]) for d in kept
+            part = _labelled(self.results, self._labels(reduced).results)
+        return Unlabelled(part.codes.dims, np.asarray(array_of(part.codes.data)))
+
+    def _runs(self, sizes: dict[Hashable, int], reduced: Names) -> GroupDim:
+        if len(reduced) != 1:
+            raise ValueError(
+                f"a number of blocks cuts one dimension, but {listed(reduced)} are reduced; "
+                "give the blocks as labels"
             )
-            part = _labelled(cells, self.blocks.results)
-        dims = tuple(dict.fromkeys([*self.dims, *(d for d in part.codes.dims if d in sizes)]))
-        inner = Groups(dims, (*cells, part), exhaustive=True)
-        states = inner.apply(inputs, tuple(dict.fromkeys(reduced + dims)), Request(request.family))
-        rows = leave_out_states(request, [states.get_axis_num(_PART)], states.data)
-        variable = xr.Variable([dim for dim in states.dims if dim != _PART], rows)
-        return variable.transpose(FIELD, *self.arranged(inputs, reduced)[2])
+        assert isinstance(self.blocks, int)
+        return runs_of_steps(self.results, reduced[0], sizes[reduced[0]], self.blocks)
+
+    def _labels(self, reduced: Names) -> Groups:
+        assert isinstance(self.blocks, Groups)
+        if set(self.blocks.dims).isdisjoint(reduced):
+            raise ValueError(
+                f"the blocks lie on {listed(self.blocks.dims)}, so each cell would be one "
+                f"part; add them to dim, which is {listed(reduced)}"
+            )
+        return self.blocks
+
+
+def _sizes(inputs: NamedArrays) -> dict[Hashable, int]:
+    return dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
+
+
+def by_parts(
+    groups: Groups,
+    part: GroupDim,
+    inputs: NamedArrays,
+    reduced: Names,
+    request: Request,
+    cells: tuple[GroupDim, ...] | None = None,
+    in_runs: bool = False,
+) -> xr.Variable:
+    """Reduce each part of each cell to a state, and leave those out in turn, or `in_runs`."""
+    from xmoments._dask.jackknife_graph import leave_out_states
+
+    cut = [dim for dim in part.codes.dims if dim in inputs["values"].dims]
+    dims = tuple(dict.fromkeys([*groups.dims, *cut]))
+    inner = Groups(dims, (*(groups.results if cells is None else cells), part), exhaustive=True)
+    states = inner.apply(inputs, tuple(dict.fromkeys(reduced + dims)), Request(request.family))
+    rows = leave_out_states(request, [states.get_axis_num(PART)], states.data, in_runs)
+    variable = xr.Variable([dim for dim in states.dims if dim != PART], rows)
+    return variable.transpose(FIELD, *groups.arranged(inputs, reduced)[2])
 
 
 def in_blocks(obj: Either, groups: Groups, blocks: Any) -> Groups:
-    """Return the groups, with their cells cut into these blocks if there are any."""
-    if blocks is None:
-        return groups
+    """Return the groups, with their cells cut into these blocks."""
     if isinstance(blocks, int | float | np.number):
         if not is_whole(blocks) or blocks < 2:
             raise ValueError(f"blocks must be a whole number from 2 up, or labels, not {blocks!r}")
@@ -74,7 +105,7 @@ def in_blocks(obj: Either, groups: Groups, blocks: Any) -> Groups:
     return InBlocks(**vars(groups), blocks=labels)
 
 
-def _joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Any:
+def joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Any:
     """Return a code for each combination, as a NumPy or Dask array."""
     first, *others = (result.factor(dims) for result in results)
     codes = array_of(first.codes)
@@ -83,19 +114,19 @@ def _joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Any:
     return codes
 
 
-def _dims_of(results: Sequence[GroupDim]) -> list[Hashable]:
+def dims_of(results: Sequence[GroupDim]) -> list[Hashable]:
     return list(dict.fromkeys(dim for result in results for dim in result.codes.dims))
 
 
-def _runs(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> GroupDim:
+def runs_of_steps(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> GroupDim:
     """Cut each cell's steps as `np.array_split` does: the first runs are one longer."""
     count = max(1, min(count, length))
     if not cells:
         runs = np.arange(count + 1)
         edges = runs * (length // count) + np.minimum(runs, length % count)
-        return GroupDim(_PART, Unlabelled((dim,), Runs(edges, (length,))), count)
-    dims = list(dict.fromkeys([dim, *_dims_of(cells)]))
-    groups = np.asarray(_joint(cells, dims))
+        return GroupDim(PART, Unlabelled((dim,), Runs(edges, (length,))), count)
+    dims = list(dict.fromkeys([dim, *dims_of(cells)]))
+    groups = np.asarray(joint(cells, dims))
     order, codes = by_group(groups.ravel()), np.full(groups.size, -1, np.int32)
     starts = np.flatnonzero(np.diff(groups.ravel()[order], prepend=-1))
     sizes = np.diff(starts, append=len(order))
@@ -103,21 +134,21 @@ def _runs(cells: Sequence[GroupDim], dim: Hashable, length: int, count: int) -> 
     short, longer = (np.repeat(lengths, sizes) for lengths in np.divmod(sizes, count))
     codes[order] = np.maximum(rank // (short + 1), (rank - longer) // np.maximum(short, 1))
     return GroupDim(
-        _PART, Unlabelled(tuple(dims), codes.reshape(groups.shape)), int(codes.max(initial=0)) + 1
+        PART, Unlabelled(tuple(dims), codes.reshape(groups.shape)), int(codes.max(initial=0)) + 1
     )
 
 
 def _labelled(cells: Sequence[GroupDim], labels: Sequence[GroupDim]) -> GroupDim:
     """Number the parts, and if labels go with groups then afresh in each: a star has few nights."""
-    of_cells, dims = _dims_of(cells), _dims_of(labels)
+    of_cells, dims = dims_of(cells), dims_of(labels)
     is_nested = bool(cells) and (set(dims) <= set(of_cells) or set(of_cells) <= set(dims))
     if is_nested:
         dims = list(dict.fromkeys(dims + of_cells))
-    codes, size = _joint(labels, dims), max(1, math.prod(result.size for result in labels))
+    codes, size = joint(labels, dims), max(1, math.prod(result.size for result in labels))
     if is_nested and codes.size:
-        places, pairs = occurring(paired(_joint(cells, dims), codes, size))
+        places, pairs = occurring(paired(joint(cells, dims), codes, size))
         ranks = np.arange(len(pairs)) - np.searchsorted(pairs, pairs // size * size)
         codes, size = translated(places, ranks), int(ranks.max(initial=0)) + 1
     elif is_lazy(codes):
         codes = LazyCodes.below(codes, size)
-    return GroupDim(_PART, Unlabelled(tuple(dims), codes), size)
+    return GroupDim(PART, Unlabelled(tuple(dims), codes), size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import xarray as xr
@@ -109,6 +110,30 @@ class Groups:
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return what was requested, with `FIELD` as the first dimension."""
+        if request.jackknife:
+            from xmoments._numpy.jackknife import leave_out_points
+
+            return self.of_whole_cells(leave_out_points, inputs, reduced, request)
+        return self._by(_reduce, inputs, reduced, request)
+
+    def of_whole_cells(
+        self,
+        work: Callable[..., Any],
+        inputs: NamedArrays,
+        reduced: Names,
+        request: Request,
+        only: GroupDim | None = None,
+    ) -> xr.Variable:
+        """Apply a function that needs all of a cell's points at once. `only` has codes 0 and -1."""
+        if only is None:
+            return self._by(partial(_of_whole_cells, work), inputs, reduced, request)
+        narrowed = Groups(self.dims or reduced, (*self.results, only), exhaustive=True)
+        results = narrowed.of_whole_cells(work, inputs, reduced, request).isel({only.name: 0})
+        return results.transpose(FIELD, *self.arranged(inputs, reduced)[2])
+
+    def _by(
+        self, engine: Callable[..., Any], inputs: NamedArrays, reduced: Names, request: Request
+    ) -> xr.Variable:
         from xmoments._numpy.reduction import Points
 
         order, kept, final = self.arranged(inputs, reduced)
@@ -121,17 +146,27 @@ class Groups:
             tuple(factors),
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
         )
-        out = _engine(request, lazy)(request, points)
+        out = engine(request, points, lazy)
         dims = (FIELD, *(result.name for result in self.results), *kept)
         return xr.Variable((FIELD, *final), laid_out(out, dims, (FIELD, *final)))
 
 
-def _engine(request: Request, lazy: bool) -> Callable[..., Any]:
-    """Import only what the call needs: Dask takes a while."""
+# These import only what the call needs: Dask takes a while.
+
+
+def _reduce(request: Request, points: Any, lazy: bool) -> Any:
     if lazy:
-        from xmoments._dask import jackknife_graph, reduction_graph
+        from xmoments._dask import reduction_graph
 
-        return jackknife_graph.leave_out_points if request.jackknife else reduction_graph.reduce
-    from xmoments._numpy import jackknife, reduction
+        return reduction_graph.reduce(request, points)
+    from xmoments._numpy import reduction
 
-    return jackknife.leave_out_points if request.jackknife else reduction.reduce
+    return reduction.reduce(request, points)
+
+
+def _of_whole_cells(work: Callable[..., Any], request: Request, points: Any, lazy: bool) -> Any:
+    if not lazy:
+        return work(request, points)
+    from xmoments._dask.jackknife_graph import of_whole_cells
+
+    return of_whole_cells(work, request, points)

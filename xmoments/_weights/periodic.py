@@ -1,0 +1,165 @@
+"""Statistics with `period=`: phase weights are made for each cell, and anew for each part."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families.arithmetic import Array, Floats, State
+from xmoments._families.leaving_out import dof_of_scatter
+from xmoments._families.statistics import Request
+from xmoments._kernels.estimate import finished
+from xmoments._numpy.error_rows import error_rows
+from xmoments._numpy.jackknife import of_no_points
+from xmoments._numpy.reduction import Points
+from xmoments._numpy.series import Series, for_each_series
+from xmoments._weights.gap_schemes import Mix, checked_mix, numbers_of, periods_for, times_for
+from xmoments._weights.gap_series import Samples, Scheme, weigh_table
+from xmoments._xarray.arrays import Either, Names, listed, split_units
+from xmoments._xarray.groupings.blocks import InBlocks
+from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
+from xmoments._xarray.inputs import matched
+from xmoments._xarray.names import variable_named
+
+#: The parts of a series, which are woven into each other, since a run would leave a hole in it.
+_PARTS = 20
+
+
+@dataclass(frozen=True)
+class Periodic(Groups):
+    """Groups of which each cell is one series of a periodic signal."""
+
+    obj: Any = None
+    period: Any = None
+    times: Any = None
+    mix: Mix = None
+    #: The user's parts, for a jackknife.
+    blocks: InBlocks | None = None
+
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        """Return what was requested, with `FIELD` as the first dimension."""
+        if not reduced:
+            raise ValueError("period needs a dimension to reduce, along which the times run")
+        stamps = times_for(self.obj, reduced, self.times)
+        periods = periods_for(self.obj, self._for_each_point(self.period), stamps)
+        more = {
+            "times": Unlabelled(stamps.dims, numbers_of(stamps)),
+            "periods": Unlabelled(periods.dims, split_units(periods)[0]),
+        }
+        for role, array in more.items():
+            if extra := [dim for dim in array.dims if dim not in inputs["values"].dims]:
+                raise ValueError(
+                    f"the {role} lie on {listed(extra)}, but the data on "
+                    f"{listed(inputs['values'].dims)}"
+                )
+        if self.blocks is not None:
+            more["parts"] = self.blocks.codes_of_parts(inputs, reduced)
+        work = partial(_reduce, self.mix)
+        return self.of_whole_cells(work, {**inputs, **more}, reduced, request)
+
+    def _for_each_point(self, period: Any) -> Any:
+        """Give each point its group's period, if there is one for each group."""
+        if isinstance(period, str) and period in _names_in(self.obj):
+            period = variable_named(self.obj, period, "the period")
+        if not isinstance(period, xr.DataArray):
+            return period
+        for result in self.results:
+            codes = np.asarray(result.factor(list(result.codes.dims)).whole().codes)
+            # The groups that occur have one dimension, whose levels are the sets of labels.
+            names = [name for name, labels in self.coords.items() if labels.dims == (result.name,)]
+            for name in {result.name, *names}.intersection(period.dims).difference(self.dims):
+                labels = {name: np.asarray(self.coords[name])} if name in self.coords else None
+                groups = xr.DataArray(np.empty(result.size), labels, [name])
+                period = matched(period, groups, "periods").compute()
+                places = xr.Variable(result.codes.dims, codes.clip(min=0))
+                period = xr.DataArray(period.variable.isel({name: places}))
+        return period
+
+
+def _names_in(obj: Either) -> list[Hashable]:
+    return list(obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
+
+
+def periodic(obj: Either, groups: Groups, period: Any, times: Any, mix: Any) -> Groups:
+    """Return the groups, which may have been cut into blocks, with phase weights in each cell."""
+    names = tuple(name for name in (period, times) if isinstance(name, str))
+    fields = {name: getattr(groups, name) for name in Groups.__dataclass_fields__}
+    fields["used"] += names
+    blocks = groups if isinstance(groups, InBlocks) else None
+    return Periodic(
+        **fields, obj=obj, period=period, times=times, mix=checked_mix(mix), blocks=blocks
+    )
+
+
+def _reduce(mix: Mix, request: Request, points: Points, threads: int | None = None) -> Floats:
+    work = partial(_leave_out if request.jackknife else _estimate, mix, request)
+    return for_each_series(work, request, points, of_no_points(request), threads)
+
+
+def _estimate(mix: Mix, request: Request, series: Series) -> Floats:
+    return finished(request, _states(mix, request, series, series.used(request.family), True))
+
+
+def _states(mix: Mix, request: Request, series: Series, used: Array, kept: Array | bool) -> Floats:
+    """Return the states of the points that are kept, with the phase weights that those have."""
+    inputs = series.inputs
+    samples = Samples(
+        np.where(used & kept, 0.0, np.nan), inputs["times"], inputs["periods"], np.ones(1)
+    )
+    phases = weigh_table(samples, series.bounds[:-1], Scheme(True, False, mix))
+    # A point that isn't used stays as it is: it may yet spoil its cell, or be refused.
+    with np.errstate(invalid="ignore"):
+        weights = np.where(kept, inputs["weights"] * np.where(used, phases, 1), 0)
+    return Series({**inputs, "weights": weights}, series.bounds).states(
+        request.family, series.bounds
+    )
+
+
+def _leave_out(mix: Mix, request: Request, series: Series) -> Floats:
+    used, starts, lengths = series.used(request.family), series.bounds[:-1], np.diff(series.bounds)
+    stamps = series.inputs["times"]
+    has_time = np.isfinite(stamps) if stamps.dtype.kind == "f" else stamps > np.iinfo(np.int64).min
+    if (parts := series.inputs.get("parts")) is None:
+        before: Array = np.cumsum(used & has_time) - (used & has_time)
+        parts = (before - np.repeat(before[starts], lengths)) % _PARTS
+    parts = np.broadcast_to(parts, used.shape)
+    totals = _states(mix, request, series, used, parts >= 0)
+    count = totals[request.family.fields.index("count")]
+
+    estimators = [request.estimator(name) for name in request.left_out]
+    shares, without = [], []
+    with np.errstate(all="ignore"):
+        for part in range(max(1, int(parts.max()) + 1)):
+            fields = _states(mix, request, series, used, (parts >= 0) & (parts != part))
+            # Means are taken from the cell's own, whose digits would otherwise hide their scatter.
+            rest = State(dict(zip(request.family.fields, fields, strict=True)))
+            rest = rest.replace(pivot=rest.pivot - totals[request.family.fields.index("pivot")])
+            shares.append(1 - rest.count / count)
+            without.append([estimator.of_part(rest) for estimator in estimators])
+        variance, dof, dof_of_parts = _scatter(np.array(without), np.array(shares))
+
+        # Phase weights make a sample more even than a random one, which the correction for sample
+        # size assumes. What that correction changes is then an error too.
+        plain = replace(request, jackknife=False, statistics=request.left_out)
+        corrected, uncorrected = (
+            finished(replace(plain, unbiased=u), totals) for u in (True, False)
+        )
+        h = 1 / (1 + np.exp(-(count - mix[0]) / mix[1])) if mix else 1.0
+        stderr = np.sqrt(variance + (h * (corrected - uncorrected)) ** 2)
+    rows = np.stack([corrected if request.unbiased else uncorrected, stderr, dof + 0 * stderr], 1)
+    return error_rows(request, np.vstack([*rows, dof_of_parts]), totals)
+
+
+def _scatter(without: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the variance and dof of estimates as (part, statistic, series), and the parts' dof."""
+    is_part = shares > 0
+    parts, rest = is_part.sum(0), np.where(is_part, 1 - shares, 0)[:, None]
+    without = np.where(is_part[:, None], without, 0)
+    squares = rest * (without - (rest * without).sum(0) / rest.sum(0)) ** 2
+    variance = np.where(parts > 1, squares.sum(0), np.nan)
+    dof = np.where(parts > 0, np.maximum(1 / (shares**2).sum(0) - 1, 1), np.nan)
+    spikiness: Any = (squares**2).sum(0) / variance**2
+    return variance, np.maximum(dof_of_scatter(dof, spikiness, parts), 1), dof  # type: ignore[arg-type]

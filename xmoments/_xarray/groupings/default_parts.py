@@ -1,0 +1,160 @@
+"""Chooses the parts that a jackknife leaves out, for each group, from its steps and their dates."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmoments._families.arithmetic import Array, Integers
+from xmoments._families.leaving_out import PARTS
+from xmoments._families.statistics import Request
+from xmoments._kernels.layout import by_group, firsts_of
+from xmoments._xarray import times
+from xmoments._xarray.arrays import Either, Names
+from xmoments._xarray.groupings.blocks import PART, by_parts, dims_of, joint, runs_of_steps
+from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
+
+#: A cell with more steps is cut by steps, whatever is missing, so that no task must hold it whole.
+MOST_STEPS = 100_000
+_FEWEST_YEARS = 8
+#: The days before each month of a leap year.
+_DAYS_BEFORE = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+_DAYS = 366
+
+
+@dataclass(frozen=True)
+class InDefaultParts(Groups):
+    """Groups whose cells are cut into parts that follow each other."""
+
+    #: The coordinates of the dimensions that hold dates.
+    dates: Mapping[Hashable, xr.DataArray] = field(default_factory=dict)
+
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        """Return the rows of the jackknife, with `FIELD` as the first dimension."""
+        from xmoments._numpy.even_runs import leave_out_runs
+
+        values = inputs["values"]
+        sizes = dict(zip(values.dims, values.data.shape, strict=True))
+        if not reduced or not all(sizes[dim] for dim in reduced):
+            return self.of_whole_cells(leave_out_runs, inputs, reduced, request)
+        dim = max(reduced, key=lambda dim: (sizes[dim] > 1 and dim in self.dates, sizes[dim]))
+        cells = [result for result in self.results if dim in result.codes.dims]
+        if not cells and dim not in self.dates and sizes[dim] > MOST_STEPS:
+            return by_parts(
+                self, runs_of_steps((), dim, sizes[dim], PARTS), inputs, reduced, request
+            )
+
+        steps = _Steps.of(cells, dim, sizes[dim])
+        parts, is_fixed = _fixed_parts(steps, self.dates.get(dim))
+        if is_fixed.any():
+            fixed = by_parts(self, steps.as_parts(parts), inputs, reduced, request)
+            if is_fixed[steps.owners].all():
+                return fixed
+        # The other cells' parts depend on which points are used.
+        ranks = np.where(is_fixed[steps.owners], -1, steps.ranks)
+        if sum(sizes[name] > 1 for name in reduced) > 1:
+            rest = by_parts(self, steps.as_parts(ranks), inputs, reduced, request, in_runs=True)
+        else:
+            only = steps.as_parts(np.minimum(ranks, 0)) if is_fixed.any() else None
+            rest = self.of_whole_cells(leave_out_runs, inputs, reduced, request, only)
+        if not is_fixed.any():
+            return rest
+        shape = {result.name: result.size for result in cells}
+        return fixed.where(xr.Variable(list(shape), is_fixed.reshape(*shape.values())), rest)
+
+
+def in_default_parts(obj: Either, groups: Groups) -> Groups:
+    dates = {
+        dim: obj[dim] for dim, index in obj.indexes.items() if dim in obj.dims and _are_dates(index)
+    }
+    return InDefaultParts(**vars(groups), dates=dates)
+
+
+def _are_dates(index: pd.Index) -> bool:
+    if isinstance(index, pd.DatetimeIndex):
+        return True
+    return index.dtype == object and index.nlevels == 1 and bool(times.calendar_of(index.values))
+
+
+class _Steps(NamedTuple):
+    """The steps that each group has along one dimension, listed group by group."""
+
+    owners: Integers
+    #: Each one's place along the dimension, and among those of its group.
+    places: Integers
+    ranks: Integers
+    #: How many each group has.
+    counts: Integers
+    #: For each point of the labels, its entry in these lists, or -1.
+    entries: Unlabelled
+
+    @classmethod
+    def of(cls, cells: list[GroupDim], dim: Hashable, length: int) -> "_Steps":
+        dims = list(dict.fromkeys([dim, *dims_of(cells)]))
+        codes = np.asarray(joint(cells, dims)) if cells else np.zeros(1, np.int8)
+        codes = np.broadcast_to(codes, (length, *codes.shape[1:]))
+        order = by_group(codes.ravel())
+        owners, places = codes.ravel()[order], order // (codes.size // length)
+        is_new = firsts_of(owners) | firsts_of(places)
+        entries = np.full(codes.size, -1)
+        entries[order] = np.cumsum(is_new) - 1
+        owners, places = owners[is_new].astype(np.int64), places[is_new]
+        counts = np.bincount(owners, minlength=int(np.prod([result.size for result in cells])))
+        ranks = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        return cls(
+            owners, places, ranks, counts, Unlabelled(tuple(dims), entries.reshape(codes.shape))
+        )
+
+    def as_parts(self, parts: Integers) -> GroupDim:
+        """Return a part for each point of the labels, given one for each step or -1."""
+        codes = np.append(parts, -1).astype(np.int32)[self.entries.data]
+        return GroupDim(PART, Unlabelled(self.entries.dims, codes), int(parts.max(initial=0)) + 1)
+
+
+def _fixed_parts(steps: _Steps, dates: xr.DataArray | None) -> tuple[Integers, Array]:
+    """Return the parts that need no look at the data, or -1, and which groups have such parts."""
+    is_fixed = steps.counts > MOST_STEPS
+    parts = np.full(len(steps.owners), -1)
+    if is_fixed.any():
+        runs = steps.ranks * PARTS // steps.counts[steps.owners]
+        parts = np.where(is_fixed[steps.owners], runs, -1)
+    is_long = steps.counts > PARTS
+    if dates is None or not is_long.any():
+        return parts, is_fixed
+
+    fields = [
+        times.date_part(dates, name).values.astype(float) for name in ("year", "month", "day")
+    ]
+    is_known = ~np.isnan(fields[0])
+    year, month, day = (np.nan_to_num(numbers, nan=1).astype(int) for numbers in fields)
+    if not is_known.any() or np.ptp(year[is_known]) < _FEWEST_YEARS - 1:
+        return parts, is_fixed
+    day_of_year, ends = _DAYS_BEFORE[month - 1] + day - 1, np.cumsum(steps.counts)
+    for group in np.flatnonzero(is_long):
+        span = slice(ends[group] - steps.counts[group], ends[group])
+        places = steps.places[span]
+        if (
+            is_known[places].all()
+            and (years := _years(year[places], day_of_year[places])) is not None
+        ):
+            parts[span], is_fixed[group] = years, True
+    return parts, is_fixed
+
+
+def _years(year: Integers, day: Integers) -> Integers | None:
+    """Number the whole years of one group's dates, unless they are too few."""
+    first = np.argmin(year * _DAYS + day)
+    days = np.unique(day)
+    gaps = np.diff(days, prepend=days[-1] - _DAYS)
+    # Months differ by three days. Without a longer gap than that, years begin where the data does.
+    start = day[first]
+    if gaps.max() > gaps[np.searchsorted(days, start)] + 3:
+        start = days[gaps.argmax()]
+    _, years, sizes = np.unique(year - (day < start), return_inverse=True, return_counts=True)
+    # Eight summers span only seven years and a bit, and seven years and a day have eight parts.
+    is_long = np.ptp(year * _DAYS + day) >= _FEWEST_YEARS * _DAYS
+    is_full = len(day) >= (_FEWEST_YEARS - 0.1) * np.median(sizes)
+    return years if len(sizes) >= _FEWEST_YEARS and (is_long or is_full) else None
