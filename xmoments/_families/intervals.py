@@ -15,7 +15,7 @@ import numpy as np
 
 from xmoments._families.arithmetic import Floats
 
-#: For more values than this, Student's quantiles are interpolated between as many, to 9 digits.
+#: Many of Student's quantiles are interpolated between so many of them, to 9 digits.
 _NODES = 2**15
 
 
@@ -161,7 +161,7 @@ def students_t(dof: Floats, confidence: float) -> Floats:
     """Return how many standard errors an interval reaches. `dof` is at least 1, or NaN."""
     from scipy.special import stdtrit
 
-    if dof.size < _NODES // 16:
+    if dof.size < 64:
         return -stdtrit(dof, (1 - confidence) / 2)
     # scipy takes longer for one quantile than the jackknife does for a short series.
     logarithms, slopes = _quantiles(confidence)

@@ -38,12 +38,14 @@ def leave_out_runs(request: Request, points: Points, threads: int | None = None)
 
 
 def _by_runs(request: Request, series: Series) -> Floats:
-    places = np.flatnonzero(series.used(request.family))
-    before = np.searchsorted(places, series.bounds)
+    # Mostly few points are unused, and those alone are looked up.
+    unused = np.flatnonzero(~series.used(request.family))
+    before = series.bounds - np.searchsorted(unused, series.bounds)
     counts = np.diff(before)[:, None]
     # Of n points used, the r-th is in run r K // n. Those that aren't used go with the one before.
     ranks = -(-np.arange(PARTS) * counts // np.clip(counts, 1, PARTS))
-    starts = np.append(places, 0).take(before[:-1, None] + ranks, mode="clip")
+    starts = before[:-1, None] + ranks
+    starts += np.searchsorted(unused - np.arange(len(unused)), starts, "right")
     starts = np.where(ranks < counts, starts, series.bounds[1:, None])
     starts[:, 0] = series.bounds[:-1]
     states = series.states(request.family, np.append(starts, series.bounds[-1]))

@@ -16,8 +16,8 @@ from xmoments._numpy.factors import Factor, Runs
 from xmoments._numpy.reduction import Points, group_states
 from xmoments._numpy.tiles import Tile, run_all, thread_count, tiles
 
-#: The points that are laid out together, which then stay in cache.
-_POINTS = 2**17
+#: The points that are laid out together. With fewer, the time goes to Python.
+_POINTS = 2**20
 
 
 class Series(NamedTuple):
