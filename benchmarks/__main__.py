@@ -12,6 +12,7 @@ SECTIONS = [
     "files",
     "archives",
     "tables",
+    "states",
     "processes",
     "cluster",
 ]

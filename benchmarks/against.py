@@ -79,6 +79,8 @@ JOBS = {
         reduction, {"time": 20_000, "star": 1000}, lambda *a: [x.chunk(1000) for x in a]
     ),
     "100 points": partial(reduction, {"time": 100}),
+    "a state": partial(reduction, GRID, method="state"),
+    "a state of 100 points": partial(reduction, {"time": 100}, method="state"),
     "months": months,
     "shuffled table": partial(table, 5_000_000, 50_000),
     "chunked table, shuffled": partial(table, 20_000_000, 1_000_000, 200_000),

@@ -42,7 +42,9 @@ def test_ten_thousand_merges_of_one_point_each():
     points = series(values).wmoments.state([], weights=series(weights))
     singles = [points.isel(time=i) for i in range(50)]
     picks = rng.integers(0, 50, 10_000)
-    total = sum(singles[i] for i in picks)
+    total = singles[picks[0]]
+    for i in picks[1:]:
+        total = xmoments.merge([total, singles[i]], allow_repeats=True)
     assert_cell(total.describe(stats=STATS), values[picks], weights[picks])
 
 
@@ -78,7 +80,7 @@ def test_a_state_selects_computes_and_pickles_but_does_not_change():
 def test_min_count_and_keep_attrs_become_defaults():
     state = series(X).assign_attrs(units="K").wmoments.state(min_count=6, keep_attrs=False)
     assert np.isnan(state.mean())
-    assert state.mean(min_count=5) == (state + state).mean() == 6
+    assert state.mean(min_count=5) == xmoments.merge([state] * 2, allow_repeats=True).mean() == 6
     assert (state.mean().attrs, state.mean(keep_attrs=True).attrs["units"]) == ({}, "K")
 
 

@@ -65,7 +65,8 @@ def test_any_labels_survive(labels, path):
         state.save(path)
         assert_same(xmoments.open_state(path), state)
     whole.save(path)
-    assert (xmoments.open_state(path, chunks={}) + whole).count().equals(2 * whole.count())
+    both = [xmoments.open_state(path, chunks={}), whole]
+    assert xmoments.merge(both, allow_repeats=True).count().equals(2 * whole.count())
 
 
 @pytest.mark.parametrize(
@@ -123,8 +124,8 @@ def test_files_of_every_format_open_whole(name):
 def test_a_loaded_state_may_be_saved_over_its_file_and_a_lazy_one_not(path):
     state = series(X).wmoments.state()
     state.save(path)
-    (xmoments.open_state(path) + state).save(path)
-    lazy = xmoments.open_state(path, chunks={}) + state
+    (xmoments.open_state(path) + series(X).wmoments.state()).save(path)
+    lazy = xmoments.open_state(path, chunks={}) + series(X).wmoments.state()
     (link := path.with_stem("link")).symlink_to(path)
     for target in path, link:
         with pytest.raises(ValueError, match="still reads"):
@@ -138,7 +139,7 @@ def test_a_loaded_state_may_be_saved_over_its_file_and_a_lazy_one_not(path):
 
 def test_a_lazy_state_is_not_saved_over_its_data(tmp_path):
     series(X).to_netcdf(path := tmp_path / "data.nc")
-    with xr.open_dataarray(path, chunks={}) as data, pytest.raises(ValueError, match="holds data"):
+    with xr.open_dataarray(path, chunks={}) as data, pytest.raises(ValueError, match="is no state"):
         (data * 2).wmoments.state().save(path)
     assert_allclose(xr.load_dataarray(path), X)
 
@@ -222,7 +223,7 @@ def test_files_that_are_no_whole_state_say_so(tmp_path):
     series(X).to_netcdf(path)
     with pytest.raises(ValueError, match="no xmoments state"):
         xmoments.open_state(path)
-    series(X).wmoments.state().save(path)
+    series(X).wmoments.state().save(path, overwrite=True)
     with netCDF4.Dataset(path, "a") as file:
         file.xmoments_format = 3
     with pytest.raises(ValueError, match="format 3, newer"):

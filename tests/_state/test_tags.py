@@ -22,7 +22,7 @@ def test_a_night_is_not_counted_twice_unless_that_is_meant():
         with pytest.raises(ValueError, match="'Tuesday'.*allow_repeats"):
             again()
     assert (xmoments.merge([*nights, total], allow_repeats=True).count() == 6).all()
-    assert ((total + nights[2]).count() == 4).all()
+    assert ((total + night(2, None)).count() == 4).all()
 
 
 def test_only_selections_drop_the_tags():
@@ -44,6 +44,7 @@ def test_ten_thousand_tags_are_saved(tmp_path, name):
 
 def test_states_of_the_first_release_have_no_tags():
     files = sorted((Path(__file__).parent / "formats").glob("*1*.nc"))
+    files = [file for file in files if "record" not in file.name]
     assert files
     for old in map(xmoments.open_state, files):
         assert old.tags == set()

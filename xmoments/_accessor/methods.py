@@ -9,6 +9,7 @@ import xarray as xr
 from xmoments._families.moments import SHAPE
 from xmoments._families.statistics import NORMALITY, has_tails, parts_for
 from xmoments._state.moment_state import MomentState
+from xmoments._state.repeats import call_of
 from xmoments._weights.gap_schemes import USUAL_MIX, require_no_phase_weights
 from xmoments._xarray.arrays import Dims, Labelled
 from xmoments._xarray.climatology import PARTS, spans
@@ -311,7 +312,8 @@ class Reductions(Statistics[Labelled]):
         It takes no ``unbiased``. ``min_count`` and ``keep_attrs`` become the defaults of the
         state's statistics. It keeps the extremes if ``stats`` names one, and with ``other`` it has
         the statistics of the pair. ``tag``, or a list of them, labels what went in, such as a
-        night: states that share a tag don't merge. With ``climatology``, groups such as
+        night: states that share a tag don't merge, and those with different ones are taken
+        for other data. With ``climatology``, groups such as
         ``"time.month"`` remember the years that they span, for :func:`~xmoments.save`.
 
         Examples
@@ -334,7 +336,7 @@ class Reductions(Statistics[Labelled]):
             summary = self._with_years(summary)
         if tag is not None:
             summary = replace(summary, tags=frozenset(map(str, tags)))
-        return MomentState._of(summary)
+        return MomentState._of(replace(summary, record=call_of(self._obj, self._grouping, summary)))
 
     def _with_years(self, summary: Summary) -> Summary:
         known = self._obj.variables if isinstance(self._obj, xr.Dataset) else self._obj.coords

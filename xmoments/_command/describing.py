@@ -10,7 +10,6 @@ import xmoments
 from xmoments._command.job import Job, stem
 from xmoments._command.opening import AREAS, Opened
 from xmoments._command.outputs import Outputs
-from xmoments._command.tags import tags_of
 
 
 def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
@@ -22,12 +21,15 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
     inputs = _inputs(job, data) | {"stats": outputs.names}
 
     state = None
+    if job.tags and not outputs.save_state:
+        raise ValueError("--tag labels a state, so it needs --save-state")
     if outputs.save_state:
         if job.ragged and data[job.ragged].dims[0] not in data.indexes:
             raise ValueError(
                 "a state of these rows would merge by position; label them with --index"
             )
-        state = cells.state(dims, tag=tags_of(job, opened), climatology=job.climatology, **inputs)
+        state = cells.state(dims, tag=job.tags or None, climatology=job.climatology, **inputs)
+        state = xmoments.with_source(state, opened.data, opened.sel, where=job.where)
         if not job.has_stderr:
             outputs.deliver_state(state)
             return

@@ -36,6 +36,7 @@ class Job:
     jackknife: bool
     blocks: str | None
     confidence: float | None
+    tags: tuple[str, ...]
 
     def __post_init__(self) -> None:
         groupings = [name for name in ("groupby", "resample", "ragged") if getattr(self, name)]

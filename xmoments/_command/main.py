@@ -76,15 +76,15 @@ def merge(states: tuple[Path, ...], allow_repeats: bool, **options: Any) -> None
             raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
     with Outputs(**options).drafted([], states) as outputs, scheduled():
         opened = [xmoments.open_state(path, chunks="auto") for path in states]
-        owners: dict[str, Path] = {}
-        for path, state in () if allow_repeats else zip(states, opened, strict=True):
-            if shared := owners.keys() & state.tags:
+        total = xmoments.merge(opened, allow_repeats=allow_repeats)
+        for path, state in zip(states, opened, strict=True):
+            lost = [name for name in state.stats if name not in total.stats]
+            if lost and options["save_state"] and options["save_state"].resolve() == path.resolve():
                 raise ValueError(
-                    f"{str(owners[min(shared)])!r} and {str(path)!r} both hold {min(shared)!r}, "
-                    "which would be counted twice; if that is meant, add --allow-repeats"
+                    f"{str(path)!r} has {', '.join(lost)}, which another state lacks, so saving "
+                    "over it would drop those for ever; make all with the same --stats and --errors"
                 )
-            owners |= dict.fromkeys(state.tags, path)
-        outputs.deliver_state(xmoments.merge(opened, allow_repeats=allow_repeats))
+        outputs.deliver_state(total)
 
 
 def _fail(cause: object, status: int) -> NoReturn:

@@ -78,6 +78,7 @@ DESCRIBE = {
         _one("--confidence", "P", "That of the intervals.  [default: 0.95]", type=float),
     ],
     **OUTPUT,
+    "Merging": [_many("--tag tags", "TEXT", "States with other tags are taken for other data.")],
     "Where to compute": [
         _one("--workers", "N", "Use N local processes.", type=click.IntRange(1)),
         _one("--scheduler", "ADDRESS", "Use a running Dask cluster."),

@@ -96,6 +96,9 @@ def open_archive(
         rows = _row_sizes(whole)
         data = select(data, {label: (sel or {})[label] for label in masks}, rows=rows)
     data.encoding["sources"] = [str(file.path) for file in files]
+    data.encoding["group"] = (group or "").strip("/")
+    if data.sizes.get(concat_dim) == len(files):
+        data.encoding["source_sizes"] = {concat_dim: [1] * len(files)}
     return data
 
 

@@ -185,7 +185,7 @@ def _comparable(values: Array, text: str, option: object) -> tuple[Array, Any]:
         if kind in "SUTO" and isinstance(sample, str | bytes):
             return values, text.encode() if isinstance(sample, bytes) else text
         what = "a number"
-        number = _number(text)
+        number = number_of(text)
     except ValueError:
         raise ValueError(f"{option} needs {what}, not {text!r}") from None
     if kind == "f" and isinstance(number, int) and float(number) != number:
@@ -193,7 +193,7 @@ def _comparable(values: Array, text: str, option: object) -> tuple[Array, Any]:
     return values.astype(np.int8) if kind == "b" else values, number
 
 
-def _number(text: str) -> int | float:
+def number_of(text: str) -> int | float:
     if text.lower() in ("true", "false"):
         return int(text.lower() == "true")
     if re.fullmatch(r"[+-]?\d{1,30}", text):
@@ -209,8 +209,7 @@ class _Date(int):
     fields: tuple[int, ...]
 
 
-def _dates(values: Array, text: str) -> tuple[Array, Any]:
-    """Cut dates to the precision of the text, so that a year or a day holds all of itself."""
+def _date_fields(text: str) -> list[int]:
     if not (parts := _DATE.fullmatch(text.removesuffix("Z"))):
         raise ValueError
     *digits, fraction = parts.groups()
@@ -219,6 +218,22 @@ def _dates(values: Array, text: str) -> tuple[Array, Any]:
         fields.append(int(fraction.ljust(6, "0")))
     if not all(field in valid for field, valid in zip(fields[1:], _DATE_LIMITS, strict=False)):
         raise ValueError
+    return fields
+
+
+def date_span(text: str) -> tuple[int, int]:
+    """Return where a year, a day or the like begins and stops, on a scale that keeps the order."""
+    year, *fields = _date_fields(text)
+    start, length = year, 1
+    for i, valid in enumerate(_DATE_LIMITS):
+        start = start * len(valid) + (fields[i] - valid.start if i < len(fields) else 0)
+        length *= 1 if i < len(fields) else len(valid)
+    return start, start + length
+
+
+def _dates(values: Array, text: str) -> tuple[Array, Any]:
+    """Cut dates to the precision of the text, so that a year or a day holds all of itself."""
+    fields = _date_fields(text)
     dates = pd.DatetimeIndex(values) if values.dtype.kind == "M" else None
     keys, end = np.zeros(len(values), np.int64), 0
     for name, field, valid in zip(_DATE_FIELDS, fields, (range(1), *_DATE_LIMITS), strict=False):

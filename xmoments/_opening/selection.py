@@ -50,21 +50,18 @@ class Wanted:
     def holds(self, variables: Mapping[Any, xr.Variable]) -> xr.Variable:
         """Tell which labels of an object are selected; lazily, if they are lazy."""
         name, part = split_label(self.label, variables)
-        variable, turn = variables[name], None
+        variable, turn = variables[name], turn_of(self.label, variables)
         if part is not None:
             require_date_part(name, variable, part)
-            turn = None if part in ("year", "date", "season") else math.inf
         elif counts_time(variable.attrs):
             raise ValueError(
                 f"selecting by {name!r} needs dates, but {variable.attrs['units']!r} can't be "
                 "decoded"
             )
-        elif axis_of(name, variable) in ("longitude", "ra", "rlon"):
-            turn = 360 / degrees_in(variable)
         return _tested(functools.partial(self._holds, part, turn), variable)
 
     def _holds(self, part: str | None, turn: float | None, labels: Array) -> Array:
-        return in_any(self.ranges, _part_of(labels, part), turn)
+        return in_any(self.ranges, part_of(labels, part), turn)
 
     def span(self, sources: Iterable[Mapping[Any, xr.Variable]]) -> str | None:
         """Say what labels there are, if none of them is selected."""
@@ -73,7 +70,7 @@ class Wanted:
             if self.holds(variables).any():
                 return None
             name, part = split_label(self.label, variables)
-            labels = _part_of(variables[name].values, part)
+            labels = part_of(variables[name].values, part)
             if (known := labels[~pd.isna(labels)]).size:
                 ends += [min(known), max(known)]
         if not ends:
@@ -81,7 +78,16 @@ class Wanted:
         return f"{self.label} runs from {_shown(min(ends))} to {_shown(max(ends))}"
 
 
-def _part_of(labels: Array, part: str | None) -> Array:
+def turn_of(label: Hashable, variables: Mapping[Any, xr.Variable]) -> float | None:
+    """Return the period of angles, or infinity for labels that start again, as months do."""
+    name, part = split_label(label, variables)
+    if part is not None:
+        return None if part in ("year", "date", "season") else math.inf
+    is_angle = axis_of(name, variables[name]) in ("longitude", "ra", "rlon")
+    return 360 / degrees_in(variables[name]) if is_angle else None
+
+
+def part_of(labels: Array, part: str | None) -> Array:
     return labels if part is None else date_part(xr.DataArray(labels), part).values
 
 

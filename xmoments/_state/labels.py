@@ -50,6 +50,11 @@ def join(left: xr.Dataset, right: xr.Dataset) -> tuple[dict[Hashable, pd.Index],
     return labels, places
 
 
+def by_position(left: xr.Dataset, right: xr.Dataset) -> set[Hashable]:
+    """Return the dimensions that a side has no labels along."""
+    return {dim for dim in left.dims if index_of(left, dim) is None or index_of(right, dim) is None}
+
+
 def _union(a: pd.Index, b: pd.Index) -> tuple[pd.Index, Integers, Integers]:
     a, b = snapped(a, b)
     if len(a) and len(b) and kind_of(a) != kind_of(b):
@@ -107,9 +112,16 @@ def moved(variable: xr.Variable, places: Places, fill: Any = None) -> xr.Variabl
 
 
 def joint_coords(
-    left: xr.Dataset, right: xr.Dataset, labels: dict[Hashable, pd.Index], places: Sequence[Places]
+    left: xr.Dataset,
+    right: xr.Dataset,
+    labels: dict[Hashable, pd.Index],
+    places: Sequence[Places],
+    unlabelled: set[Hashable],
 ) -> xr.Coordinates:
-    """Return the joint labels, with the other coordinates on which the sides agree."""
+    """Return the joint labels, with the other coordinates on which the sides agree.
+
+    They must agree on those along the `unlabelled` dimensions, whose cells are paired by position.
+    """
     sides = [side.coords.to_dataset() for side in (left, right)]
     bounds = {name for side in sides for v in side.variables.values() for name in bounds_of(v)}
     # The years that a climatology spans grow with its data.
@@ -138,6 +150,13 @@ def joint_coords(
             continue
         if (variable := _followed(found, name in bounds, name in spans)) is not None:
             joint.coords[name] = variable
+        elif len(found) == 2 and name not in bounds:
+            for dim in unlabelled.intersection(found[0][0].dims):
+                raise ValueError(
+                    f"can't merge states along {dim!r}: it has no index, and their coordinate "
+                    f"{name!r} differs, so cells at one position aren't the same. Label them "
+                    f"first, with set_index({dim}={name!r}) or --index"
+                )
     return joint.coords
 
 

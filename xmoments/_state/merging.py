@@ -1,5 +1,7 @@
 """Merges two labelled states, if they belong together."""
 
+import itertools
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,11 +9,15 @@ from typing import Any
 import xarray as xr
 
 from xmoments._families.family import Family, family_of
-from xmoments._state.labels import join, joint_coords, moved
-from xmoments._xarray.arrays import FIELD, listed
+from xmoments._state.labels import by_position, join, joint_coords, moved
+from xmoments._state.repeats import joint_record
+from xmoments._xarray.arrays import FIELD
 from xmoments._xarray.attributes import agreed
 from xmoments._xarray.comparison import mapping_difference
 from xmoments._xarray.summary import Summary, in_slots
+
+#: What a state of an earlier release doesn't say, nor one that was made without it.
+_KNOWN = {"floor": "floor", "other_name": "the name of other"}
 
 
 def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Summary:
@@ -20,11 +26,6 @@ def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Su
     from xmoments._kernels.merge import merged
 
     _require_alike(left, right)
-    if not allow_repeats and (shared := left.tags & right.tags):
-        raise ValueError(
-            f"both states hold {listed(sorted(shared), 3)}, which would be counted twice; if that "
-            "is meant, use merge(..., allow_repeats=True)"
-        )
     family = family_of(frozenset(left.family.parts) & set(right.family.parts))
     left, right = _narrowed(left, family), _narrowed(right, family)
     labels, places = join(left.cells, right.cells)
@@ -36,9 +37,14 @@ def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Su
         total = by_cell(partial(merged, family), len(family.fields), pair[0].data, pair[1].data)
         variables.append(xr.Variable(states.dims, total))
         attrs = agreed(origin.attrs, other_origin.attrs)
-        origins.append(replace(origin, attrs=attrs, over=origin.over | other_origin.over))
+        known = {
+            name: getattr(other_origin, name) for name in _KNOWN if getattr(origin, name) is None
+        }
+        origins.append(replace(origin, attrs=attrs, over=origin.over | other_origin.over, **known))
 
-    coords = joint_coords(left.data, right.data, labels, places)
+    coords = joint_coords(
+        left.data, right.data, labels, places, by_position(left.cells, right.cells)
+    )
     data = in_slots(variables, coords, agreed(left.data.attrs, right.data.attrs))
     a, b = left.options, right.options
     options = replace(
@@ -50,8 +56,14 @@ def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Su
     shown = {*left.cells.coords, *right.cells.coords}
     remembered = (left.remembered | right.remembered) - shown
     is_dataset = left.is_dataset or right.is_dataset
-    tags, reads = left.tags | right.tags, left.reads | right.reads
-    return Summary(data, tuple(origins), is_dataset, family, options, {}, remembered, tags, reads)
+    joint = Summary(data, tuple(origins), is_dataset, family, options, {}, remembered)
+    return replace(
+        joint,
+        tags=left.tags | right.tags,
+        record=joint_record((left, right), joint, places, allow_repeats),
+        opened=left.opened | right.opened,
+        reads=left.reads | right.reads,
+    )
 
 
 def _narrowed(summary: Summary, family: Family) -> Summary:
@@ -86,5 +98,12 @@ def _require_alike(first: Summary, second: Summary) -> None:
             raise ValueError(
                 f"can't merge states that differ in {what}: {value!r} and {theirs[what]!r}"
             )
+    origins = {origin.name: origin for origin in second.origins}
+    for origin, (name, what) in itertools.product(first.origins, _KNOWN.items()):
+        a, b = getattr(origin, name), getattr(origins[origin.name], name)
+        if None not in (a, b) and not (
+            math.isclose(a, b, rel_tol=1e-9) if name == "floor" else a == b
+        ):
+            raise ValueError(f"can't merge states that differ in {what}: {a!r} and {b!r}")
     if difference := mapping_difference(first.data.variables, second.data.variables):
         raise ValueError(f"can't merge states that differ in {difference}")

@@ -7,11 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Generic, NoReturn, Self, Unpack
 
+import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import Request, parts_for
+from xmoments._families.statistics import NAMED, Request, parts_for
 from xmoments._state import saving, stored
 from xmoments._state.merging import merge_pair
+from xmoments._state.record.record import Record
+from xmoments._state.repeats import after_pooling, after_selecting
 from xmoments._storage.stamps import stamp_of
 from xmoments._xarray.arrays import Dims, Labelled, listed
 from xmoments._xarray.display import Displayed, sizes_text
@@ -69,8 +72,17 @@ class MomentState(Displayed, Generic[Labelled]):
         """
         return self._summary.tags
 
-    def _tagged(self, tags: Iterable[str]) -> Self:
-        return self._of(replace(self._summary, tags=frozenset(tags)))
+    @property
+    def stats(self) -> tuple[str, ...]:
+        """The names of the statistics that it can give.
+
+        Examples
+        --------
+        >>> "max" in x.wmoments.state().stats, "max" in x.wmoments.state(stats=["max"]).stats
+        (False, True)
+        """
+        options, parts = self._summary.options, set(self._summary.family.parts)
+        return tuple(name for name in NAMED if options.allows(name) and parts_for([name]) <= parts)
 
     def mean(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the weighted mean."""
@@ -187,7 +199,9 @@ class MomentState(Displayed, Generic[Labelled]):
         """
         from xmoments._dask.state_graph import pooled
 
-        return self._of(self._over(dim, partial(pooled, self._summary.family)))
+        summary = self._over(dim, partial(pooled, self._summary.family))
+        gone = [dim for dim in self._summary.cells.dims if dim not in summary.cells.dims]
+        return self._of(replace(summary, record=after_pooling(self._summary, gone)))
 
     def _over(self, dim: Dims, work: Callable[..., Any]) -> Summary:
         """Take some dimensions away by `work(axes, states)`."""
@@ -214,26 +228,46 @@ class MomentState(Displayed, Generic[Labelled]):
         **labels: Any,
     ) -> Self:
         """Select cells by label, as :meth:`xarray.Dataset.sel` does. The tags are dropped."""
-        return self._with(self._data.sel(indexers, method, tolerance, drop, **labels))._tagged(())
+        return self._selected(lambda data: data.sel(indexers, method, tolerance, drop, **labels))
 
     def isel(
         self, indexers: Mapping[Any, Any] | None = None, drop: bool = False, **positions: Any
     ) -> Self:
         """Select cells by position, as :meth:`xarray.Dataset.isel` does. The tags are dropped."""
         require_dims(self._summary.cells, indexers or positions)
-        return self._with(self._data.isel(indexers, drop, **positions))._tagged(())
+        return self._selected(lambda data: data.isel(indexers, drop, **positions))
+
+    def _selected(self, select: Callable[[xr.Dataset], xr.Dataset]) -> Self:
+        """Select the cells, and their positions with them, to see which are left."""
+        sizes = self._summary.cells.sizes
+        names = {dim: f"__xmoments_place_{i}__" for i, dim in enumerate(sizes)}
+        data = select(self._data.assign({names[d]: ([d], np.arange(sizes[d])) for d in sizes}))
+        record = after_selecting(self._summary, {d: data.variables[names[d]] for d in sizes})
+        data = data.drop_vars(names.values())
+        return self._of(replace(self._summary, data=data, tags=frozenset(), record=record))
 
     def compute(self, **kwargs: Any) -> Self:
         """Return the state in memory. Keywords go to Dask."""
-        return self._of(
-            replace(self._summary, data=self._data.compute(**kwargs), reads=frozenset())
-        )
+        import dask
+
+        return self._through(partial(dask.compute, **kwargs))
 
     def persist(self, **kwargs: Any) -> Self:
         """Return the state computed, but still in chunks. Keywords go to Dask."""
-        return self._of(
-            replace(self._summary, data=self._data.persist(**kwargs), reads=frozenset())
-        )
+        import dask
+
+        return self._through(partial(dask.persist, **kwargs))
+
+    def _through(self, run: Callable[..., Any]) -> Self:
+        """Run the graphs of the cells and of the digests of their rows together."""
+        data, record = self._data.copy(), self._summary.record
+        lazy = [variable for variable in data.variables.values() if variable.chunks is not None]
+        rows = record.rows if isinstance(record, Record) else None
+        digests, *arrays = run(rows and rows.digests, *(variable.data for variable in lazy))
+        for variable, array in zip(lazy, arrays, strict=True):
+            variable.data = array
+        record = replace(record, rows=replace(rows, digests=digests)) if rows else record
+        return self._of(replace(self._summary, data=data, record=record, reads=frozenset()))
 
     def to_dataset(self) -> xr.Dataset:
         """Return the stored form, with one variable for each field.
@@ -255,9 +289,42 @@ class MomentState(Displayed, Generic[Labelled]):
         stamp = None if source is None else stamp_of(Path(str(source)).resolve())
         return cls._of(stored.from_dataset(ds, "the Dataset", stamp))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole."""
-        saving.save(self._summary, path)
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole.
+
+        A path that has changed since this state was opened from it is refused, and so is a file
+        that is no state, unless ``overwrite`` is true. To update a saved state, use :meth:`add_to`.
+        """
+        # What it has itself written there is no change that a later save could lose.
+        self.__dict__["_summary"] = saving.save(self._summary, path, overwrite)
+
+    def add_to(self, path: str | os.PathLike[str], *, allow_repeats: bool = False) -> Self:
+        """Merge this state into the one saved at ``path``, or start that, and return the total.
+
+        Others who update the path wait from the reading to the saving, so no update is lost. If the
+        merge is refused, or would drop statistics of the saved state, the file stays as it is.
+
+        Examples
+        --------
+        >>> for night in x[:3], x[3:]:
+        ...     total = night.wmoments.state().add_to(folder / "nights.nc")
+        >>> float(total.mean())
+        6.0
+        """
+        new = self.compute()._summary  # which may take long, so the others don't wait for it
+
+        def added(saved: Summary | None) -> Summary:
+            if saved is None:
+                return new
+            total = merge_pair(saved, new, allow_repeats)
+            if lost := [n for n in self._of(saved).stats if n not in self._of(total).stats]:
+                raise ValueError(
+                    f"{str(path)!r} has {listed(lost)}, which this state lacks, so adding it would "
+                    "drop those for ever; make it with the same stats and errors"
+                )
+            return total
+
+        return self._of(saving.update(path, added))
 
     @property
     def _data(self) -> xr.Dataset:
@@ -266,9 +333,6 @@ class MomentState(Displayed, Generic[Labelled]):
     def _grid(self) -> xr.Dataset:
         """Return the coordinates, with the bounds and the grid mapping that it remembers."""
         return self._data.coords.to_dataset()
-
-    def _with(self, data: xr.Dataset) -> Self:
-        return self._of(replace(self._summary, data=data))
 
     def _one(self, name: str, keywords: EstimateKeywords) -> Labelled:
         return self._estimate((name,), self._options(keywords), describe=False)
@@ -320,8 +384,8 @@ def merge(
     """Merge states, joining them by label; ``a + b`` does the same for two.
 
     A label that a state lacks counts as empty there. Weights are added as they are, so the parts
-    need one scale. States that share one of their :attr:`~MomentState.tags` are refused, unless
-    ``allow_repeats`` is true.
+    need one scale. States that hold the same points, or share one of their
+    :attr:`~MomentState.tags`, are refused unless ``allow_repeats`` is true.
 
     Examples
     --------

@@ -1,7 +1,9 @@
-"""States in files, and the guards against damage and against counting data twice."""
+"""States in files, and the guards against damage and against losing an update."""
 
 import contextlib
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +23,54 @@ _EVERY_CHUNK = "xmoments_every_chunk"
 _ATTEMPTS = 100
 
 
-def save(summary: Summary, path: str | os.PathLike[str]) -> None:
-    """Write a state, replacing an old one only once it is whole."""
-    target = Path(path).expanduser()
-    if summary.is_lazy and summary.reads & {target.resolve(), previous(target.resolve())}:
+def save(summary: Summary, path: str | os.PathLike[str], overwrite: bool) -> Summary:
+    """Write a state, replacing an old one only once it is whole. Return it as it is then."""
+    spelt = Path(path).expanduser()
+    name, target = repr(str(path)), spelt.resolve()
+    places = {target, previous(target)}
+    if summary.is_lazy and summary.reads & places:
         raise ValueError(
-            f"this lazy state still reads {str(path)!r}, and would count its new data twice "
-            "afterwards; save it elsewhere, or compute() it first"
+            f"this lazy state still reads {name}, and would count its new data twice afterwards; "
+            "use add_to, save it elsewhere, or compute() it first"
         )
-    if summary.is_lazy and _holds_other_data(target):
-        raise ValueError(
-            f"{str(path)!r} holds data and not a state, and this lazy state may still read it; "
-            "save it elsewhere"
-        )
-    with replacing(target) as draft:
-        write(stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1}), draft)
+    ours = {stamp for stamp in summary.opened if stamp.path in places}
+    with replacing(spelt) as draft:
+        if (now := _whereabouts(target)) and ours - {now}:
+            raise ValueError(
+                f"{name} has changed since this state was opened from there, and saving would lose "
+                "that change; add the new data with add_to"
+            )
+        if now and not overwrite and _holds_other_data(now.path):
+            raise ValueError(
+                f"{name} exists and is no state, so saving would lose it; save elsewhere, or pass "
+                "overwrite=True"
+            )
+        written = _write(summary, draft, target)
+    return replace(summary, opened=summary.opened - ours | {written}) if ours else summary
+
+
+def update(path: str | os.PathLike[str], change: Callable[[Summary | None], Summary]) -> Summary:
+    """Replace the state at a path, if there is one, while all others who would do so wait."""
+    spelt = Path(path).expanduser()
+    target = spelt.resolve()
+    with replacing(spelt) as draft:
+        now = _whereabouts(target)
+        total = change(load(spelt, None) if now and not _is_empty(now.path) else None)
+        written = _write(total, draft, target)
+    others = {stamp for stamp in total.opened if stamp.path not in (target, previous(target))}
+    return replace(total, opened=frozenset(others | {written}))
+
+
+def _write(summary: Summary, draft: Path, target: Path) -> Stamp:
+    """Return the stamp that the draft will have in its place."""
+    write(stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1}), draft)
+    stamp = stamp_of(draft)
+    assert stamp is not None
+    return stamp._replace(path=target)
+
+
+def _is_empty(path: Path) -> bool:
+    return not any(path.iterdir()) if path.is_dir() else not path.stat().st_size
 
 
 def _holds_other_data(path: Path) -> bool:
@@ -43,7 +78,7 @@ def _holds_other_data(path: Path) -> bool:
         with open_raw(path) as dataset:
             return "xmoments_format" not in dataset.attrs
     except (OSError, ValueError):
-        return False
+        return not _is_empty(path)
 
 
 def load(path: str | os.PathLike[str], chunks: Any) -> Summary:

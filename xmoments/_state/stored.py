@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,8 @@ from xmoments._families.arithmetic import Floats
 from xmoments._families.family import PARTS, Family, family_of
 from xmoments._state import columns
 from xmoments._state.json_values import from_json, to_json
+from xmoments._state.record.record import Record
+from xmoments._state.record.stored import record_from_json, record_to_json
 from xmoments._storage.stamps import Stamp, stamp_of
 from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
 from xmoments._xarray.options import Options
@@ -67,6 +70,8 @@ def to_dataset(summary: Summary) -> xr.Dataset:
                 "over": to_json(origin.over),
                 "other_units": origin.other_units,
                 "other_title": origin.other_title,
+                "other_name": origin.other_name,
+                "floor": origin.floor,
             }
         )
     manifest = {
@@ -82,6 +87,11 @@ def to_dataset(summary: Summary) -> xr.Dataset:
         "variables": variables,
         "tags": sorted(summary.tags),
     }
+    if len(record := Record.of(summary.record)):
+        manifest["record"] = record_to_json(record)
+    if record.rows.names:
+        manifest["digests"] = name = table.new_name("xmoments_digests")
+        fields[name] = ([table.new_name("xmoments_digest")], record.rows.digests)
     attrs = {
         "xmoments_format": max(part.format for part in family.parts),
         "xmoments_state": json.dumps(manifest),
@@ -90,7 +100,7 @@ def to_dataset(summary: Summary) -> xr.Dataset:
 
 
 def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
-    """Read the stored form. `name` is for messages; `stamp` is of the file it lazily reads."""
+    """Read the stored form. `name` is for messages; `stamp` is of the file that it is from."""
     version = stored.attrs.get("xmoments_format")
     if not is_whole(version) or version < 1:  # type: ignore[operator]
         raise ValueError(f"{name} is no xmoments state: it has no valid attribute xmoments_format")
@@ -117,6 +127,7 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
             for entry in manifest["variables"]
         ]
         is_dataset, tags = manifest["type"] == "Dataset", frozenset(manifest.get("tags", ()))
+        record = _read_record(manifest, stored)
     except KeyError as error:
         raise ValueError(f"{name} is a state with parts missing: it lacks {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
@@ -125,7 +136,15 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
         [_read_states(family, variables, dims, name, stamp) for variables in fields], coords, attrs
     )
     reads = frozenset([stamp.path] if stamp and data.__dask_graph__() is not None else [])
-    return Summary(data, origins, is_dataset, family, options, {}, remembered, tags, reads)
+    summary = Summary(data, origins, is_dataset, family, options, {}, remembered, tags, record)
+    return replace(summary, opened=frozenset([stamp] if stamp else []), reads=reads)
+
+
+def _read_record(manifest: dict[str, Any], stored: xr.Dataset) -> Record:
+    if "record" not in manifest:
+        return Record()
+    digests: Any = stored.variables[manifest["digests"]].values if "digests" in manifest else []
+    return record_from_json(manifest["record"], np.asarray(digests, np.int64))
 
 
 def _unit(text: str | None) -> Any:
@@ -138,7 +157,7 @@ def _unit(text: str | None) -> Any:
 
 def _read_origin(entry: dict[str, Any]) -> Origin:
     name, attrs, over = (from_json(entry[key]) for key in ("name", "attrs", "over"))
-    other = entry.get("other_units"), entry.get("other_title")
+    other = (entry.get(key) for key in ("other_units", "other_title", "other_name", "floor"))
     return Origin(name, attrs, _unit(entry["unit"]), over, *other)
 
 

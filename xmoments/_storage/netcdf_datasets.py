@@ -27,6 +27,13 @@ class _Store(xr.backends.NetCDF4DataStore):
         _thread.start_new_thread(lambda: (self.close(), closed.release()), ())  # type: ignore[func-returns-value]
         closed.acquire(timeout=0 if LOCK.is_held else 0.1)
 
+    def open_store_variable(self, name: str, var: Any) -> Any:
+        """Leave text as objects. xarray would give every label the room of the longest."""
+        variable = super().open_store_variable(name, var)
+        if variable.encoding.get("dtype") is str:
+            del variable.encoding["dtype"]
+        return variable
+
     def close(self, **options: Any) -> None:
         if LOCK.is_held:
             super().close(**options)

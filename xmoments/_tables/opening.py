@@ -79,8 +79,11 @@ def open_table(
     data = table.dataset(lazy=chunks is not None)
     data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
     data = data if index is None else _indexed(data, index)
+    files = [file for file in files if any(piece.rows for piece in file.pieces)]
     data.encoding = {
-        "sources": [str(file.path) for file in files if any(piece.rows for piece in file.pieces)],
+        "sources": [str(file.path) for file in files],
+        "source_sizes": table.sizes_of(files),
+        "group": nested,
         "lists": [name for name, column in table.columns.items() if column.in_list],
     }
     return data

@@ -142,10 +142,14 @@ class Options:
         for name in statistics:
             if self.jackknife and name in NORMALITY:
                 raise ValueError(f"a jackknife gives no error of {name!r}; get it from describe")
-            if assumption := STATISTICS[name].assumes:
-                holds, otherwise = ASSUMPTIONS[assumption]
-                if not holds(set(self.inputs), self.weight_kind == "frequency"):
-                    raise ValueError(f"{name!r} {otherwise}")
+            if not self.allows(name):
+                raise ValueError(f"{name!r} {ASSUMPTIONS[str(STATISTICS[name].assumes)][1]}")
+
+    def allows(self, statistic: str) -> bool:
+        """Tell whether what a statistic assumes of the inputs and the kind of weights holds."""
+        if (assumption := STATISTICS[statistic].assumes) is None:
+            return True
+        return ASSUMPTIONS[assumption][0](set(self.inputs), self.weight_kind == "frequency")
 
     def request(self, family: Family, statistics: tuple[str, ...] | None) -> Request:
         """Return the request for these statistics, or for the states themselves."""

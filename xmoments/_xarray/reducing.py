@@ -64,6 +64,8 @@ def summarize(
         values = {"values": Unlabelled(variable.dims, data)}
         results.append(grouping.apply(values | inputs, over, request))
         origin = Origin(name, _attrs_of(variable), unit, {dim: cf_names[dim] for dim in over})
+        if "floor" in inputs:
+            origin = replace(origin, floor=float(inputs["floor"].data) ** 0.5)
         origins.append(_with_other(origin, companions.get("other")))
 
     # A summary remembers which inputs went in, but none of their values. Error bars that only
@@ -175,7 +177,8 @@ def _with_other(origin: Origin, other: xr.DataArray | None) -> Origin:
     if other is None:
         return origin
     title = title_of(other.name, other.attrs)
-    return replace(origin, other_units=other.attrs["units"], other_title=title)
+    name = None if other.name is None else str(other.name)
+    return replace(origin, other_units=other.attrs["units"], other_title=title, other_name=name)
 
 
 def _result_coords(

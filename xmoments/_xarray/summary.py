@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xmoments._families.family import Family
+from xmoments._storage.stamps import Stamp
 from xmoments._xarray.arrays import FIELD, Either
 from xmoments._xarray.attributes import Attrs, standard_name_of
 from xmoments._xarray.options import Options
@@ -27,6 +28,9 @@ class Origin:
     other_units: str | None = None
     #: What that variable is called.
     other_title: str | None = None
+    #: Its name, and the floor under the error bars, where those are known.
+    other_name: str | None = None
+    floor: float | None = None
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,12 @@ class Summary:
     #: Grid mappings and bounds that a state holds among its coordinates, so that they follow
     #: their labels. Its results have the mappings as data variables, and no bounds.
     remembered: frozenset[Hashable] = frozenset()
-    #: What has gone into a state, so that nothing is merged in twice.
+    #: What has gone into a state, so that nothing is merged in twice: as the user has labelled it,
+    #: and as `_state/record` has.
     tags: frozenset[str] = frozenset()
+    record: Any = None
+    #: The files that it was opened from, as they were then.
+    opened: frozenset[Stamp] = frozenset()
     #: The saved states that computing this one would read.
     reads: frozenset[Path] = frozenset()
     #: Estimates are never selected or joined, so they wait here, and `data` has only coordinates.
