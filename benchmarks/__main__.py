@@ -12,6 +12,7 @@ SECTIONS = [
     "files",
     "archives",
     "tables",
+    "reading_tables",
     "states",
     "processes",
     "cluster",

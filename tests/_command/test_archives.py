@@ -210,47 +210,19 @@ def test_a_night_that_is_run_again_is_refused(run, archive, suffix):
 
     Path(name).rename(f"renamed{suffix}")
     run(f"describe renamed{suffix} {job} new.nc")
-    (tag,) = xmoments.open_state("new.nc").tags
-    assert f"'total.nc' and 'new.nc' both hold '{tag}'" in run(merge, status=1).err
+    assert f"rows of 'renamed{suffix}'" in run(merge, status=1).err
     assert Path("total.nc").read_bytes() == before
     run(f"{merge} --allow-repeats")
     assert (xmoments.open_state("total.nc").count().tas == 12).all()
 
 
-def test_tags_tell_selections_apart_and_know_a_file_among_others(run, archive):
-    for night in 0, 1:
-        write_night(archive, f"{night}.nc", night)
-
-    def tags(line):
-        run(f"describe {line} --dim time --var tas --save-state s.nc --overwrite")
-        return xmoments.open_state("s.nc").tags
-
-    options = "", "--sel lat=0", "--sel lat=30", "--where tas>0", "--weights area", "--missing 1"
-    assert len({tags(f"0.nc {option}") for option in options}) == len(options)
-    assert tags("0.nc --sel lat=0 --sel lon=0") == tags("0.nc --sel lon=0 --sel lat=0 --biased")
-    assert tags("0.nc 1.nc") == tags("0.nc") | tags("1.nc")
-
-
 def test_equal_files_in_other_partitions_are_other_data(run):
-    pd.DataFrame({"band": ["g", "r"], "x": [1.0, 1.0]}).to_parquet(
-        "t", partition_cols=["band"], index=False
-    )
-    run("describe t --groupby band --save-state s.nc")
-    assert len(xmoments.open_state("s.nc").tags) == 2
-
-
-def test_a_large_file_is_known_by_its_ends_and_by_samples(tmp_path):
-    from xmoments._command.tags import _of_file
-
-    size, seen = 40 * 2**20, set()
-    for place in None, 0, size - 1, size * 15 // 31:
-        with (tmp_path / "large").open("wb") as file:
-            file.truncate(size)
-            if place is not None:
-                file.seek(place)
-                file.write(b"x")
-        seen.add(_of_file(tmp_path / "large"))
-    assert len(seen) == 4
+    for band in "gr":
+        pd.DataFrame({"band": [band], "x": [1.0]}).to_parquet(
+            band, partition_cols=["band"], index=False
+        )
+        run(f"describe {band} --groupby band --save-state {band}.nc")
+    assert run("merge g.nc r.nc --stats count").out.split()[-4:] == ["g", "1", "r", "1"]
 
 
 @pytest.mark.parametrize("command", ["describe", "merge"])

@@ -99,7 +99,7 @@ SAVERS = {
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(parquet, "_VALUES", 100)
+    monkeypatch.setattr(parquet, "ROWS", 100)
 
 
 @pytest.mark.parametrize("name", SAVERS)
@@ -232,7 +232,9 @@ def test_formulas_stay_text_and_negative_numbers_stay_numbers(run):
     pq.write_table(pa.table({"=id": ids, "k": [-5] * 7, "x": [-0.1] * 7}), "a.parquet")
     run("describe a.parquet --var x --groupby =id --groupby k --stats mean --output o.csv")
     found = pd.read_csv("o.csv", dtype=str)
-    assert set(found["'=id"]) == {own if own == "a=b" else f"'{own}" for own in ids}
+    assert set(found["'=id"]) == {
+        {"a=b": "a=b", "\t=a": r"\t=a"}.get(own, f"'{own}") for own in ids
+    }
     assert set(found.k) == {"-5"}
     assert set(found.x_mean) == {"-0.1"}
 

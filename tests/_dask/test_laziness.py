@@ -33,7 +33,11 @@ def test_lazy_results_can_be_pickled(source):
     results = [statistics.describe("time", weights=weights), statistics.var("time", noise=errors)]
     if hasattr(statistics, "state"):
         state = statistics.state("time", errors=errors)
-        results += [(state + state).reduce().describe(stats=["mean", "chi2_pvalue"])]
+        results += [
+            xmoments.merge([state] * 2, allow_repeats=True)
+            .reduce()
+            .describe(stats=["mean", "chi2_pvalue"])
+        ]
         results += [statistics.jackknife("time", blocks=own, confidence=0.9) for own in (None, 3)]
     for result in results:
         xr.testing.assert_identical(pickle.loads(pickle.dumps(result)).compute(), result.compute())
@@ -58,7 +62,10 @@ def test_no_call_computes(source, dim):
         assert dask.is_dask_collection(statistics.describe(dim, weights=weights))
         if hasattr(statistics, "state"):
             state = statistics.state(dim, weights=weights)
-            assert dask.is_dask_collection((state + state).reduce().describe())
+            twice = xmoments.merge([state] * 2, allow_repeats=True)
+            assert dask.is_dask_collection(twice.reduce().describe())
+            with pytest.raises(ValueError, match="counted twice"):
+                state + state
             assert dask.is_dask_collection(state.to_dataset())
             assert "lazily" in repr(state)
 

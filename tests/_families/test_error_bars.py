@@ -230,7 +230,7 @@ def test_a_bad_error_bar_is_refused_only_on_a_point_that_is_used(grouping, role,
 def test_states_merge_by_how_they_were_made():
     x = series(X)
     bars, weighted = x.wmoments.state(errors=E), x.wmoments.state(weights=E**-2)
-    assert_allclose((bars + weighted).kurtosis(), (bars + bars).kurtosis())
+    assert_allclose((bars + weighted).kurtosis(), (bars + x.wmoments.state(errors=E)).kurtosis())
     with pytest.raises(ValueError, match="needs errors="):
         xmoments.MomentState.from_dataset((bars + weighted).to_dataset()).describe(stats="chi2")
     with pytest.raises(ValueError, match="differ in noise"):

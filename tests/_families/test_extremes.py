@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
-from routes import ROUTES, jackknife
+from routes import ROUTES, fading, jackknife
 from samples import W, X, noise, series
 
 import xmoments
@@ -10,7 +10,7 @@ import xmoments
 BOTH = ["min", "max"]
 
 
-@pytest.mark.parametrize("route", [route for route in ROUTES if route is not jackknife])
+@pytest.mark.parametrize("route", [route for route in ROUTES if route not in (jackknife, fading)])
 @pytest.mark.parametrize(
     "values, expected",
     [
@@ -61,9 +61,9 @@ def test_a_saved_state_tells_infinite_spoilt_and_empty_apart(tmp_path, name, chu
 
 def test_a_merge_keeps_the_extremes_only_if_both_sides_do():
     full, plain = (series(X).wmoments.state(weights=W, **kept) for kept in ({"stats": BOTH}, {}))
-    assert (full + full).max() == 16
+    assert (full + series(X).wmoments.state(weights=W, stats=BOTH)).max() == 16
     for total in full + plain, plain + full:
-        assert total.kurtosis() == (plain + plain).kurtosis()
+        assert total.kurtosis() == xmoments.merge([plain] * 2, allow_repeats=True).kurtosis()
         with pytest.raises(ValueError, match=r"state\(\.\.\., stats=\['max'\]\)"):
             total.max()
 

@@ -164,7 +164,9 @@ def test_standard_errors(blocks):
             "intercept": intercept,
         }
 
-    found = values.wmoments.jackknife(other=other, weights=weights, blocks=blocks, stats=FOUR)
+    found = values.wmoments.jackknife(
+        other=other, weights=weights, blocks=blocks, stats=FOUR, independent=True
+    )
     for name, expected in jackknifed(
         statistics, np.arange(20) // (4 if blocks else 1), weights.values
     ).items():
@@ -252,7 +254,7 @@ def test_the_command(run):
     assert found.units == "K/day"
     assert run("merge s.nc").out.splitlines()[1].split()[-4:] == FOUR
     printed = run("describe both.nc --dim time --other y --stats corr --jackknife").out.split()
-    assert_allclose(float(printed[-3]), np.corrcoef(X, Y)[0, 1], rtol=1e-6)
+    assert_allclose(float(printed[-6]), np.corrcoef(X, Y)[0, 1], rtol=1e-6)
 
 
 def test_labels_that_all_differ_get_no_advice_that_would_empty_the_data():

@@ -106,4 +106,6 @@ def test_a_sorted_table_is_grouped_by_its_runs_unless_it_only_seems_sorted(dtype
     grouped = (x.chunk(chunks) if chunks else x).wmoments.groupby(x.copy(data=ids).rename("id"))
     expected = table.groupby("id").x
     pd.testing.assert_series_equal(grouped.var().to_series(), expected.var(), check_names=False)
-    np.testing.assert_allclose(grouped.jackknife(stats=["mean"]).mean_stderr, expected.sem())
+    np.testing.assert_allclose(
+        grouped.jackknife(stats=["mean"], independent=True).mean_stderr, expected.sem()
+    )

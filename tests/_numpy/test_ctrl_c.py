@@ -78,14 +78,14 @@ def test_the_jackknife_of_one_long_series_runs_where_ctrl_c_can_stop_it(interrup
     threads, run = [], spy.side_effect
     spy.side_effect = lambda *args: (threads.append(threading.current_thread()), run(*args))
     with pytest.raises(KeyboardInterrupt):
-        ones(jackknife._MANY_PARTS + 1).wmoments.jackknife(stats=["mean"])
+        ones(jackknife._MANY_PARTS + 1).wmoments.jackknife(stats=["mean"], independent=True)
     assert threading.main_thread() not in threads
 
 
 def test_the_kernel_of_the_jackknife_watches_its_flag(monkeypatch):
     """With the flag alone the kernel starts, but writes no result."""
     x = xr.DataArray(np.arange(5000.0))
-    assert x.wmoments.jackknife(stats=["mean"]).dof == 4999
+    assert x.wmoments.jackknife(stats=["mean"], independent=True).dof == 4999
     monkeypatch.setattr(stopping.watched, "stop", stopping.Stop())
     stopping.watched.stop.flag[0] = 1
-    assert x.wmoments.jackknife(stats=["mean"]).dof != 4999
+    assert x.wmoments.jackknife(stats=["mean"], independent=True).dof != 4999

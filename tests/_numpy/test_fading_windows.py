@@ -93,7 +93,7 @@ def test_it_works_with_error_bars_and_tests():
     faded = series(0.97 ** np.arange(59, -1, -1))
     for options in (
         {"errors": bars, "noise": bars / 5},
-        {"stats": ["var", "skew_z", "normality_pvalue"]},
+        {"stats": ["var", "skew_z", "normality_pvalue"], "independent": True},
     ):
         found = values.wmoments.rolling_exp(time=0.03, window_type="alpha").describe(**options)
         xr.testing.assert_allclose(

@@ -22,7 +22,7 @@ def test_a_night_is_not_counted_twice_unless_that_is_meant():
         with pytest.raises(ValueError, match="'Tuesday'.*allow_repeats"):
             again()
     assert (xmoments.merge([*nights, total], allow_repeats=True).count() == 6).all()
-    assert ((total + night(2, None)).count() == 4).all()
+    assert ((total + night(3, None)).count() == 4).all()
 
 
 def test_only_selections_drop_the_tags():

@@ -27,6 +27,7 @@ def test_a_folder_is_searched_and_its_names_are_columns(save, tmp_path):
     for name in "_meta.parquet", ".a.parquet", "data_thumbnail.parquet", "_temporary/c.parquet":
         save(name, {"x": [9.0]})
     found = xmoments.open_table(tmp_path).to_dataframe().to_dict("list")
+    assert found.pop("file") == ["a.parquet", "b.parquet", "b.parquet"]
     assert found == {"x": [1, 2, 3], "band": ["g", "r/i", "r/i"], "id": ["007", "8", "8"]}
 
 
@@ -36,7 +37,7 @@ def test_parquet_is_lazy_by_row_group_and_reads_only_what_is_used(save, monkeypa
         parquet._read,
         [],
     )
-    monkeypatch.setattr(parquet, "_VALUES", 1)
+    monkeypatch.setattr(parquet, "ROWS", 1)
     monkeypatch.setattr(parquet, "_read", lambda *args: asked.extend(args[-1]) or read(*args))
     ds = xmoments.open_table(path)
     assert (ds.x.chunks, asked) == (((2, 1),), [])

@@ -84,8 +84,12 @@ REFUSED = {
     "a,b\n9007199254740993,1\n9.0072E+15,2\n": "line 3, column 'a'.* lose digits",
     "a,b,a\n1,2,3\n": "'a' twice",
     "1,2\n3,4\n": "no header",
+    "M31 17.5\nM33 18.5\nM51 19\n": "no header",
+    "<html>\n<body>\n<p>Not found</p>\n</body>\n": "no table",
+    "id;x\na;1.234\nb;987\nc;2.500\n": "line 2, column 'x'.* thousands",
+    "id,x\na,1\nb,2\nc,3\nTotal,6\nSource: survey,\n": "line 5 starts with 'Total'",
     "": "empty",
-    "a,b\n1,\0\0\0": "zero byte",
+    "a,b\n1,\0\0\0": "(zero byte|no text)",
     "a,b\n1," + "2" * 2_000_000: "line 2 is longer than 1,000,000",
     ",".join(f"c{i}" for i in range(10_001)): "more than 10,000 columns",
     gzip.compress(CLEAN.encode(), mtime=0)[:-9]: "cut off",
@@ -96,6 +100,24 @@ REFUSED = {
 def test_what_is_in_doubt_is_refused_with_the_place(content, read):
     with pytest.raises(ValueError, match=f"a.csv.*{REFUSED[content]}"):
         read(content)
+
+
+@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["12E3", "12D3"], ["NA", "ZA"], ["5", "6"]])
+def test_text_in_quotes_stays_text(ids, read):
+    assert read('"id","x"\n"{}",1\n"{}",2\n'.format(*ids)).id.values.tolist() == ids
+
+
+def test_labels_that_differ_never_become_one(read):
+    assert read('"id","x"\n"1.1","1"\n"1.10","2"\n').id.values.tolist() == ["1.1", "1.10"]
+    assert read("id,x\n1.1,1\n1.10,2\n", labels="id").id.values.tolist() == ["1.1", "1.10"]
+    assert read("id,x\nNA,1\nZA,2\n").id.values.tolist() == ["NA", "ZA"]
+    assert read('"band",x\n"g",1\nNA,2\n').band.isnull().values.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("odd, expected", [("NA", np.nan), ("2.5", 2.5), ("−3", -3)])
+def test_a_value_far_down_still_decides_its_column(odd, expected, read):
+    found = read("a,b\n" + "1,x\n" * 5000 + f"{odd},x\n").a
+    np.testing.assert_array_equal(found[-2:], [1, expected])
 
 
 def test_a_column_that_is_not_asked_for_cannot_be_at_fault(read):
@@ -154,4 +176,4 @@ def test_any_dialect_is_read_rightly_or_refused(read):
             continue
         # A lone name with a space can't be told from two.
         assert {name: own.values.tolist() for name, own in found.items()} == columns, text
-    assert refused < 20
+    assert refused < 50

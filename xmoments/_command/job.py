@@ -1,5 +1,6 @@
 """The options of `xmoments describe` that say what to reduce, checked against each other."""
 
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
@@ -66,7 +67,7 @@ class Job:
     @property
     def tested(self) -> list[str]:
         """What `--where` names."""
-        return [text.translate(_SIGNS).split("=")[0].strip() for text in self.where]
+        return [re.split(r"[<>!=]|&\s*\d", text)[0].strip() for text in self.where]
 
     @property
     def has_stderr(self) -> bool:
@@ -102,9 +103,6 @@ class Job:
     def names(self) -> list[str]:
         """Those, and what picks points."""
         return [*self.helpers, *self.selections, *self.tested]
-
-
-_SIGNS = str.maketrans("<>!", "===")
 
 
 def stem(label: str, known: Collection[Hashable]) -> str:

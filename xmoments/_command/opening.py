@@ -44,16 +44,18 @@ def _table(job: Job) -> Opened:
         raise ValueError(f"{option} is for NetCDF and Zarr, and this is a table")
     names = [name for name in job.names if name != job.ragged]
     if job.ragged:  # what describes each row goes with its results
-        names += map(str, xmoments.open_table(job.files, nested=job.nested).coords)
+        described = xmoments.open_table(job.files, nested=job.nested).coords
+        names += [str(name) for name in described if name != "file"]
     data = xmoments.open_table(
         job.files,
-        columns=[name for name in (*job.variables, *names) if name != "row_size"]
-        if job.variables
-        else None,
+        columns=[name for name in (*(job.variables or [...]), *names) if name != "row_size"],
+        labels=job.groupby + ((job.index,) if job.index else ()),
         nested=job.nested,
         explode=bool(job.labels),
         missing=job.missing,
     )
+    if "file" in data.coords and "file" not in names:
+        data = data.drop_vars("file")
     if job.ragged and (job.ragged != "row_size" or "sample" not in data.dims):
         raise ValueError("--ragged row_size needs a table of lists; for any other, use --groupby")
     if not job.variables and (lists := data.encoding["lists"]):

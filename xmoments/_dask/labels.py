@@ -20,14 +20,14 @@ _BRANCHES = 4
 class Survey(NamedTuple):
     """What some blocks of labels hold, missing ones aside."""
 
-    #: The distinct labels in order, or only the first and the last.
+    #: The distinct labels, or only the first and the last.
     labels: Array
-    #: For each block, its first and last label in that order, or none.
+    #: For each block, its first and last label, or none.
     ends: list[Array]
 
 
 def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool) -> Survey:
-    """Read the labels once, on whichever scheduler is active. `distinct` sorts some."""
+    """Read the labels once, on whichever scheduler is active. `distinct` finds those of a block."""
 
     def of_block(block: Array) -> Survey:
         labels = distinct(block)
@@ -46,7 +46,7 @@ def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool)
 
 
 def _ends(labels: Array) -> Array:
-    return labels[[0, -1]] if len(labels) else labels
+    return labels[[labels.argmin(), labels.argmax()]] if len(labels) else labels
 
 
 def codes_of(

@@ -24,6 +24,7 @@ _SIGNS = {
     ">": operator.gt,
 }
 _WHERE = re.compile(r"([^<>=!]+)(==|!=|<=|>=|<|>)([^<>=!]+|\s*(?:'[^']*'|\"[^\"]*\")\s*)")
+_BITS = re.compile(r"\s*(.+?)\s*&\s*(\d+|0x[\da-fA-F]+|0b[01]+)\s*")
 _DATE = re.compile(
     r"(-?\d{1,5})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.(\d{1,6}))?)?)?)?)?)?"
 )
@@ -38,6 +39,8 @@ class Condition:
     name: str
     sign: str
     value: str
+    #: Only these bits of the variable are compared.
+    bits: int | None = None
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
@@ -47,17 +50,40 @@ class Condition:
                 "a condition is one comparison, such as 'flag==0', with one of "
                 f"{' '.join(_SIGNS)}; got {text!r}"
             )
+        if masked := _BITS.fullmatch(parts[1]):
+            bits = int(masked[2], 10 if masked[2].isdigit() else 0)
+            return cls(masked[1], parts[2], _unquoted(parts[3]), bits)
         return cls(parts[1].strip(), parts[2], _unquoted(parts[3]))
 
+    @property
+    def subject(self) -> str:
+        return self.name if self.bits is None else f"{self.name}&{self.bits}"
+
     def __str__(self) -> str:
-        return f"{self.name}{self.sign}{self.value}"
+        return f"{self.subject}{self.sign}{self.value}"
 
     def holds(self, values: Array) -> Array:
         """Tell where it is true, which it never is of a missing value."""
         known = ~pd.isna(values)
         out = np.zeros(values.shape, bool)
-        out[known] = _SIGNS[self.sign](*_comparable(values[known], self.value, self))
+        values, is_ordered = values[known], self.sign not in ("==", "!=")
+        values = values if self.bits is None else self._bits_of(values)
+        keys, value = _comparable(values, self.value, self, is_ordered)
+        # Text such as 2026-01 is in the order of what it means.
+        if is_ordered and len(keys) and isinstance(value, str | bytes) and not value[:1].isdigit():
+            raise ValueError(f"{self} puts text in order; compare text with == or !=")
+        out[known] = _SIGNS[self.sign](keys, value)
         return out
+
+    def _bits_of(self, values: Array) -> Array:
+        """Flags may be floats, since some are missing."""
+        is_whole = values.dtype.kind in "biu" or not values.size
+        if not is_whole and values.dtype.kind in "fO" and not isinstance(values[0], str | bytes):
+            is_whole = bool((values % 1 == 0).all())
+        if not is_whole or not 0 <= (self.bits or 0) < 2**64:
+            raise ValueError(f"{self} tests bits, so it needs whole numbers of up to 64 bits")
+        values = values.astype(np.int64) if values.dtype.kind == "f" else values
+        return values.astype(np.uint64) & np.uint64(self.bits or 0)
 
 
 @dataclass(frozen=True)
@@ -102,11 +128,11 @@ class Range:
 
     def _holds_known(self, labels: Array, turn: float | None) -> Array:
         if self.first is None or self.last is None:
-            keys, end = _comparable(labels, self.first or self.last or "", self)
+            keys, end = _comparable(labels, self.first or self.last or "", self, True)
             sign = operator.le if self.first is None else operator.ge
             return sign(keys, nearest_label(keys, end))
-        low_keys, low = _comparable(labels, self.first, self)
-        high_keys, high = _comparable(labels, self.last, self)
+        low_keys, low = _comparable(labels, self.first, self, not self.is_one)
+        high_keys, high = _comparable(labels, self.last, self, not self.is_one)
         is_reversed = _is_later(low, high)
         if turn and math.isfinite(turn) and low_keys.dtype.kind in "iuf":
             if is_reversed:
@@ -172,7 +198,7 @@ def _unquoted(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
 
 
-def _comparable(values: Array, text: str, option: object) -> tuple[Array, Any]:
+def _comparable(values: Array, text: str, option: object, is_ordered: bool) -> tuple[Array, Any]:
     """Return values that aren't missing and the one that a text means, in one form."""
     kind, sample = values.dtype.kind, values.flat[0] if values.size else ""
     try:
@@ -183,6 +209,9 @@ def _comparable(values: Array, text: str, option: object) -> tuple[Array, Any]:
             what = "a duration such as 6h"
             return values, pd.Timedelta(text if re.search("[a-zA-Z:]", text) else "?").asm8
         if kind in "SUTO" and isinstance(sample, str | bytes):
+            what = "labels that are all numbers or all dates, or else text"
+            if meant := values.size and _as_meant(values, text, is_ordered):
+                return meant
             return values, text.encode() if isinstance(sample, bytes) else text
         what = "a number"
         number = number_of(text)
@@ -191,6 +220,26 @@ def _comparable(values: Array, text: str, option: object) -> tuple[Array, Any]:
     if kind == "f" and isinstance(number, int) and float(number) != number:
         raise ValueError(f"{option} has more digits than the floats that it is compared with")
     return values.astype(np.int8) if kind == "b" else values, number
+
+
+def _as_meant(values: Array, text: str, is_ordered: bool) -> tuple[Array, Any] | None:
+    """Compare text such as 01 or 2026-01-05 as numbers or dates, if that is what is asked for.
+
+    To equal `7`, a label may have leading zeros. `007` and `1.10` equal only themselves.
+    """
+    if not re.fullmatch(r"[-+.]?\d[-+.:\d eET]*Z?", text):
+        return None
+    codes, distinct = pd.factorize(values)
+    labels = pd.Series(np.asarray(distinct).astype(str))
+    if _DATE.fullmatch(text.removesuffix("Z")) and labels.str.match(r"\d{4}-\d\d-\d\d").all():
+        dates = pd.to_datetime(labels, format="ISO8601", utc=True).dt.tz_convert(None)
+        keys, date = _dates(dates.to_numpy(), text)
+        return keys[codes], date
+    if is_ordered and not re.match(r"\d+-", text):
+        return np.array([number_of(label) for label in labels], object)[codes], number_of(text)
+    if not is_ordered and re.fullmatch(r"0|[1-9]\d*", text):
+        return labels.str.replace(r"^0+(?=\d+$)", "", regex=True).to_numpy(object)[codes], text
+    return None
 
 
 def number_of(text: str) -> int | float:

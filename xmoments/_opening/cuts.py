@@ -1,6 +1,7 @@
 """Puts selections and conditions into the one form that a state's record compares."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -32,7 +33,7 @@ def cuts_of(variables: _Variables, sel: Selections, where: Iterable[str]) -> Cut
             ">": [(stop, None)],
             ">=": [(start, None)],
         }
-        cuts.setdefault(condition.name, []).append(passing[condition.sign])
+        cuts.setdefault(condition.subject, []).append(passing[condition.sign])
     return cuts
 
 
@@ -51,6 +52,8 @@ def _kind(variables: _Variables, label: Any) -> str:
 
 def _ends(text: str, kind: str) -> tuple[list[Any], list[Any]]:
     """Return where the values that equal a text begin, and where they stop."""
+    if kind == "U" and re.fullmatch(r"\d{4}-[-:\d T.]+|[-+]?\d+(\.\d*)?", text):
+        kind = "M" if "-" in text[1:] else "f"  # as such text is compared
     if kind == "M":
         start, stop = date_span(text)
         return [start, 0], [stop, 0]

@@ -10,9 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
+from xmoments._xarray.display import literal
 
 SUFFIXES = (".csv", ".parquet")
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+#: Where a cell would begin with a formula, also in a spreadsheet that splits lines at semicolons.
+_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])')
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"-\d+\.?\d*")
 
 
@@ -73,10 +76,11 @@ def _fields(values: Array) -> list[Any]:
 
 
 def _field(item: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    """Escape control characters, and put an apostrophe before what would be run as a formula."""
     item = item.decode(errors="backslashreplace") if isinstance(item, bytes) else item
-    is_formula = isinstance(item, str) and _FORMULA.match(item) and not _NUMBER.fullmatch(item)
-    return f"'{item}" if is_formula else item
+    if not isinstance(item, str) or _NUMBER.fullmatch(item):
+        return item
+    return _FORMULA.sub("'", _CONTROL.sub(lambda char: literal(char[0]), item))
 
 
 def _parquet(columns: dict[str, Array], units: dict[str, Any], path: Path) -> None:

@@ -102,6 +102,8 @@ def _require_no_repeats(
             cells[axis] = np.unique(keys.values[_along(both, dim, len(keys.values))])
         if (found := overlap(records[0], records[1], cells)) is None:
             return
+        if found.is_certain:
+            break
     assert found is not None
     tagging = "If it is other data, give each state its own tag= or --tag. "
     raise ValueError(

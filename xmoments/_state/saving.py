@@ -115,8 +115,11 @@ def _read(source: Path, name: str, chunks: Any, stamp: Stamp | None) -> Summary:
         if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):
             raise ValueError(f"{name} is a state with parts missing: chunks of {listed(absent, 3)}")
         if chunks is not None:
+            # Dask can't size chunks of text, which are labels and are needed anyway.
+            texts = {k: v.load() for k, v in dataset.variables.items() if v.dtype == object}
             dataset.close()
-            dataset = _all_lazy(open_raw(source, chunks))
+            dataset = _all_lazy(open_raw(source, chunks, list(texts)))
+            dataset.update(texts)
         return stored.from_dataset(dataset, name, stamp)
     except (RuntimeError, OSError) as error:  # what a reader raises for a chunk it can't decode
         raise ValueError(f"{name} is a damaged state: {error}") from error

@@ -76,14 +76,15 @@ def _opening(path: Location) -> contextlib.AbstractContextManager[None]:
     return reporting(path, UNREADABLE)
 
 
-def open_raw(path: Path, chunks: Any = None) -> xr.Dataset:
+def open_raw(path: Path, chunks: Any = None, without: list[Any] | None = None) -> xr.Dataset:
     """Open a dataset with nothing decoded, and nothing read but its indexes."""
+    options: dict[str, Any] = _RAW | {"chunks": chunks, "drop_variables": without}
     with _opening(path):
         if not path.is_dir():
-            return open_netcdf(path.resolve(), _RAW | {"chunks": chunks})
+            return open_netcdf(path.resolve(), options)
         from xmoments._storage.zarr_stores import open_group
 
-        return xr.open_dataset(open_group(path, None), engine="store", chunks=chunks, **_RAW)
+        return xr.open_dataset(open_group(path, None), engine="store", **options)
 
 
 class Container(Protocol):

@@ -1,29 +1,19 @@
-"""Finds out how a table of text was saved: its encoding, its separator and its header."""
+"""Finds out from its first lines how a table of text was saved: its separator and its header."""
 
-import codecs
 import csv
-import gzip
 import itertools
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
-#: The most characters in a line, and the most columns.
+#: The most characters in one of those lines, and the most columns.
 LONGEST_LINE, MOST_COLUMNS = 1_000_000, 10_000
 #: The lines that decide the separator and the header.
 _SAMPLE = 200
 #: In order of preference. A space stands for any run of them.
 _SEPARATORS = ";\t,| "
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 #: A line's number and its text; a record's first line and its fields.
 Line = tuple[int, str]
@@ -39,27 +29,24 @@ class Dialect(NamedTuple):
     header: int
 
 
-def lines_of(path: Path, fallback: bool = False) -> Iterator[Line]:
-    """Yield the lines of a file, gzipped or not. The `fallback` from UTF-8 is Windows-1252."""
-    with path.open("rb") as file:
-        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
-    try:
-        with opener(path, "rb") as file:
-            start = file.read(4)
-        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-        if encoding is None and start.count(0) == 2:
-            encoding = "utf-16-le" if start[0] else "utf-16-be"
-        with opener(
-            path, "rt", encoding=encoding or ("cp1252" if fallback else "utf-8-sig")
-        ) as text:
-            for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), 1):
-                if len(line) > LONGEST_LINE:
-                    raise ValueError(f"line {number} is longer than {LONGEST_LINE:,} characters")
-                if "\0" in line:
-                    raise ValueError(f"line {number} holds a zero byte, so this is no text")
-                yield number, line.rstrip("\x1a")
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"it is cut off or damaged ({error})") from None
+def lines_of(text: str) -> Iterator[Line]:
+    for number, line in enumerate(re.finditer(r"[^\r\n]*(\r\n?|\n)|[^\r\n]+", text), 1):
+        if len(line[0]) > LONGEST_LINE:
+            raise ValueError(f"line {number} is longer than {LONGEST_LINE:,} characters")
+        if "\0" in line[0]:
+            raise ValueError(f"line {number} holds a zero byte, so this is no text")
+        yield number, line[0]
+
+
+def quoted_columns(lines: Iterable[Line], dialect: Dialect) -> set[int]:
+    """Return the columns whose quotes declare them text: without need, and beside bare numbers."""
+    separator, opening = dialect.separator, rf'(^|{re.escape(dialect.separator)})( *)"(?!")'
+    sample = itertools.islice(lines, dialect.header, dialect.header + _SAMPLE)
+    marked = [(number, re.sub(opening, '\\1\\2"\1', line)) for number, line in sample]
+    fields = [pair for _, row in records_of(marked, separator) for pair in enumerate(row)]
+    bare = {i for i, field in fields if _NUMBER.fullmatch(field)}
+    quoted = {i for i, field in fields if field[:1] == "\1" and separator not in field}
+    return quoted - bare if bare else set()
 
 
 def records_of(lines: Iterable[Line], separator: str, width: int | None = None) -> Iterator[Row]:

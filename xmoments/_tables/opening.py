@@ -1,53 +1,56 @@
-"""`open_table`: finds the files of a table, and the format of each."""
+"""`open_table`: opens each file of a table, and adds the columns that their names give."""
 
-import errno
 import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeGuard
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import xarray as xr
 
 from xmoments._storage.decoding import sentinels_of
-from xmoments._storage.reading import is_zarr, require_extra
+from xmoments._storage.reading import require_extra
 from xmoments._storage.remote import Location, Paths, Url, location_of
+from xmoments._tables.finding import format_of, tables_in
 
 if TYPE_CHECKING:
     from xmoments._tables.pieces import TableFile
+    from xmoments._tables.table import Choices
 
-_SUFFIXES = {
-    "parquet": (".parquet", ".parq", ".pq"),
-    "fits": (".fits", ".fit", ".fts"),
-    "text": (".csv", ".tsv", ".tab", ".txt", ".dat", ".ecsv", ".psv", ".asc"),
-}
 _NO_LABEL = "__HIVE_DEFAULT_PARTITION__"
+#: astropy reads a whole file to open it. Up to so many bytes, that one read is the only one.
+_HELD_BYTES = 2**28
 
 
 def open_table(
     paths: Paths,
     *,
-    columns: Iterable[str] | None = None,
+    columns: Iterable[str | EllipsisType] | None = None,
+    labels: Iterable[str] = (),
     index: str | None = None,
     nested: str | None = None,
     explode: bool = False,
     missing: float | Iterable[float | str] = (),
     chunks: Any = "auto",
 ) -> xr.Dataset:
-    """Open Parquet, CSV or FITS as a Dataset with one variable for each column, along ``row``.
+    """Open Parquet, CSV, FITS and more as a Dataset with a variable for each column, on ``row``.
 
-    Lists lie along ``sample``, and ``row_size`` cuts them into their rows. This needs the extra
-    ``tables``. In its ``encoding``, ``sources`` names the files that have rows, and ``lists`` the
+    Lists lie along ``sample``, and ``row_size`` cuts them into their rows. Several files have the
+    coordinate ``file``. This needs the extra ``tables``.
+    In its ``encoding``, ``sources`` names the files that have rows, and ``lists`` the
     columns that hold lists.
 
     Parameters
     ----------
     paths : path or list of them
-        Files, or folders that are searched to any depth for Parquet files. A Parquet file may be
-        given by its URL.
+        Files, or folders that are searched to any depth. A Parquet file may be given by its URL.
     columns : list of str, optional
-        Read only these. A part of dates, such as ``"time.month"``, stands for its column.
+        Read only these, or with ``...`` among them all others too. A keyword of a FITS header may
+        be named, and a part of dates, such as ``"time.month"``, stands for its column.
+    labels : list of str, optional
+        Columns of plain text that stay text if as numbers some would become one, as 1.1 and 1.10.
     index : str, optional
         The column that labels the rows.
     nested : str, optional
@@ -67,16 +70,17 @@ def open_table(
     >>> table.mag.wmoments.groupby(table.id).mean().to_series().to_dict()
     {'007': 18.0}
     """
-    wanted = None
-    if columns is not None:
-        wanted = [columns] if isinstance(columns, str) else list(columns)
-        wanted += [] if index is None else [index]
-    stems = wanted and [*wanted, *(name.rpartition(".")[0] for name in wanted)]
-    files = _files(paths, stems)
+    require_extra("tables", "reading a table", "pyarrow")
     from xmoments._tables.table import Choices, table_of
 
-    table = table_of(files, Choices(wanted, nested, explode, sentinels_of(missing), index))
+    asked = [columns] if isinstance(columns, str) else [...] if columns is None else list(columns)
+    labels = [*([labels] if isinstance(labels, str) else labels), *filter(None, [index])]
+    named = [name for name in asked if isinstance(name, str)] + list(filter(None, [index]))
+    choices = Choices(named, ... in asked, nested, explode, sentinels_of(missing), index)
+    files, has_file_label = _files(paths, choices, labels)
+    table = table_of(files, choices._replace(named=[*named, *["file"] * has_file_label]))
     data = table.dataset(lazy=chunks is not None)
+    data = data.set_coords(["file"] * has_file_label)
     data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
     data = data if index is None else _indexed(data, index)
     files = [file for file in files if any(piece.rows for piece in file.pieces)]
@@ -110,93 +114,64 @@ def _indexed(data: xr.Dataset, name: str) -> xr.Dataset:
     return data.assign_coords({name: labels, "row": labels.copy()})
 
 
-def format_of(path: Location) -> str | None:
-    """Tell the format of a table by its first bytes, or else its name. None means no table."""
-    if isinstance(path, Url):
-        return _format_at(path)
-    if path.is_dir():
-        return None if is_zarr(path) or path.suffix == ".zarr" else "folder"
-    with path.open("rb") as file:
-        start = file.read(9)
-    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return None
-    if start.startswith((b"PAR1", b"SIMPLE  =")):
-        return "parquet" if start.startswith(b"PAR1") else "fits"
-    name = path.name.lower().removesuffix(".gz")
-    return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
-
-
-def _format_at(url: Url) -> str | None:
-    name = url.name.lower().removesuffix(".gz")
-    if name.endswith((*_SUFFIXES["fits"], *_SUFFIXES["text"])):
-        raise ValueError(f"only Zarr and Parquet are read from a URL; download {str(url)!r} first")
-    if name.endswith((".zarr", ".nc", ".nc4", *_SUFFIXES["parquet"])):
-        return "parquet" if name.endswith(_SUFFIXES["parquet"]) else None
-    try:
-        return "parquet" if url.read("", 0, 4).startswith(b"PAR1") else None
-    except OSError:  # a store is no file
-        return None
-
-
-def _files(paths: Paths, wanted: Collection[str] | None) -> list["TableFile"]:
-    """Open each file of a table, with the columns that the names of its folders give."""
-    require_extra("tables", "reading a table", "pyarrow")
+def _files(
+    paths: Paths, choices: "Choices", labels: Collection[str]
+) -> tuple[list["TableFile"], bool]:
+    """Open each file of a table, and tell whether they have been given the label `file`."""
     given = [location_of(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     given = [path.expanduser() if isinstance(path, Path) else path for path in given]
     if not given:
         raise ValueError("there are no files to open")
     found: dict[Location, Location] = {}
-    for path in (
-        file for own in given for file in (_parquet_in(own) if _is_folder(own) else [own])
-    ):
-        if found.setdefault(path.resolve(), path) is not path:
-            raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
+    for own in given:
+        for path in tables_in(own) if isinstance(own, Path) and own.is_dir() else [own]:
+            if found.setdefault(path.resolve(), path) is not path:
+                raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
+    opener = _Opener(choices, labels)
+    files = [opener.open(path) for path in found.values()]
     shared = len(os.path.commonprefix([_folders(path) for path in given]))  # noqa: RUF071
     folders = [_folders(path)[shared:] for path in found.values()]
-    return _with_folder_columns([_opened(path, wanted) for path in found.values()], folders)
+    files = _with_folder_columns(files, folders)
+    if "file" in files[0].schema.names or not (files[1:] or "file" in choices.named):
+        return files, False
+    names = [path.name for path in found.values()]
+    if len(set(names)) < len(names):
+        names = ["/".join([*own, name]) for own, name in zip(folders, names, strict=True)]
+    return [f.with_constants({"file": n}) for f, n in zip(files, names, strict=True)], True
 
 
-def _is_folder(path: Location) -> TypeGuard[Path]:
-    return isinstance(path, Path) and path.is_dir()
+class _Opener:
+    def __init__(self, choices: "Choices", labels: Collection[str]) -> None:
+        self._names = {*choices.named, *(name.rpartition(".")[0] for name in choices.named)}
+        self._takes_all, self._labels, self._room = choices.takes_all, labels, _HELD_BYTES
+
+    def open(self, path: Location) -> "TableFile":
+        from xmoments._tables.parquet import open_parquet
+        from xmoments._tables.pieces import version_of
+        from xmoments._tables.text import open_text
+
+        kind = "parquet" if isinstance(path, Url) else format_of(path) or "text"
+        version = version_of(path)
+        file = open_parquet(path) if kind == "parquet" else kind
+        if file == "text" and isinstance(path, Path):
+            file = open_text(path, None if self._takes_all else self._names, self._labels)
+        if isinstance(file, str):
+            require_extra("tables", f"reading {str(path)!r}", "astropy")
+            from xmoments._tables.astronomy import open_astropy
+
+            file = open_astropy(path, file, self._names, self._kept)
+        return file._replace(pieces=[piece._replace(version=version) for piece in file.pieces])
+
+    def _kept(self, table: Any) -> Any:
+        if not self._takes_all:
+            table = table.select([name for name in table.schema.names if name in self._names])
+        self._room -= table.nbytes
+        return table if self._room >= 0 else None
 
 
 def _folders(path: Location) -> tuple[str, ...]:
     parts = path.parts if isinstance(path, Url) else Path(os.path.abspath(path)).parts  # noqa: PTH100
-    return parts if _is_folder(path) else parts[:-1]
-
-
-def _parquet_in(folder: Path) -> list[Path]:
-    def refuse(error: OSError) -> None:
-        raise error
-
-    found = []
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = sorted(name for name in folders if not name.startswith(("_", ".")))
-        # A HATS catalogue's thumbnail is a copy of some of its rows.
-        files = (
-            Path(parent, n)
-            for n in sorted(names)
-            if not n.startswith(("_", ".")) and n != "data_thumbnail.parquet"
-        )
-        found += [path for path in files if format_of(path) == "parquet"]
-    if not found:
-        raise FileNotFoundError(errno.ENOENT, "No Zarr store, and no Parquet files in", str(folder))
-    return found
-
-
-def _opened(path: Location, wanted: Collection[str] | None) -> "TableFile":
-    from xmoments._tables.parquet import open_parquet
-    from xmoments._tables.text import open_text
-
-    kind = format_of(path)
-    if isinstance(path, Url):
-        return open_parquet(path)
-    if kind == "fits":
-        require_extra("tables", f"reading {str(path)!r}", "astropy")
-        from xmoments._tables.fits import open_fits
-
-        return open_fits(path)
-    return open_parquet(path) if kind == "parquet" else open_text(path, wanted)
+    return parts if isinstance(path, Path) and path.is_dir() else parts[:-1]
 
 
 def _with_folder_columns(
@@ -214,17 +189,11 @@ def _with_folder_columns(
             re.fullmatch(r"0|-?[1-9]\d{0,18}", v) and abs(int(v)) < 2**63 for v in values
         )
         kinds[key] = pa.int64() if is_whole else pa.string()
-    out = []
-    for file, own in zip(files, each, strict=True):
-        constants = {
-            key: pa.scalar(None if value == _NO_LABEL else value, pa.string()).cast(kinds[key])
-            for key, value in own.items()
-            if key not in file.schema.names
-        }
-        schema = pa.schema([*file.schema, *(pa.field(key, kinds[key]) for key in constants)])
-        out.append(
-            file._replace(
-                schema=schema, pieces=[p._replace(constants=constants) for p in file.pieces]
-            )
-        )
-    return out
+
+    def typed(key: str, value: str) -> Any:
+        return pa.scalar(None if value == _NO_LABEL else value, pa.string()).cast(kinds[key])
+
+    return [
+        file.with_constants({key: typed(key, value) for key, value in own.items()})
+        for file, own in zip(files, each, strict=True)
+    ]

@@ -1,32 +1,40 @@
 """Parquet files, by row group."""
 
 import functools
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from xmoments._storage.remote import Location, RemoteFile, ReplyError, Url
-from xmoments._tables.pieces import Piece, Place, Span, TableFile
+from xmoments._storage.remote import Location, ReplyError, Url
+from xmoments._tables.pieces import ROWS, Piece, Place, Span, TableFile, source_of, version_of
 
-#: Small row groups are read together, up to this many values of a column.
-_VALUES = 2**20
+#: Spark's dates may lie in the year 9999, which nanoseconds can't reach.
+_OPTIONS = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
+#: Those of astropy's formats, by the key of their metadata.
+_ASTROPYS = {b"table_meta_yaml": "parquet", b"IVOA.VOTable-Parquet.content": "parquet.votable"}
 
 
-def open_parquet(path: Location) -> TableFile:
-    """Read a file's footer."""
-    stamp = path.resolve(), _version(path)
+def open_parquet(path: Location) -> TableFile | str:
+    """Read a file's footer. For one that astropy must read, return its name for the format."""
     try:
         # A server's file may change and keep its size, so each opening reads its footer.
-        metadata = pq.read_metadata(_source(*stamp)) if isinstance(path, Url) else _metadata(*stamp)
-        schema = metadata.schema.to_arrow_schema()
+        footer = pq.read_metadata(source_of(path)) if isinstance(path, Url) else None
+        with _file(path.resolve(), footer) as file:
+            metadata, schema = file.metadata, file.schema_arrow
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, PermissionError | ReplyError):
             raise
         raise ValueError(
             f"{str(path)!r} is cut off, damaged, or no Parquet file ({error})"
         ) from None
+    if kind := next((_ASTROPYS[key] for key in metadata.metadata or () if key in _ASTROPYS), None):
+        return kind
+    for name in (name for name, count in Counter(schema.names).items() if count > 1):
+        raise ValueError(f"{str(path)!r} has two columns named {name!r}")
 
     places = [_place(metadata.schema.column(i).path, schema) for i in range(metadata.num_columns)]
     integers = [
@@ -42,19 +50,39 @@ def open_parquet(path: Location) -> TableFile:
         size = max((group.column(i).num_values for i in range(len(places))), default=0)
         if size > room or not runs:
             runs.append([])
-            room = _VALUES
+            room = ROWS
         runs[-1].append(number)
         room -= size
         for i in integers:
             if (span := spans.pop(places[i], None)) and (own := _span(group.column(i))):
                 spans[places[i]] = Span(span.nulls + own.nulls, max(span.largest, own.largest))
-    footer = metadata if isinstance(path, Url) else None
-    rows = (sum(metadata.row_group(number).num_rows for number in run) for run in runs)
-    pieces = [
-        Piece(path, n, functools.partial(_read, stamp, footer, run))
-        for n, run in zip(rows, runs, strict=True)
-    ]
-    return TableFile(path, schema, pieces, spans)
+    schema, left_out, ranges = _as_pandas_has_it(schema)
+    pieces, done = [], 0
+    for run in runs:
+        rows = sum(metadata.row_group(number).num_rows for number in run)
+        index = {name: whole[done : done + rows] for name, whole in ranges.items()}
+        pieces.append(
+            Piece(path, rows, functools.partial(_read, path.resolve(), footer, run, index))
+        )
+        done += rows
+    return TableFile(path, schema, pieces, spans, left_out)
+
+
+def _as_pandas_has_it(schema: Any) -> tuple[Any, dict[str, str], dict[str, range]]:
+    """Leave out what is stored as other numbers than it means, and add an index that is a range."""
+    said, left_out = schema.pandas_metadata or {}, {}
+    for field in schema:
+        extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+        if (name := getattr(field.type, "extension_name", extension)).startswith("pandas."):
+            left_out[field.name] = f"it holds the type {name}; convert it to dates or numbers"
+    indexes = [own for own in said.get("index_columns", ()) if isinstance(own, dict)]
+    ranges = {
+        own["name"]: range(own["start"], own["stop"], own["step"])
+        for own in indexes
+        if isinstance(own["name"], str) and own["name"] not in schema.names
+    }
+    fields = [field for field in schema if field.name not in left_out]
+    return pa.schema([*fields, *((name, pa.int64()) for name in ranges)]), left_out, ranges
 
 
 def _place(dotted: str, schema: Any) -> Place:
@@ -75,29 +103,35 @@ def _span(column: Any) -> Span | None:
     return Span(found.null_count, max(map(abs, ends))) if isinstance(ends[0], int) else None
 
 
-def _version(path: Location) -> int:
-    return path.size() if isinstance(path, Url) else path.stat().st_mtime_ns
-
-
-def _source(path: Location, version: int) -> Any:
-    return RemoteFile(path, version) if isinstance(path, Url) else path
+def _file(path: Location, footer: Any, **options: Any) -> Any:
+    return pq.ParquetFile(
+        source_of(path),
+        metadata=footer or _footer(version_of(path) or (path,)),
+        **_OPTIONS,
+        **options,
+    )
 
 
 @functools.lru_cache(64)
-def _metadata(path: Location, modified: int) -> Any:
-    return pq.read_metadata(path)
+def _footer(version: tuple[Any, ...]) -> Any:
+    return pq.read_metadata(version[0])
 
 
 def _read(
-    stamp: tuple[Location, int], footer: Any, groups: list[int], places: Sequence[Place]
+    path: Location,
+    footer: Any,
+    groups: list[int],
+    ranges: dict[str, range],
+    places: Sequence[Place],
 ) -> Any:
-    if _version(stamp[0]) != stamp[1]:
-        raise ValueError(f"{str(stamp[0])!r} has changed since it was opened; open it again")
-    metadata = footer or _metadata(*stamp)
-    with pq.ParquetFile(_source(*stamp), metadata=metadata, pre_buffer=False) as file:
+    stored = [place for place in places if place[0] not in ranges]
+    with _file(path, footer) as file:
         # One field of a struct can be read alone, but not one of a list of structs.
-        schema = file.schema_arrow
-        names = [
-            ".".join(p) if pa.types.is_struct(schema.field(p[0]).type) else p[0] for p in places
-        ]
-        return file.read_row_groups(groups, list(dict.fromkeys(names)), use_threads=False)
+        kinds = {place: file.schema_arrow.field(place[0]).type for place in stored}
+    names = [".".join(p) if pa.types.is_struct(kinds[p]) else p[0] for p in stored]
+    texts = [p[0] for p in stored if kinds[p] in (pa.string(), pa.large_string())]
+    with _file(path, footer, read_dictionary=texts) as file:
+        table = file.read_row_groups(groups, list(dict.fromkeys(names)), use_threads=False)
+    for name, own in ranges.items():
+        table = table.append_column(name, pa.array(np.arange(own.start, own.stop, own.step)))
+    return table

@@ -1,5 +1,6 @@
 """What each format gives: a file as stretches of rows that can be read on their own, with Arrow."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +10,13 @@ import pyarrow.compute as pc
 
 from xmoments._families.arithmetic import Array
 from xmoments._storage.decoding import held_sentinels
-from xmoments._storage.remote import Location, ReplyError
+from xmoments._storage.remote import Location, RemoteFile, ReplyError, Url
+from xmoments._storage.stamps import stamp_of
 
 #: A column's name, and then its field if it is a struct or a list of them.
 Place = tuple[str, ...]
+#: The values of a column that are read together.
+ROWS = 2**20
 
 
 class Piece(NamedTuple):
@@ -22,24 +26,61 @@ class Piece(NamedTuple):
     rows: int
     #: Takes places, and returns an Arrow table that has at least those.
     read: Callable[[Sequence[Place]], Any]
-    #: Columns that come from the names of folders.
+    #: Columns with one value: from the name of the file or of its folders, or from its header.
     constants: Mapping[str, Any] = {}
+    #: That of the file when it was opened.
+    version: tuple[Any, ...] | None = None
+    is_in_memory: bool = False
 
     def columns(self, places: Sequence[Place]) -> list[tuple[Any, Array | None]]:
         """Return each place's values and, if they are in lists, the lengths of those."""
         stored = [place for place in places if place[0] not in self.constants]
+        self._require_unchanged()
         try:
             table = self.read(stored) if stored else None
         except ReplyError:
             raise
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"{str(self.path)!r} is cut off or damaged ({error})") from error
+        finally:
+            self._require_unchanged()
+        if table is not None and len(table) != self.rows:
+            raise ValueError(f"{str(self.path)!r} has {len(table)} rows in place of {self.rows}")
         return [
             (pa.repeat(self.constants[place[0]], self.rows), None)
             if place[0] in self.constants
             else _flat(table[place[0]], place[1:])  # type: ignore[index]
             for place in places
         ]
+
+    def _require_unchanged(self) -> None:
+        """A file that is gone is no fault in itself, since its rows may be in memory."""
+        if self.version is not None and version_of(self.version[0]) not in (self.version, None):
+            raise ValueError(f"{str(self.path)!r} has changed since it was opened; open it again")
+
+
+def version_of(path: Location) -> tuple[Any, ...] | None:
+    """Return a file's place, with what changes whenever it does."""
+    if isinstance(path, Url):
+        return path, path.size()
+    stamp = stamp_of(path)
+    return stamp and (path.absolute(), stamp.modified, stamp.size)
+
+
+def source_of(path: Location) -> Any:
+    return RemoteFile(path, path.size()) if isinstance(path, Url) else path
+
+
+def held(path: Location, table: Any) -> list[Piece]:
+    """Return the pieces of a table that is in memory."""
+    parts = (table.slice(start, ROWS) for start in range(0, len(table), ROWS))
+    return [
+        Piece(path, len(part), functools.partial(_whole, part), is_in_memory=True) for part in parts
+    ]
+
+
+def _whole(table: Any, places: Sequence[Place]) -> Any:
+    return table
 
 
 class Span(NamedTuple):
@@ -58,6 +99,19 @@ class TableFile(NamedTuple):
     pieces: list[Piece]
     #: What its metadata says of some columns. The others must be read to find out.
     spans: Mapping[Place, Span] = {}
+    #: The columns that no Dataset can hold, each with the reason.
+    left_out: Mapping[str, str] = {}
+
+    def with_constants(self, values: Mapping[str, Any]) -> "TableFile":
+        """Add columns with one value, unless it has such a column."""
+        new = {
+            k: v if isinstance(v, pa.Scalar) else pa.scalar(v)
+            for k, v in values.items()
+            if k not in self.schema.names
+        }
+        fields = [*self.schema, *(pa.field(name, value.type) for name, value in new.items())]
+        pieces = [piece._replace(constants={**piece.constants, **new}) for piece in self.pieces]
+        return self._replace(schema=pa.schema(fields), pieces=pieces) if new else self
 
 
 def is_list(kind: Any) -> bool:
@@ -76,20 +130,30 @@ def _flat(array: Any, fields: Place) -> tuple[Any, Array | None]:
     return array, lengths
 
 
-def leaves(schema: Any) -> dict[Place, tuple[Any, bool, str | None]]:
-    """Return each column's type of values, whether they are in lists, and its unit."""
+class Leaf(NamedTuple):
+    """What a file says of a column's values."""
+
+    kind: Any
+    in_list: bool
+    unit: str | None
+    #: What its times count from.
+    origin: str | None
+
+
+def leaves(schema: Any) -> dict[Place, Leaf]:
     found = {}
 
     def visit(field: Any, place: Place, in_list: bool, unit: str | None) -> None:
-        metadata, kind = field.metadata or {}, field.type
-        unit = metadata.get(b"unit", metadata.get(b"units", b"")).decode(errors="replace") or unit
+        said = {k: v.decode(errors="replace") for k, v in (field.metadata or {}).items()}
+        kind, unit = field.type, said.get(b"unit") or said.get(b"units") or unit
         if is_list(kind) and not in_list:
             visit(kind.value_field, place, True, unit)
         elif pa.types.is_struct(kind) and len(place) == 1:
             for own in kind:
                 visit(own, (*place, own.name), in_list, None)
         elif not pa.types.is_nested(kind):  # lists of lists, and maps, have no place in a Dataset
-            found[place] = kind.value_type if pa.types.is_dictionary(kind) else kind, in_list, unit
+            kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+            found[place] = Leaf(kind, in_list, unit, said.get(b"origin") or None)
 
     for field in schema:
         visit(field, (field.name,), False, None)
@@ -108,8 +172,19 @@ def without_sentinels(array: Any, sentinels: Sequence[str]) -> Any:
 
 def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:
     """Return values in this dtype, with NaN, NaT or None for a null."""
-    if pa.types.is_dictionary(array.type):
-        array = array.cast(array.type.value_type)
+    kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        # Ids repeat, so their rows share one Python string.
+        coded = array if kind != array.type else pc.dictionary_encode(array)
+        coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+        words = np.append(coded.dictionary.to_numpy(zero_copy_only=False), [None])  # type: ignore[arg-type]
+        return words.take(coded.indices.cast(pa.int32()).fill_null(-1).to_numpy())
+    array = array.cast(kind)
+    if dtype.kind in "Mm" and not pa.types.is_null(kind):
+        try:  # NumPy would wrap around
+            array = array.cast(pa.from_numpy_dtype(dtype))
+        except pa.ArrowInvalid as error:
+            raise ValueError(f"not all the times of a column fit {dtype}: {error}") from None
     if pa.types.is_null(array.type):
         return np.full(len(array), None).astype(dtype)
     if pa.types.is_decimal(array.type):
@@ -121,12 +196,6 @@ def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:
         raise ValueError("a column has nulls, although its file's statistics say that it has none")
     if dtype.kind == "O" and pa.types.is_integer(array.type):
         return np.array(array.to_pylist(), object)
-    if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
-        # Ids repeat, so their rows share one Python string.
-        coded = pc.dictionary_encode(array)
-        coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
-        words = np.append(coded.dictionary.to_numpy(zero_copy_only=False), [None])  # type: ignore[arg-type]
-        return words[coded.indices.fill_null(-1).to_numpy()]
     if dtype.kind == "f" and not pa.types.is_floating(array.type):
         array = array.cast(pa.float64())
     return np.asarray(array.to_numpy(zero_copy_only=False)).astype(dtype, copy=False)

@@ -3,7 +3,7 @@
 import functools
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._tables.pieces import (
+    ROWS,
+    Leaf,
     Piece,
     Place,
     Span,
@@ -32,12 +34,15 @@ class Column(NamedTuple):
     in_list: bool
     unit: str | None
     sentinels: Sequence[str]
+    #: Why it can't be used.
+    fault: str | None
 
 
 class Choices(NamedTuple):
     """The arguments of `open_table` that decide the columns."""
 
-    wanted: Sequence[str] | None
+    named: Sequence[str]
+    takes_all: bool
     nested: str | None
     explode: bool
     sentinels: Sequence[str]
@@ -76,6 +81,8 @@ class Table:
     def read(self, *names: str) -> list[Array]:
         """Return some columns in memory."""
         columns = [self.columns[name] for name in names]
+        for column in (column for column in columns if column.fault):
+            raise ValueError(column.fault)
         out = [
             np.empty(sum(self._length(i, c) for i in range(len(self.pieces))), c.dtype)
             for c in columns
@@ -125,10 +132,23 @@ class Table:
         from dask.task_spec import Task
 
         column, key = self.columns[name], f"wmoments-column-{self._token}-{name}"
-        parts = [self.part([i]) for i in range(len(self.pieces))] or [self]
+        parts = [self.part(run) for run in self._runs] or [self]
         tasks = {(key, i): Task((key, i), _one_column, part, name) for i, part in enumerate(parts)}
-        chunks = tuple(self._length(i, column) for i in range(len(self.pieces))) or (0,)
+        chunks = tuple(sum(self._length(i, column) for i in run) for run in self._runs) or (0,)
         return da.Array(tasks, key, (chunks,), meta=np.empty(0, column.dtype))
+
+    @functools.cached_property
+    def _runs(self) -> list[list[int]]:
+        """The pieces of each chunk. Small ones that are in memory go together."""
+        runs: list[list[int]] = []
+        room = 0
+        for i, piece in enumerate(self.pieces):
+            if self._length(i) > room or not runs or not piece.is_in_memory:
+                runs.append([])
+                room = ROWS // 2
+            runs[-1].append(i)
+            room -= self._length(i)
+        return runs
 
     @functools.cached_property
     def _token(self) -> str:
@@ -142,59 +162,64 @@ def _one_column(table: Table, name: str) -> Array:
 def table_of(files: Sequence[TableFile], choices: Choices) -> Table:
     """Return the table that these files make up, unless their columns differ."""
     each = [leaves(file.schema) for file in files]
-    wanted = choices.wanted
-    names = _chosen(each[0], wanted, choices.nested)
+    reasons = {
+        field.name: f"it holds {field.type}, which no array can"
+        for field in files[0].schema
+        if all(place[0] != field.name for place in each[0])
+    } | dict(files[0].left_out)
+    for name in (name for name in choices.named if name in reasons):
+        raise ValueError(
+            f"can't read the column {name!r} of {str(files[0].path)!r}: {reasons[name]}"
+        )
+    names = _chosen(each[0], choices)
     for file, own in zip(files[1:], each[1:], strict=True):
-        if odd := [
-            ".".join(p)
-            for p in (own.keys() ^ each[0].keys())
-            if wanted is None or p in names.values()
-        ]:
+        odd = [p for p in own.keys() ^ each[0].keys() if choices.takes_all or p in names.values()]
+        if odd:
             raise ValueError(
                 f"{str(files[0].path)!r} and {str(file.path)!r} differ in their columns: "
-                f"{listed(sorted(odd))}"
+                f"{listed(sorted(map('.'.join, odd)))}"
             )
     pieces = [piece for file in files for piece in file.pieces]
-    lists = [place for place in names.values() if each[0][place][1]]
+    lists = [place for place in names.values() if each[0][place].in_list]
     columns, sizes = {}, None
     for place in names.values():
-        _require_alike(place, files, [own[place] for own in each])
+        if fault := _difference(place, files, map(_described, (own[place] for own in each))):
+            raise ValueError(fault)
     if lists:
         sizes = [np.asarray(piece.columns(lists[:1])[0][1]) for piece in pieces]
     empty = sum(int((own == 0).sum()) for own in sizes or ())
     for name, place in names.items():
-        _, in_list, unit = each[0][place]
-        kinds = [own[place][0] for own in each]
+        _, in_list, unit, _ = each[0][place]
+        kinds = [own[place].kind for own in each]
+        fault = _difference(place, files, (f"times from {own[place].origin or 0}" for own in each))
+        if fault and name in choices.named:
+            raise ValueError(fault)
         is_label = name == choices.labels or (bool(lists) and not in_list and not choices.explode)
         sentinels = () if is_label else choices.sentinels
         span = functools.partial(_span, files, place, empty if in_list else 0, sentinels)
-        columns[name] = Column(place, _dtype(kinds, span), in_list, unit, sentinels)
+        columns[name] = Column(place, _dtype(kinds, span), in_list, unit, sentinels, fault)
     return Table(columns, pieces, sizes, choices.explode)
 
 
-def _chosen(
-    found: dict[Place, Any], wanted: Sequence[str] | None, nested: str | None
-) -> dict[str, Place]:
+def _chosen(found: dict[Place, Leaf], choices: Choices) -> dict[str, Place]:
     """Name the places that are read. Only one struct of lists, or else the bare lists, can be."""
-    structs = list(dict.fromkeys(place[0] for place, own in found.items() if own[1] and place[1:]))
+    structs = list(dict.fromkeys(p[0] for p, leaf in found.items() if leaf.in_list and p[1:]))
+    nested = choices.nested
     if nested is not None and nested not in structs:
         raise ValueError(f"found no struct of lists {nested!r}; there are {listed(structs)}")
     plain = {place[0]: place for place in found if not place[1:]}
-    if wanted is not None:
-        known = {name for place in found for name in (*place, "_".join(place))}
-        wanted = [str(split_label(label, known)[0]) for label in wanted]
-    if nested is None and not (wanted is not None and plain.keys() >= set(wanted)):
-        asked = [name for name in structs if name in (wanted or ())] or structs
+    known = {name for place in found for name in (*place, "_".join(place))}
+    wanted = [str(split_label(label, known)[0]) for label in choices.named]
+    if nested is None and (choices.takes_all or not plain.keys() >= set(wanted)):
+        asked = [name for name in structs if name in wanted] or structs
         if len(asked) > 1:
             raise ValueError(f"pick one of the structs {listed(asked)} with nested= or --nested")
         nested = next(iter(asked), None)
     names = {}
-    for place, (_, in_list, _) in found.items():
+    for place, (_, in_list, *_) in found.items():
         if not in_list or (place[0] == nested if nested else not place[1:]):
             is_free = not place[1:] or (in_list and place[-1] not in plain)
             names[place[-1] if is_free else "_".join(place)] = place
-    if wanted is None:
-        return names
     if unknown := [
         name for name in wanted if name not in names and all(p[0] != name for p in names.values())
     ]:
@@ -202,7 +227,10 @@ def _chosen(
     return {
         name: place
         for name, place in names.items()
-        if name in wanted or (place[1:] and place[0] in wanted)
+        if name in wanted
+        or (place[1:] and place[0] in wanted)
+        # pandas stores an index without a name too, but it is no data.
+        or (choices.takes_all and not name.startswith("__index_level_"))
     }
 
 
@@ -217,18 +245,23 @@ def _kind(kind: Any) -> str | None:
     return None if types.is_null(kind) else next((name for name in tests if tests[name]), str(kind))
 
 
-def _require_alike(place: Place, files: Sequence[TableFile], found: list[Any]) -> None:
-    described = [
-        (file, "lists of " * in_list + own + f" in {unit!r}" * bool(unit))
-        for file, (kind, in_list, unit) in zip(files, found, strict=True)
-        if (own := _kind(kind))
-    ]
-    for file, text in described[1:]:
-        if text != described[0][1]:
-            raise ValueError(
-                f"{str(described[0][0].path)!r} and {str(file.path)!r} differ in the column "
-                f"{'.'.join(place)!r}: {described[0][1]} and {text}"
-            )
+def _described(leaf: Leaf) -> str | None:
+    kind = _kind(leaf.kind)
+    return kind and "lists of " * leaf.in_list + kind + f" in {leaf.unit!r}" * bool(leaf.unit)
+
+
+def _difference(
+    place: Place, files: Sequence[TableFile], texts: Iterable[str | None]
+) -> str | None:
+    """Name two files that describe a column differently."""
+    paths = {text: file.path for file, text in zip(files, texts, strict=True) if text}
+    if len(paths) < 2:
+        return None
+    first, second, *_ = paths
+    return (
+        f"{str(paths[first])!r} and {str(paths[second])!r} differ in the column "
+        f"{'.'.join(place)!r}: {first} and {second}"
+    )
 
 
 def _is_whole(kind: Any) -> bool:
@@ -270,16 +303,10 @@ def _dtype(kinds: list[Any], span: Any) -> np.dtype[Any]:
         )
     if name not in ("numbers", "bool"):
         return np.dtype(object)
-    dtypes = [
-        np.dtype(
-            float
-            if pa.types.is_decimal(k) and k.scale
-            else np.int64
-            if pa.types.is_decimal(k)
-            else k.to_pandas_dtype()
-        )
-        for k in known
+    stand_ins = [
+        (pa.float64() if k.scale else pa.int64()) if pa.types.is_decimal(k) else k for k in known
     ]
+    dtypes = [np.dtype(kind.to_pandas_dtype()) for kind in stand_ins]
     common = np.result_type(*dtypes) if known else np.dtype(float)
     if all(dtype.kind == "f" for dtype in dtypes):
         return np.promote_types(common, np.float32)

@@ -26,7 +26,8 @@ def distinct(labels: Any) -> tuple[Any, pd.Index]:
     if is_lazy(labels):
         from xmoments._dask.labels import codes_of, survey
 
-        seen = survey(labels, _sorted_labels, only_ends=False)
+        seen = survey(labels, _held_labels, only_ends=False)
+        seen = seen._replace(labels=_as_array(distinct(seen.labels)[1], seen.labels))
         index = pd.Index(seen.labels.astype("f4") if seen.labels.dtype == "f2" else seen.labels)
         return codes_of(labels, seen, _places_among, len(index)), index.infer_objects()
     if not isinstance(labels, np.ndarray):  # one of pandas' own
@@ -40,7 +41,7 @@ def distinct(labels: Any) -> tuple[Any, pd.Index]:
     return codes.reshape(labels.shape), index
 
 
-def _flat_distinct(flat: Array) -> tuple[Array, pd.Index]:
+def _flat_distinct(flat: Array, sorts_objects: bool = True) -> tuple[Array, pd.Index]:
     from xmoments._kernels.numbering import number
 
     flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
@@ -48,10 +49,10 @@ def _flat_distinct(flat: Array) -> tuple[Array, pd.Index]:
         addresses, codes = number(np.frombuffer(flat.tobytes(), np.intp))
         places = np.empty(len(addresses), np.intp)
         places[codes] = np.arange(flat.size)
-        merged, index = _factorized(flat[places])
+        merged, index = _factorized(flat[places], sorts_objects)
         return merged.astype(np.int32)[codes], index
     if flat.dtype.kind not in "iu":
-        return _factorized(flat)
+        return _factorized(flat, sorts_objects or flat.dtype != object)
     if flat.dtype == np.uint64:  # flipping the top bit keeps the order
         top = np.uint64(2**63)
         keys, codes = number((flat ^ top).view(np.int64))
@@ -65,11 +66,11 @@ def _shares_objects(sample: Array) -> bool:
     return len(pd.unique(np.frombuffer(sample.tobytes(), np.intp))) < 0.95 * len(sample)
 
 
-def _factorized(flat: Array) -> tuple[Array, pd.Index]:
-    codes, labels = pd.factorize(flat.astype("f4") if flat.dtype == "f2" else flat, sort=True)
-    index = pd.Index(labels)
+def _factorized(flat: Array, sort: bool) -> tuple[Array, pd.Index]:
+    codes, labels = pd.factorize(flat.astype("f4") if flat.dtype == "f2" else flat, sort=sort)
+    index = pd.Index(labels, dtype=None if sort else object)
     # Numbers and NumPy's dates come as objects if some are missing.
-    return codes, index.infer_objects() if (codes < 0).any() else index
+    return codes, index.infer_objects() if sort and (codes < 0).any() else index
 
 
 def _as_array(index: pd.Index, like: Array) -> Array:
@@ -77,17 +78,32 @@ def _as_array(index: pd.Index, like: Array) -> Array:
     return index.to_numpy(object if like.dtype.kind in "OSUT" else like.dtype.newbyteorder("="))
 
 
-def _sorted_labels(block: Array) -> Array:
-    return _as_array(distinct(block)[1], block)
+def _of_block(block: Array) -> tuple[Array, Array]:
+    """Return a block's codes and its distinct labels. Objects are slow to sort, and aren't."""
+    if block.dtype != object or np.ma.isMaskedArray(block):
+        codes, index = distinct(block)
+    else:
+        codes, index = _flat_distinct(block.reshape(-1), sorts_objects=False)
+    return codes, _as_array(index, block)
+
+
+def _held_labels(block: Array) -> Array:
+    return _of_block(block)[1]
 
 
 def _places_among(block: Array, labels: Array) -> Array:
-    codes, index = distinct(block)
-    held = _as_array(index, block)
-    places = np.searchsorted(labels, held)
-    if (places == len(labels)).any() or (labels[places] != held).any():
+    codes, held = _of_block(block)
+    if held.dtype == object:
+        places = pd.Index(labels, object).get_indexer(pd.Index(held, object))
+        is_known = (places >= 0).all()
+    else:
+        places = np.searchsorted(labels, held)
+        is_known = (places < len(labels)).all() and (labels[places] == held).all()
+    if not is_known:
         raise ValueError("lazy labels have changed since the groups were formed from them")
-    return codes if len(held) == len(labels) else np.append(places, -1).astype(np.int32)[codes]
+    if np.array_equal(places, np.arange(len(labels))):
+        return codes
+    return np.append(places, -1).astype(np.int32)[codes]
 
 
 def in_intervals(labels: Any, cut: Cutter) -> tuple[Any, pd.Index]:

@@ -1,0 +1,107 @@
+"""Tells the format of a file, and finds the files of a table in a folder."""
+
+import errno
+import gzip
+import os
+import re
+import zlib
+from pathlib import Path
+
+from xmoments._storage.reading import is_zarr
+from xmoments._storage.remote import Location, Url
+from xmoments._xarray.arrays import listed
+
+_SUFFIXES = {
+    "parquet": (".parquet", ".parq", ".pq"),
+    "fits": (".fits", ".fit", ".fts"),
+    "votable": (".vot", ".votable"),
+    "text": (".csv", ".tsv", ".tab", ".txt", ".dat", ".ecsv", ".psv", ".asc", ".tbl", ".mrt"),
+}
+#: How a file of each format begins. Those that aren't ours bear astropy's names.
+_STARTS = {
+    "parquet": rb"PAR1",
+    "fits": rb"SIMPLE  =",
+    "ascii.ecsv": rb"(\xef\xbb\xbf)?# %ECSV",
+    "votable": rb"(?s)(\xef\xbb\xbf)?\s*(<[?!].*)?<(\w+:)?VOTABLE",
+    "ascii.ipac": rb"(\\.*\n|\s*\n)*(\|.*\|[ \r]*\n)+ [^|\n]*(\n|$)",
+    "ascii.cds": rb"(?s).*\n *Byte-by-byte Description of.*\n *Bytes +Format +Units",
+}
+#: Which files such a table holds is in its log, and the others may have been deleted from it.
+_LOGS = "_delta_log", ".hoodie", "metadata/*.metadata.json"
+_NOTES = re.compile(r"(?i)(readme|manifest|licen[cs]e|md5|sha\d).*|data_thumbnail\.parquet")
+
+
+def format_of(path: Location) -> str | None:
+    """Tell the format of a table by its first bytes, or else its name. None means no table."""
+    if isinstance(path, Url):
+        return _format_at(path)
+    if path.is_dir():
+        return None if is_zarr(path) or path.suffix == ".zarr" else "folder"
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        return None
+    if start.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(path) as file:
+                start = file.read(2**16)
+        except (EOFError, OSError, zlib.error):
+            pass  # which its reader will report
+    if kind := next((kind for kind, pattern in _STARTS.items() if re.match(pattern, start)), None):
+        return kind
+    name, readme = path.name.lower().removesuffix(".gz"), path.with_name("ReadMe")
+    described = rb"(?i)Byte-by-byte Description of.*[ ,:]" + re.escape(os.fsencode(name))
+    if name.endswith(".dat") and readme.is_file() and re.search(described, readme.read_bytes()):
+        return "ReadMe"
+    return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
+
+
+def _format_at(url: Url) -> str | None:
+    name = url.name.lower().removesuffix(".gz")
+    if name.endswith((*_SUFFIXES["fits"], *_SUFFIXES["votable"], *_SUFFIXES["text"])):
+        raise ValueError(f"only Zarr and Parquet are read from a URL; download {str(url)!r} first")
+    if name.endswith((".zarr", ".nc", ".nc4", *_SUFFIXES["parquet"])):
+        return "parquet" if name.endswith(_SUFFIXES["parquet"]) else None
+    try:
+        return "parquet" if url.read("", 0, 4).startswith(b"PAR1") else None
+    except OSError:  # a store is no file
+        return None
+
+
+def tables_in(root: Path) -> list[Path]:
+    """Search a folder to any depth. Of a HATS catalogue or collection, take the primary table."""
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    found: dict[str | None, list[Path]] = {}
+    for name, folders, names in os.walk(root, onerror=refuse, followlinks=True):
+        parent, hats = Path(name), _hats_properties(Path(name), names)
+        if log := next((log for log in _LOGS if any(parent.glob(log))), None):
+            raise ValueError(
+                f"{name!r} has a transaction log, {log}, and its files may hold rows that were "
+                "deleted; export it as plain Parquet"
+            )
+        if "collection.properties" in names:
+            folders[:] = [Path(hats.get("hats_primary_table_url", "")).name or "catalog"]
+        elif parent != root and hats.get("dataproduct_type") in ("margin", "index", "association"):
+            folders.clear()
+        folders[:] = sorted(own for own in folders if not own.startswith(("_", ".")))
+        for own in () if hats else sorted(names):
+            if not own.startswith(("_", ".")) and not _NOTES.fullmatch(own):
+                found.setdefault(format_of(parent / own), []).append(parent / own)
+    found.pop(None, None)
+    if len(found) > 1 and all(path.suffix == ".txt" for path in found.get("text", ())):
+        found.pop("text", None)  # notes
+    if not found:
+        raise FileNotFoundError(errno.ENOENT, "No Zarr store, and no tables in", str(root))
+    if len(found) > 1:
+        examples = listed(str(paths[0]) for paths in found.values())
+        raise ValueError(f"{str(root)!r} holds several formats, {examples}; name the files to read")
+    return next(iter(found.values()))
+
+
+def _hats_properties(folder: Path, names: list[str]) -> dict[str, str]:
+    files = {"properties", "hats.properties", "collection.properties"}.intersection(names)
+    text = "\n".join((folder / name).read_text(errors="replace") for name in files)
+    return dict(re.findall(r"(?m)^(\w+) *= *(\S*)", text))
