@@ -54,6 +54,8 @@ SAME = {
     "header in a comment": "# " + CLEAN,
     "title": "Light curves,,\nexported today,,\n,,\n" + CLEAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n") + ",,\n",
+    "dashes for units": CLEAN.replace("\n", "\n,-,-\n", 1),
+    "dashes and comments": CLEAN.replace("\n", "\n--,---,-\n# none\n", 1),
     "empty column": CLEAN.replace("\n", ",\n"),
     "minus sign": CLEAN.replace("-", "−"),
     "exponents": CLEAN.replace("17.5", "1.75E+01").replace("-0.25", "-2.5D-1"),
@@ -118,6 +120,10 @@ def test_labels_that_differ_never_become_one(read):
 def test_a_value_far_down_still_decides_its_column(odd, expected, read):
     found = read("a,b\n" + "1,x\n" * 5000 + f"{odd},x\n").a
     np.testing.assert_array_equal(found[-2:], [1, expected])
+
+
+def test_a_column_is_found_in_another_letter_case(read):
+    xr.testing.assert_identical(read(CLEAN.upper(), columns=list(EXPECTED)), EXPECTED)
 
 
 def test_a_column_that_is_not_asked_for_cannot_be_at_fault(read):

@@ -143,7 +143,8 @@ def _files(
 class _Opener:
     def __init__(self, choices: "Choices", labels: Collection[str]) -> None:
         self._names = {*choices.named, *(name.rpartition(".")[0] for name in choices.named)}
-        self._takes_all, self._labels, self._room = choices.takes_all, labels, _HELD_BYTES
+        self._lower, self._labels = ({n.lower() for n in own} for own in (self._names, labels))
+        self._takes_all, self._room = choices.takes_all, _HELD_BYTES
 
     def open(self, path: Location) -> "TableFile":
         from xmoments._tables.parquet import open_parquet
@@ -154,7 +155,7 @@ class _Opener:
         version = version_of(path)
         file = open_parquet(path) if kind == "parquet" else kind
         if file == "text" and isinstance(path, Path):
-            file = open_text(path, None if self._takes_all else self._names, self._labels)
+            file = open_text(path, None if self._takes_all else self._lower, self._labels)
         if isinstance(file, str):
             require_extra("tables", f"reading {str(path)!r}", "astropy")
             from xmoments._tables.astronomy import open_astropy
@@ -164,7 +165,9 @@ class _Opener:
 
     def _kept(self, table: Any) -> Any:
         if not self._takes_all:
-            table = table.select([name for name in table.schema.names if name in self._names])
+            table = table.select(
+                [name for name in table.schema.names if name.lower() in self._lower]
+            )
         self._room -= table.nbytes
         return table if self._room >= 0 else None
 

@@ -220,6 +220,10 @@ def _chosen(found: dict[Place, Leaf], choices: Choices) -> dict[str, Place]:
         if not in_list or (place[0] == nested if nested else not place[1:]):
             is_free = not place[1:] or (in_list and place[-1] not in plain)
             names[place[-1] if is_free else "_".join(place)] = place
+    for name in (name for name in wanted if name not in names):
+        alike = [own for own in names if own.lower() == name.lower() and own not in wanted]
+        if len(alike) == 1:  # the file has it in another letter case
+            names = {name if own == alike[0] else own: place for own, place in names.items()}
     if unknown := [
         name for name in wanted if name not in names and all(p[0] != name for p in names.values())
     ]:

@@ -26,7 +26,7 @@ _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)( ?:)?
 
 
 def open_text(path: Path, wanted: Collection[str] | None, labels: Collection[str]) -> TableFile:
-    """Read a file. Columns that aren't `wanted` stay text, so they can't be at fault."""
+    """Read a file. Columns whose lower-case name isn't `wanted` stay text, and at no fault."""
     try:
         content = path.read_bytes()
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
@@ -62,8 +62,8 @@ def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -
         if name or own.null_count < len(own):
             name = name or f"column_{i + 1}"
             column = TextColumn(name, own, text, separator, marks, line_of)
-            is_wanted = wanted is None or name in wanted
-            columns[name] = column.typed(i in quoted, name in labels) if is_wanted else own
+            is_wanted = wanted is None or name.lower() in wanted
+            columns[name] = column.typed(i in quoted, name.lower() in labels) if is_wanted else own
     (first, *others) = columns.values()
     if (
         not others
@@ -86,13 +86,16 @@ def _rows(text: str, dialect: Dialect) -> Iterator[Row]:
                 f"line {number} has {len(fields)} fields, but the header on line {header} "
                 f"has {width}"
             )
-        yield number, (fields + [""] * width)[:width]
+        if number > header + 1 or "".join(fields).strip("-"):
+            yield number, (fields + [""] * width)[:width]
 
 
 def _fields(text: str, dialect: Dialect) -> Any:
     """Return the fields as a table of text. Lines that aren't plain CSV are first made so."""
     separator, names, header = dialect
     body = text[sum(len(line) for _, line in itertools.islice(lines_of(text), header)) :]
+    if rule := re.match(rf"[ {re.escape(separator)}]*-[- {re.escape(separator)}]*[\r\n]", body):
+        body = body[rule.end() :]  # dashes under the header, where units would stand
     has_comments = "#" in body and re.search(r"(^|[\r\n])\s*#(?!N/A)", body)
     has_odd_quotes = '"' in body and (body.count('"') % 2 or ' "' in body)
     if separator not in " \0" and not (has_comments or has_odd_quotes or "\0" in body):
