@@ -11,6 +11,7 @@ SECTIONS = [
     "groupings",
     "files",
     "archives",
+    "compressed",
     "tables",
     "reading_tables",
     "states",

@@ -18,6 +18,8 @@ from xmoments._numpy.tiles import Tile, run_all, thread_count, tiles
 
 #: The points that are laid out together. With fewer, the time goes to Python.
 _POINTS = 2**20
+#: And the cells, each of which may get many states.
+_CELLS = 1024
 
 
 class Series(NamedTuple):
@@ -83,7 +85,7 @@ def for_each_series(
         into[:, codes[order[starts[first:stop]]]] = np.moveaxis(results, -1, 1)
 
     if out.size and len(order):
-        cuts = tiles(shape, kept, max(1, _POINTS // len(codes)))
+        cuts = tiles(shape, kept, max(1, min(_POINTS // len(codes), _CELLS)))
         units = list(itertools.product(cuts, itertools.pairwise(batches.tolist())))
         run_all(fill, units, threads or thread_count(8 * math.prod(shape)))
     return out.reshape(len(request), *points.groups, *points.cells)

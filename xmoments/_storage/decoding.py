@@ -19,6 +19,8 @@ from xmoments._storage.variable import Stored
 LIMITS = ("valid_range", "valid_min", "valid_max")
 _SENTINELS = ("_FillValue", "missing_value")
 _CONSUMED = (*_SENTINELS, "scale_factor", "add_offset", "_Unsigned")
+#: Values are masked and unpacked so many at a time.
+_IN_CACHE = 2**16
 _SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 _PLAIN_DATES = re.compile(
     rf"({'|'.join(_SECONDS)}) since ((?:1[6-9]|2\d)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d)?)"
@@ -65,9 +67,22 @@ class Reader:
 
     def numbers(self, stored: Array) -> Array:
         """Return floats, with NaN where one is missing."""
-        values, missing = self.read(stored)
-        values = values.astype(self.floats, copy=False)
-        return np.where(missing, np.nan, values) if missing.any() else values
+        flat = np.asarray(stored).reshape(-1)
+        out = (
+            flat
+            if flat.dtype == self.floats and not self.packing
+            else np.empty(flat.size, self.floats)
+        )
+        for start in range(0, flat.size, _IN_CACHE):
+            part = slice(start, start + _IN_CACHE)
+            values, missing = self.read(flat[part])
+            if out is flat and not missing.any():
+                continue
+            if out is flat:  # which isn't ours to change
+                out = flat.copy()
+            out[part] = values
+            np.copyto(out[part], np.nan, where=missing)
+        return out.reshape(np.shape(stored))
 
     def labels(self, stored: Array) -> Array:
         """Return numbers too, but keep whole ones whole: ids may have more digits than floats."""
