@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from xmoments._families.arithmetic import Array
+from xmoments._kernels.layout import borrowed
 from xmoments._storage.netcdf_lock import LOCK
 from xmoments._storage.stamps import Stamp
 from xmoments._storage.variable import Key
@@ -136,7 +137,8 @@ def _chunk(
     # Deflating adds a few bytes to what it can't shrink.
     if size > 2 * out.nbytes + 1024 if _DEFLATE in places.filters else size != out.nbytes:
         raise ValueError(f"its chunk at {first} is said to have {size:,} bytes")
-    content: Any = np.empty(size, np.uint8) if places.filters else out.reshape(-1).view(np.uint8)
+    room = borrowed("chunk", (size // 8 + 1,)) if places.filters else out.reshape(-1)
+    content: Any = room.view(np.uint8)[:size]
     file.seek(offset)
     if file.readinto(content) != size:  # type: ignore[attr-defined]
         raise ValueError(f"its chunk at {first} ends early")
