@@ -67,6 +67,10 @@ def graph(job):
 JOBS = {
     "long rows": partial(reduction, GRID),
     "long rows, variance": partial(reduction, GRID, method="var"),
+    "long rows in cache": partial(reduction, {"star": 1000, "time": 1000}),
+    "long rows in cache, gaps": partial(
+        reduction, {"star": 1000, "time": 1000}, lambda x, w: (x.where(x.time % 10 > 0), w)
+    ),
     "float32": partial(reduction, GRID, lambda x, w: (x.astype("f4"), w)),
     "1-D weights": partial(reduction, GRID, lambda x, w: (x, w[0])),
     "no weights": partial(reduction, GRID, lambda x, w: (x, None)),

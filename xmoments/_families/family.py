@@ -176,6 +176,21 @@ class Family:
         """Add a point of a cell that has been summed before, and so has no bad one that is used."""
         return Sums(self._each(Part.add, sums, self._point(inputs, pivots)._replace(refused=False)))
 
+    def add_as_used(self, sums: Sums, inputs: Inputs, pivots: Pivots) -> Sums:
+        """Add a point without masks. The sums are right unless `needed_masks` then says so."""
+        point = self._used_point(inputs, pivots)._replace(used=pivots.scale > 0)  # in every lane
+        return Sums(self._each(Part.add, sums, point))
+
+    def lighter(self, weight: float, inputs: Inputs) -> float:
+        return where(weight < inputs.weights, weight, inputs.weights)
+
+    def needed_masks(self, sums: Sums, least_weight: float) -> bool:
+        return is_not(least_weight > 0) | is_nan(sums.d1)
+
+    def _used_point(self, inputs: Inputs, pivots: Pivots) -> Point:
+        d = Record(vars(inputs) | {name: inputs[name] - pivots[name] for name in self._centred})
+        return Point(inputs, True, False, False, self._weight(inputs) * pivots.scale, d)
+
     # Cells that differ only in their values, as on a grid, share the sums of their weights. That
     # spares them masks too, for as long as each has all of its values or none.
 
@@ -191,10 +206,9 @@ class Family:
 
     def add_unmasked(self, unmasked: Unmasked, inputs: Inputs, pivots: Pivots) -> Unmasked:
         """Add a point that is used unless its value is missing."""
-        d = Record(vars(inputs) | {name: inputs[name] - pivots[name] for name in self._centred})
-        point = Point(inputs, True, False, False, self._weight(inputs) * pivots.scale, d)
+        point = self._used_point(inputs, pivots)
         sums = self._each(Part.add, self.no_sums().replace(**vars(unmasked)), point)
-        return Unmasked(sums | {"gaps": nan_if_both(d.values, unmasked.gaps)})
+        return Unmasked(sums | {"gaps": nan_if_both(point.deviation.values, unmasked.gaps)})
 
     def is_mixed(self, unmasked: Unmasked) -> bool:
         """Tell whether these sums need masks after all."""

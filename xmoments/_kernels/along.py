@@ -47,6 +47,8 @@ from xmoments._kernels.layout import (
 #: that must be summed again is still in cache.
 PIECE = 2048
 _AHEAD = 256
+#: A piece is tried without masks first. After one with gaps, so many go straight to the masks.
+_PATIENCE = 128
 #: Runs that are shorter on average each get one lane, since adding up four would take as long.
 _SHORT = 128
 
@@ -115,11 +117,20 @@ def _first_pivots(family: Any, arrays: Any, first: int, last: int) -> Any:
 
 
 @inline
-def _sum_runs(family: Any, arrays: Any, first: int, last: int, pivots: int) -> Any:
-    """Sum the runs between two addresses. Reloading the pivots leaves the registers to the sums."""
-    sums, like, run = family.no_sums(), family.no_pivots(), first
+def _sum_runs(family: Any, arrays: Any, first: int, last: int, pivots: int, masks: bool) -> Any:
+    """Sum the runs between two addresses, and tell whether that needed masks that it didn't have.
+
+    Reloading the pivots leaves the registers to the sums.
+    """
+    sums, like, run, least = family.no_sums(), family.no_pivots(), first, spread(1.0)
     while run < last:
         at, left = shifted(arrays, run), word(run + 8 * len(arrays))
+        while not masks and left >= WIDTH:
+            prefetch(stepped(at, _AHEAD))
+            points = read_points(at, WIDTH)
+            least = family.lighter(least, points)
+            sums = family.add_as_used(sums, points, load_record(like, pivots, PITCH))
+            at, left = stepped(at, WIDTH), left - WIDTH
         while left >= WIDTH:
             prefetch(stepped(at, _AHEAD))
             sums = family.add(sums, read_points(at, WIDTH), load_record(like, pivots, PITCH))
@@ -128,11 +139,13 @@ def _sum_runs(family: Any, arrays: Any, first: int, last: int, pivots: int) -> A
             points = family.only_if(lane_numbers() < left, read_points(at, left))
             sums = family.add(sums, points, load_record(like, pivots, PITCH))
         run += 8 * len(arrays) + 8
-    return sums
+    return sums, not masks and any_lane(family.needed_masks(sums, least))
 
 
 @functools.cache
 def _kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
+    is_plain = family.inputs == ("values", "weights")
+
     def along(
         given: Any, cells: Integers, runs: int, pieces: Integers, scratch: int, out: int
     ) -> None:
@@ -144,7 +157,7 @@ def _kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
         arrays, sums, pivots = with_layout(given, layout), family.no_sums(), family.no_pivots()
         per_cell, row, size = len(pieces) - 1, 8 * len(arrays), PITCH * len(sums)
         jobs, chosen = len(cells) * per_cell, scratch + WIDTH * size
-        current = chosen + PITCH * len(pivots)
+        current, patience = chosen + PITCH * len(pivots), 0
         for job in range(0, jobs, WIDTH):
             count = min(WIDTH, jobs - job)
             for attempt in range(ATTEMPTS):
@@ -161,7 +174,12 @@ def _kernel_for(family: Any, layout: Layout) -> Callable[..., None]:
                     else:
                         pivots = gather_record(pivots, chosen + 8 * lane, PITCH, spread(0.0))
                     store_record(pivots, current, PITCH, WIDTH)
-                    sums = _sum_runs(family, own, first, last, current)
+                    while True:
+                        masks = not is_plain or patience > 0
+                        sums, has_gaps = _sum_runs(family, own, first, last, current, masks)
+                        patience = _PATIENCE if has_gaps else patience - 1
+                        if not has_gaps:
+                            break
                     store_record(sums, scratch + lane * size, PITCH, WIDTH)
 
                 # Turn the sums on their side, so that each lane now finishes one job.
