@@ -44,7 +44,8 @@ def finish_groups(request: Request, groups: Any, states: Floats, out: Floats) ->
 
 
 def _by_numpy(request: Request, states: Floats, out: Floats) -> None:
-    fields = states.reshape(len(states), out[0].size)
+    # NumPy's scalars take a fraction of the time of its arrays of one.
+    fields = states.ravel() if out[0].size == 1 else states.reshape(len(states), out[0].size)
     state = State(dict(zip(request.family.fields, fields, strict=True)))
     with np.errstate(all="ignore"):
         for row, estimator in enumerate(request.estimators.each):
