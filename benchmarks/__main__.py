@@ -9,6 +9,7 @@ SECTIONS = [
     "reductions",
     "shapes",
     "groupings",
+    "anomalies",
     "files",
     "archives",
     "compressed",

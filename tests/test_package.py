@@ -10,8 +10,8 @@ from samples import noise
 import xmoments
 
 ROOT = Path(xmoments.__file__).parent
-LAYERS = """_command _saving _tables _opening _accessor _weights _state _xarray _storage _dask
-_numpy _kernels _families"""
+LAYERS = """_command _saving _tables _opening _accessor _anomalies _weights _state _xarray
+_storage _dask _numpy _kernels _families"""
 
 
 def test_imports_point_down_only():

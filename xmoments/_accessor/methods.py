@@ -16,6 +16,7 @@ from xmoments._xarray.climatology import PARTS, spans
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.blocks import in_blocks
 from xmoments._xarray.groupings.groups import Grouping, Groups
+from xmoments._xarray.groupings.within import about_group_means, require_poolable
 from xmoments._xarray.inputs import Input
 from xmoments._xarray.names import split_label
 from xmoments._xarray.options import (
@@ -244,10 +245,12 @@ class Statistics(Displayed, Generic[Labelled]):
         (5, 4.5)
         """
         chosen = options_from(options, Keywords, other=other)
-        names = statistics_named(stats, chosen)
-        grouping = self._with_period(self._grouping, options)
+        names = statistics_named(stats, chosen, options.get("within"))
+        grouping = self._refined(self._grouping, options)
         chosen.require(names)
-        if type(grouping) is not Groups:
+        if options.get("within") is not None:
+            require_poolable(names)
+        elif type(grouping) is not Groups:
             chosen.require_no_memory(names, "windows" if grouping is self._grouping else "phases")
         elif chosen.has_memory and not set(NORMALITY).isdisjoint(names):
             from xmoments._xarray.groupings.memory import WithMemory
@@ -257,10 +260,18 @@ class Statistics(Displayed, Generic[Labelled]):
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
         options = options_from(keywords, Keywords, other=other)
-        grouping = self._with_period(self._grouping, keywords)
+        grouping = self._refined(self._grouping, keywords)
         return self._estimate((name,), dim, options, grouping, describe=False)
 
-    def _with_period(self, grouping: Grouping, keywords: Keywords) -> Grouping:
+    def _refined(self, grouping: Grouping, keywords: Keywords) -> Grouping:
+        """Give the cells the groups of `within`, or the phase weights of `period`."""
+        if (labels := keywords.get("within")) is not None:
+            if not isinstance(grouping, Groups) or keywords.get("period") is not None:
+                raise ValueError(
+                    "within needs each group whole and with fixed weights, so it goes with neither "
+                    "windows nor period; take anomalies() first"
+                )
+            grouping = about_group_means(self._obj, grouping, labels)
         if keywords.get("period") is None:
             if keywords.get("times") is not None or "mix" in keywords:
                 raise ValueError("times and mix are for phase weights, so they need period=")
@@ -383,7 +394,7 @@ class Reductions(Statistics[Labelled]):
         4.5 2.3156 3.0
         """
         chosen = options_from(options, Keywords, other=other, jackknife=True, confidence=confidence)
-        names = statistics_named(stats, chosen)
+        names = statistics_named(stats, chosen, options.get("within"))
         require_no_phase_weights(self._obj, chosen.inputs.get("weights"))
         assert isinstance(self._grouping, Groups)
         parts = self._grouping
@@ -395,7 +406,7 @@ class Reductions(Statistics[Labelled]):
             from xmoments._xarray.groupings.default_parts import in_default_parts
 
             parts = in_default_parts(self._obj, parts)
-        return self._estimate(names, dim, chosen, self._with_period(parts, options), describe=True)
+        return self._estimate(names, dim, chosen, self._refined(parts, options), describe=True)
 
 
 class Grouped(Reductions[Labelled]):

@@ -36,6 +36,8 @@ class WeightedMoments(Reductions[Labelled]):
         Keeps a few tiny ``errors`` from taking all the weight.
     noise : DataArray, name, array or number, optional
         1σ error bars whose scatter is taken out of the moments. The weights stay as they are.
+    within : labels, optional
+        As for ``groupby``. Each point counts as its distance from the mean of its own group.
     period, times, mix : optional
         Multiply the weights by the :func:`phase_weights` of each series or group. ``period`` may
         hold one value for each of those.
@@ -57,6 +59,41 @@ class WeightedMoments(Reductions[Labelled]):
     >>> float(xmoments.WeightedMoments(x).mean("time", weights=w))
     4.5
     """
+
+    def anomalies(
+        self,
+        dim: Hashable,
+        *,
+        trend: int = 0,
+        harmonics: int = 3,
+        period: Any = None,
+        other: Any = (),
+        weights: Any = None,
+    ) -> Labelled:
+        """Return the data less each series' weighted least-squares fit. Lazy data is read twice.
+
+        Parameters
+        ----------
+        dim : name
+        trend : int, default 0
+            The degree of the polynomial.
+        harmonics : int, default 3
+            How many of ``period`` to fit. Those that the steps are too coarse for are left out.
+        period : duration or number, optional
+            Along dates, the calendar's year by default. Otherwise there is no cycle without it.
+        other : predictor or list of them, optional
+            Each lies along ``dim`` alone, and is given as weights are.
+        weights : optional
+            A point of zero weight still gets its anomaly, which gives a base period.
+
+        Examples
+        --------
+        >>> x.wmoments.anomalies("time", trend=1).values.round(9)
+        array([ 2. , -0.5, -2. , -2.5,  3. ])
+        """
+        from xmoments._anomalies.labelled import anomalies
+
+        return anomalies(self._obj, dim, trend, harmonics, period, other, weights)
 
     def groupby(
         self,

@@ -17,8 +17,9 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
     data = _prepared(job, opened)
     dims = [*job.dims, *(dim for label in job.labels for dim in _dims_of(label, data))]
     values = _values(job, opened, data, dims, is_saved=outputs.save_state is not None)
-    cells = _cells(job, data, values, opened.is_table)
     inputs = _inputs(job, data) | {"stats": outputs.names}
+    values = _anomalies(job, values, inputs) if job.anomalies else values
+    cells = _cells(job, data, values, opened.is_table)
 
     state = None
     if job.tags and not outputs.save_state:
@@ -107,7 +108,7 @@ def _values(
     roles = "bounds", "climatology", "grid_mapping"
     texts = [str(v.attrs.get(role, "")) for v in data.variables.values() for role in roles]
     grid = set(" ".join(texts).replace(":", " ").split()) & data.data_vars.keys()
-    labels = {stem(label, data.variables) for label in (*job.labels, str(job.parts))}
+    labels = {stem(label, data.variables) for label in (*job.labels, *job.within, str(job.parts))}
     helpers = {AREAS, *(stem(label, data.variables) for label in job.names)} - labels
     helpers = {name for name in helpers if name not in opened.data.coords or name == AREAS}
     values = data.drop_vars({*data.data_vars, *helpers} - {*names, *grid}, errors="ignore")
@@ -119,6 +120,22 @@ def _values(
     if not (job.variables or job.files[1:] or is_saved):
         spare &= {dim for label in (*job.helpers, AREAS) for dim in _dims_of(label, data)}
     return values.drop_dims(spare - used)
+
+
+def _anomalies(job: Job, values: xr.Dataset, inputs: dict[str, Any]) -> xr.Dataset:
+    """Fit along the dates, with the job's weights if they vary in time."""
+    dated = [
+        d for d, index in values.indexes.items() if d in values.dims and hasattr(index, "year")
+    ]
+    if len(dated) != 1:
+        raise ValueError(f"--anomalies needs one dimension of dates, and the data has {len(dated)}")
+    factors = [inputs["weights"]] if "weights" in inputs else []
+    factors += (
+        [xmoments.error_weights(inputs["errors"], floor=inputs["floor"])] if job.errors else []
+    )
+    factors = [factor for factor in factors if dated[0] in factor.dims]
+    weights = functools.reduce(_product, factors) if factors else None
+    return values.wmoments.anomalies(dated[0], trend=job.trend or 0, weights=weights)
 
 
 def _cells(job: Job, data: xr.Dataset, values: xr.Dataset, is_table: bool) -> Any:
@@ -143,6 +160,8 @@ def _inputs(job: Job, data: xr.Dataset) -> dict[str, Any]:
         inputs["period"] = _named(data, job.period)
     elif job.period:
         inputs["period"] = float(job.period) if job.period[-1].isdigit() else job.period
+    if job.within:
+        inputs["within"] = list(job.within)
     if factors:
         inputs["weights"] = functools.reduce(_product, factors)
     return inputs | {"weight_kind": job.weight_kind, "floor": job.floor or 0.0}

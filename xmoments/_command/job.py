@@ -38,6 +38,9 @@ class Job:
     blocks: str | None
     confidence: float | None
     tags: tuple[str, ...]
+    within: tuple[str, ...]
+    anomalies: bool
+    trend: int | None
 
     def __post_init__(self) -> None:
         groupings = [name for name in ("groupby", "resample", "ragged") if getattr(self, name)]
@@ -47,6 +50,8 @@ class Job:
             raise ValueError(
                 "--climatology needs --groupby time.month, time.season or time.dayofyear"
             )
+        if self.trend is not None and not self.anomalies:
+            raise ValueError("--trend is part of the fit of --anomalies, so it needs that")
         if self.floor is not None and self.errors is None:
             raise ValueError("--floor applies to error bars, so it needs --errors")
         if self.resample is not None and not all(self.resample.rpartition("=")):
@@ -97,7 +102,12 @@ class Job:
         ]
         if self.period and not self.period[0].isdigit():
             names.append(self.period)
-        return [*self.weights, *self.labels, *(name for name in names if isinstance(name, str))]
+        return [
+            *self.weights,
+            *self.labels,
+            *self.within,
+            *(name for name in names if isinstance(name, str)),
+        ]
 
     @property
     def names(self) -> list[str]:

@@ -72,6 +72,11 @@ DESCRIBE = {
         _one("--ragged", "NAME", "Rows of these sizes; row_size for a table of lists."),
         _one("--index", "NAME", "Label the rows by this column."),
     ],
+    "Anomalies": [
+        _many("--within", "LABELS", "About each such group's mean, as time.dayofyear."),
+        _flag("--anomalies", "First take a smooth yearly cycle out."),
+        _one("--trend", "N", "And a polynomial of this degree.", type=click.IntRange(0)),
+    ],
     "Standard errors": [
         _flag("--jackknife", "Add standard errors and intervals."),
         _one("--blocks", "K|LABELS", "Your own parts: K runs, or such as time.year."),

@@ -41,6 +41,17 @@ def leave_out_states(
     return gather.regular(whole.map_blocks(work, drop_axis=list(axes), chunks=shape, meta=meta))
 
 
+def along_whole_axis(
+    work: Callable[[Floats], Floats], lengths: tuple[int, int], states: AnyArray
+) -> AnyArray:
+    """Apply a function that gives other lengths to the fields and the first axis of the cells."""
+    if not is_lazy(states):
+        return work(states)
+    chunks = _whole(states.shape, [states], [0, 1], gather.INPUT_BYTES // 16)
+    shape, meta = (*((n,) for n in lengths), *chunks[2:]), np.empty((0,) * states.ndim)
+    return gather.regular(gather.chunked(states, chunks).map_blocks(work, chunks=shape, meta=meta))
+
+
 def _whole(
     shape: Sequence[int],
     arrays: list[AnyArray],

@@ -50,6 +50,25 @@ def dof_of_scatter(dof: float, spikiness: float, parts: float) -> float:
     return where(excess * dof > 2, 2 / excess, dof)
 
 
+def widening_for(r: float, parts: float) -> float:
+    """Return the factor on a variance for the correlation r that is left between neighbours."""
+    rho = (parts * r + 1) / (parts - 4)  # less the bias that r has with few parts
+    rho = where((parts >= 8) & (rho > 0), _least(rho, 0.9), 0.0)
+    # Among few parts, a large r is mostly chance.
+    return where(rho > 0, _least((1 + rho) / (1 - rho), parts / 2 - 2), 1.0)
+
+
+def dof_left(dof: float, widening: float, parts: float) -> float:
+    """Return the degrees of freedom that are left once the error has been widened.
+
+    The widening is an estimate too, and the less sure the larger it is and the fewer the parts.
+    Among the many cells of a map, some will have got it far too small.
+    """
+    fewer = PARTS / _least(parts, PARTS)
+    doubt = _least(widening * widening * fewer * sqrt(fewer), 4.0)
+    return where(dof / doubt > 4, dof / doubt, _least(dof, 4.0)) / widening
+
+
 @dataclass(frozen=True)
 class LeavingOut:
     """A jackknife, as its kernel sees it."""
@@ -169,25 +188,11 @@ class LeavingOut:
         return s.replace(**changes)
 
     def _widening(self, s: Scatter, i: int) -> float:
-        """Return the factor on a variance for the correlation that is left between neighbours."""
         if not self.in_order:
             return 1.0
         mean = s[f"mean{i}"]
         r = (s[f"lag2_{i}"] - mean * (s[f"lag1_{i}"] - mean * s.lag0)) / s[f"squares{i}"]
-        rho = (s.parts * r + 1) / (s.parts - 4)  # less the bias that r has with few parts
-        rho = where((s.parts >= 8) & (rho > 0), _least(rho, 0.9), 0.0)
-        # Among few parts, a large r is mostly chance.
-        return where(rho > 0, _least((1 + rho) / (1 - rho), s.parts / 2 - 2), 1.0)
-
-    def _lessened(self, dof: float, widening: float, parts: float) -> float:
-        """Return the degrees of freedom that are left once the error has been widened."""
-        if self.in_order:
-            # The widening is an estimate too, and the less sure the larger it is and the fewer the
-            # parts. Among the many cells of a map, some will have got it far too small.
-            fewer = PARTS / _least(parts, PARTS)
-            doubt = _least(widening * widening * fewer * sqrt(fewer), 4.0)
-            dof = where(dof / doubt > 4, dof / doubt, _least(dof, 4.0)) / widening
-        return where(dof > 1, dof, 1.0)
+        return widening_for(r, s.parts)
 
     def _dof_of(self, s: Scatter, i: int, dof: float, total: State) -> float:
         if STATISTICS[self.estimators[i].name].cell_method == "mean" and not (
@@ -215,6 +220,8 @@ class LeavingOut:
             widening, has_error = self._widening(s, i), enough & is_number(estimate)
             stderr = sqrt(s[f"squares{i}"] * widening / divisor) / s.unit**power
             numbers[f"stderr{i}"] = where(has_error, stderr, math.nan)
-            lessened = self._lessened(self._dof_of(s, i, dof, total), widening, s.parts)
+            lessened = self._dof_of(s, i, dof, total)
+            lessened = dof_left(lessened, widening, s.parts) if self.in_order else lessened
+            lessened = where(lessened > 1, lessened, 1.0)
             numbers[f"dof{i}"] = where(has_error & is_number(stderr), lessened, math.nan)
         return Results(numbers)

@@ -1,6 +1,9 @@
 """Puts together what a jackknife returns: statistics, their errors, and their intervals."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,25 +11,57 @@ from xmoments._families import intervals
 from xmoments._families.arithmetic import Floats, State
 from xmoments._families.error_bars import NOISE, noise_level, scatter_of_variance
 from xmoments._families.intervals import Estimate, Tails
+from xmoments._families.leaving_out import dof_left, dof_of_scatter, widening_for
 from xmoments._families.statistics import STATISTICS, Request
 from xmoments._kernels.estimate import finished
 
+_Finish = Callable[[Request], Floats]
 
-def error_rows(request: Request, scatter: Floats, totals: Floats) -> Floats:
+
+def scatter_of(without: Floats, shares: Floats, in_order: bool) -> tuple[Floats, Floats, Floats]:
+    """Do what the jackknife's kernel does, for estimates as (part, statistic, series).
+
+    Return their standard errors and degrees of freedom, and those of the parts.
+    """
+    # The parts that a series lacks go last, so that the others are neighbours.
+    order = np.argsort(~(shares > 0), axis=0, kind="stable")
+    shares, without = (
+        np.take_along_axis(shares, order, 0),
+        np.take_along_axis(without, order[:, None], 0),
+    )
+    is_part = shares > 0
+    parts, rest = is_part.sum(0), np.where(is_part, 1 - shares, 0)[:, None]
+    without = np.where(is_part[:, None], without, 0)
+    gaps = np.sqrt(rest) * (without - (rest * without).sum(0) / rest.sum(0))
+    variance = np.where(parts > 1, (gaps**2).sum(0), np.nan)
+    of_parts = np.where(parts > 0, np.maximum(1 / (shares**2).sum(0) - 1, 1), np.nan)
+    dof: Any = dof_of_scatter(of_parts, ((gaps**2 / variance) ** 2).sum(0), parts)  # type: ignore[arg-type]
+    if in_order:
+        widening = widening_for((gaps[1:] * gaps[:-1]).sum(0) / variance, parts)
+        variance, dof = variance * widening, dof_left(dof, widening, parts)
+    return np.sqrt(variance), np.maximum(dof, 1), of_parts
+
+
+def error_rows(
+    request: Request, scatter: Floats, totals: Floats, of_cells: _Finish | None = None
+) -> Floats:
     """Return the request's rows, as (row, *cells), from the states of whole cells.
 
     `scatter` has an estimate, a standard error and a dof for each of `request.left_out`, and then
-    the dof of the parts.
+    the dof of the parts. `of_cells` gives other statistics, if the totals don't.
     """
+    of_cells = of_cells or partial(finished, states=totals)
     rows = {"dof": scatter[-1]}
     estimates = {
         name: Estimate(*scatter[3 * i : 3 * i + 3]) for i, name in enumerate(request.left_out)
     }
     plain = replace(request, jackknife=False)
     if others := tuple(name for name in request.statistics or () if not STATISTICS[name].scale):
-        rows |= zip(others, finished(replace(plain, statistics=others), totals), strict=True)
+        rows |= zip(others, of_cells(replace(plain, statistics=others)), strict=True)
     state = State(dict(zip(request.family.fields, totals, strict=True)))
-    tails = _tails(plain, totals, state, estimates["mean"].stderr) if request.has_tails else Tails()
+    tails = (
+        _tails(plain, of_cells, state, estimates["mean"].stderr) if request.has_tails else Tails()
+    )
     rows |= tails._asdict()
 
     for name in request.statistics or ():
@@ -43,9 +78,9 @@ def error_rows(request: Request, scatter: Floats, totals: Floats) -> Floats:
     return np.stack([rows[name] for name in request.rows])
 
 
-def _tails(plain: Request, totals: Floats, state: State, stderr_of_mean: Floats) -> Tails:
+def _tails(plain: Request, of_cells: _Finish, state: State, stderr_of_mean: Floats) -> Tails:
     names = "kurtosis", "effective_size", "var"
-    kurtosis, size, variance = finished(replace(plain, statistics=names, unbiased=True), totals)
+    kurtosis, size, variance = of_cells(replace(plain, statistics=names, unbiased=True))
     with np.errstate(all="ignore"):
         noise = noise_level(state) if NOISE in plain.family.parts else 0.0
         tails = intervals.tails_of(kurtosis, size, variance + noise, stderr_of_mean)

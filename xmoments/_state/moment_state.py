@@ -18,6 +18,7 @@ from xmoments._state.repeats import after_pooling, after_selecting
 from xmoments._storage.stamps import stamp_of
 from xmoments._xarray.arrays import Dims, Labelled, listed
 from xmoments._xarray.display import Displayed, sizes_text
+from xmoments._xarray.groupings.within import pooled_along, require_poolable
 from xmoments._xarray.names import dims_named, require_dims
 from xmoments._xarray.options import EstimateKeywords, Options, checked, of_order, statistics_named
 from xmoments._xarray.results import present
@@ -29,7 +30,7 @@ class MomentState(Displayed, Generic[Labelled]):
 
     It comes from ``obj.wmoments.state(...)`` or :func:`open_state`, is immutable, and is lazy
     if its data is. Its statistics are those of :class:`WeightedMoments`, and take ``unbiased``,
-    ``min_count`` and ``keep_attrs``.
+    ``min_count``, ``keep_attrs``, and as ``within`` the name of one of its dimensions.
 
     Examples
     --------
@@ -157,10 +158,11 @@ class MomentState(Displayed, Generic[Labelled]):
     ) -> xr.Dataset:
         """Return several statistics, as :meth:`WeightedMoments.describe` does."""
         chosen = self._options(options)
-        names = statistics_named(stats, chosen)
+        names = statistics_named(stats, chosen, options.get("within"))
         chosen.require(names)
-        chosen.require_no_memory(names, "a state")
-        return self._estimate(names, chosen, describe=True)
+        if options.get("within") is None:
+            chosen.require_no_memory(names, "a state")
+        return self._estimate(names, chosen, True, options.get("within"))
 
     def jackknife(
         self,
@@ -181,6 +183,8 @@ class MomentState(Displayed, Generic[Labelled]):
         """
         from xmoments._dask.jackknife_graph import leave_out_states
 
+        if options.get("within") is not None:
+            raise ValueError("a state's jackknife takes no within; use that of the data")
         chosen = replace(
             self._options(options), jackknife=True, confidence=confidence, independent=True
         )
@@ -335,10 +339,11 @@ class MomentState(Displayed, Generic[Labelled]):
         return self._data.coords.to_dataset()
 
     def _one(self, name: str, keywords: EstimateKeywords) -> Labelled:
-        return self._estimate((name,), self._options(keywords), describe=False)
+        return self._estimate((name,), self._options(keywords), False, keywords.get("within"))
 
     def _options(self, keywords: EstimateKeywords) -> Options:
         changes = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
+        changes.pop("within", None)
         return replace(self._summary.options, **changes)
 
     def _request(self, stats: tuple[str, ...], options: Options) -> Request:
@@ -350,10 +355,16 @@ class MomentState(Displayed, Generic[Labelled]):
             )
         return request
 
-    def _estimate(self, stats: tuple[str, ...], options: Options, describe: bool) -> Any:
+    def _estimate(
+        self, stats: tuple[str, ...], options: Options, describe: bool, within: Dims
+    ) -> Any:
         from xmoments._dask.state_graph import by_cell
         from xmoments._kernels.estimate import finished
 
+        if within is not None:
+            require_poolable(stats)
+            summary = self._over(within, partial(pooled_along, self._request(stats, options)))
+            return present(replace(summary, options=options), stats, describe)
         summary, finish = self._summary, partial(finished, self._request(stats, options))
         estimates = [
             xr.Variable(v.dims, by_cell(finish, len(stats), v.data)) for v in summary.variables()

@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xmoments._families.arithmetic import Array, Floats, State
-from xmoments._families.leaving_out import dof_of_scatter
 from xmoments._families.statistics import Request
 from xmoments._kernels.estimate import finished
-from xmoments._numpy.error_rows import error_rows
+from xmoments._numpy.error_rows import error_rows, scatter_of
 from xmoments._numpy.jackknife import of_no_points
 from xmoments._numpy.reduction import Points
 from xmoments._numpy.series import Series, for_each_series
@@ -139,7 +138,7 @@ def _leave_out(mix: Mix, request: Request, series: Series) -> Floats:
             rest = rest.replace(pivot=rest.pivot - totals[request.family.fields.index("pivot")])
             shares.append(1 - rest.count / count)
             without.append([estimator.of_part(rest) for estimator in estimators])
-        variance, dof, dof_of_parts = _scatter(np.array(without), np.array(shares))
+        stderr, dof, dof_of_parts = scatter_of(np.array(without), np.array(shares), False)
 
         # Phase weights make a sample more even than a random one, which the correction for sample
         # size assumes. What that correction changes is then an error too.
@@ -148,18 +147,6 @@ def _leave_out(mix: Mix, request: Request, series: Series) -> Floats:
             finished(replace(plain, unbiased=u), totals) for u in (True, False)
         )
         h = 1 / (1 + np.exp(-(count - mix[0]) / mix[1])) if mix else 1.0
-        stderr = np.sqrt(variance + (h * (corrected - uncorrected)) ** 2)
+        stderr = np.hypot(stderr, h * (corrected - uncorrected))
     rows = np.stack([corrected if request.unbiased else uncorrected, stderr, dof + 0 * stderr], 1)
     return error_rows(request, np.vstack([*rows, dof_of_parts]), totals)
-
-
-def _scatter(without: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the variance and dof of estimates as (part, statistic, series), and the parts' dof."""
-    is_part = shares > 0
-    parts, rest = is_part.sum(0), np.where(is_part, 1 - shares, 0)[:, None]
-    without = np.where(is_part[:, None], without, 0)
-    squares = rest * (without - (rest * without).sum(0) / rest.sum(0)) ** 2
-    variance = np.where(parts > 1, squares.sum(0), np.nan)
-    dof = np.where(parts > 0, np.maximum(1 / (shares**2).sum(0) - 1, 1), np.nan)
-    spikiness: Any = (squares**2).sum(0) / variance**2
-    return variance, np.maximum(dof_of_scatter(dof, spikiness, parts), 1), dof  # type: ignore[arg-type]

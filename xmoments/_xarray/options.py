@@ -26,8 +26,8 @@ from xmoments._xarray.inputs import Input
 from xmoments._xarray.names import suggestion
 
 WEIGHT_KINDS = ("reliability", "frequency")
-#: The keywords that decide the cells' phase weights.
-OF_PHASES = "period", "times", "mix"
+#: The keywords that decide the cells' phase weights and groups.
+OF_CELLS = "period", "times", "mix", "within"
 #: The inputs that can be passed, each with the parts that reading it takes.
 INPUTS: dict[str, set[Part]] = {
     "weights": set(),
@@ -47,6 +47,7 @@ class EstimateKeywords(_ResultKeywords, total=False):
 
     unbiased: bool
     independent: bool
+    within: Any
 
 
 class StateKeywords(_ResultKeywords, total=False):
@@ -65,6 +66,7 @@ class Keywords(StateKeywords, total=False):
 
     unbiased: bool
     independent: bool
+    within: Any
     period: Any
     times: Any
     mix: tuple[float, float] | None
@@ -170,7 +172,7 @@ class Options:
 def options_from(keywords: Mapping[str, Any], allowed: type, **more: Any) -> Options:
     """Return the options of a call on data."""
     settings = checked(keywords, allowed) | more
-    settings = {name: value for name, value in settings.items() if name not in OF_PHASES}
+    settings = {name: value for name, value in settings.items() if name not in OF_CELLS}
     inputs = {role: settings.pop(role, None) for role in INPUTS}
     return Options({role: array for role, array in inputs.items() if array is not None}, **settings)
 
@@ -182,6 +184,11 @@ def checked(keywords: Mapping[str, Any], allowed: type) -> dict[str, Any]:
         raise ValueError(
             "phase weights depend on the whole series, so a state, which may be added to, takes no "
             "period"
+        )
+    if "within" in keywords and "within" not in valid:
+        raise ValueError(
+            "a state takes no within: make it by those groups, and give the name of their "
+            "dimension to its statistics, as in by_month.skew(within='month')"
         )
     if unknown := [name for name in keywords if name not in valid]:
         raise TypeError(f"unexpected argument {listed(unknown)}; this method takes {listed(valid)}")
@@ -196,10 +203,13 @@ def of_order(family: str, order: int) -> str:
     return f"{family}{order}"
 
 
-def statistics_named(stats: str | Iterable[str] | None, options: Options) -> tuple[str, ...]:
+def statistics_named(
+    stats: str | Iterable[str] | None, options: Options, within: Any = None
+) -> tuple[str, ...]:
     """Return the distinct statistics that were asked for, or else the usual ones."""
     if stats is None:
         usual = DEFAULT + OF_PAIRS if "other" in options.inputs else DEFAULT
+        usual = usual if within is None else tuple(name for name in usual if name != "intercept")
         return tuple(name for name in usual if NAMED[name].scale or not options.jackknife)
     names = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
     if not names:

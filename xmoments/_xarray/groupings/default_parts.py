@@ -40,8 +40,7 @@ class InDefaultParts(Groups):
         sizes = dict(zip(values.dims, values.data.shape, strict=True))
         if not reduced or not all(sizes[dim] for dim in reduced):
             return self.of_whole_cells(leave_out_runs, inputs, reduced, request)
-        dim = max(reduced, key=lambda dim: (sizes[dim] > 1 and dim in self.dates, sizes[dim]))
-        cells = [result for result in self.results if dim in result.codes.dims]
+        dim, cells = self._cut_along(sizes, reduced)
         if not cells and dim not in self.dates and sizes[dim] > MOST_STEPS:
             return by_parts(
                 self, runs_of_steps((), dim, sizes[dim], PARTS), inputs, reduced, request
@@ -64,6 +63,28 @@ class InDefaultParts(Groups):
             return rest
         shape = {result.name: result.size for result in cells}
         return fixed.where(xr.Variable(list(shape), is_fixed.reshape(*shape.values())), rest)
+
+    def codes_of_parts(self, inputs: NamedArrays, reduced: Names) -> Unlabelled:
+        """Return each point's part, or `IN_RUNS` where that depends on the points used."""
+        from xmoments._numpy.within import IN_RUNS
+
+        sizes = dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
+        if not all(sizes[dim] for dim in reduced):
+            return Unlabelled((), np.array(IN_RUNS))
+        dim, cells = self._cut_along(sizes, reduced)
+        steps = _Steps.of(cells, dim, sizes[dim])
+        parts, is_fixed = _fixed_parts(steps, self.dates.get(dim))
+        counts = steps.counts[steps.owners]
+        is_one_series = sum(sizes[name] > 1 for name in reduced) <= 1
+        runs = IN_RUNS if is_one_series else steps.ranks * np.minimum(counts, PARTS) // counts
+        return steps.as_parts(np.where(is_fixed[steps.owners], parts, runs)).codes
+
+    def _cut_along(
+        self, sizes: Mapping[Hashable, int], reduced: Names
+    ) -> tuple[Hashable, list[GroupDim]]:
+        """Return the dimension that parts are cut along, and the groups that lie along it."""
+        dim = max(reduced, key=lambda dim: (sizes[dim] > 1 and dim in self.dates, sizes[dim]))
+        return dim, [result for result in self.results if dim in result.codes.dims]
 
 
 def in_default_parts(obj: Either, groups: Groups) -> Groups:

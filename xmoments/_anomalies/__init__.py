@@ -1,0 +1,1 @@
+"""The data less a fitted cycle, trend and predictors."""

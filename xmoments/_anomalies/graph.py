@@ -1,0 +1,79 @@
+"""The fit and its residuals for lazy data, in two reads between which no chunk waits."""
+
+import functools
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.graph_manipulation import bind
+
+from xmoments._anomalies import fitting
+from xmoments._anomalies.terms import Terms
+from xmoments._dask.gather import AnyArray, chunked, common_chunks, declared
+from xmoments._families.arithmetic import Array, Floats
+
+
+def residuals(values: AnyArray, terms: Terms, weights: AnyArray) -> da.Array:
+    """The steps lie along the first axis. The weights have as many axes as the values."""
+    chunks = values.chunks if isinstance(values, da.Array) else common_chunks(values.shape, weights)
+    values, weights = (declared(chunked(array, list(chunks))) for array in (values, weights))
+    columns = da.from_array(terms.columns, (chunks[0], -1))
+    every, term = tuple(range(values.ndim)), (0, values.ndim)
+    options: dict[str, Any] = {"align_arrays": False, "concatenate": True}
+    boxes = np.empty((0,) * values.ndim, object)
+
+    ones = dict.fromkeys(every, 1)
+    sums = da.blockwise(
+        _sums,
+        every,
+        values,
+        every,
+        columns,
+        term,
+        weights,
+        every,
+        adjust_chunks=ones,
+        meta=boxes,
+        **options,
+    )
+    sums = da.reduction(
+        sums, _merged, _merged, 0, keepdims=True, dtype=object, split_every=4, meta=boxes
+    )
+    fits = sums.map_blocks(_solved, terms.asked + 1, meta=boxes)
+    again = bind(values, fits) if values.numblocks[0] > 1 else values
+    meta = np.empty((0,) * values.ndim)
+    return da.blockwise(
+        _less_fit,
+        every,
+        again,
+        every,
+        columns,
+        term,
+        fits,
+        every,
+        adjust_chunks=dict(enumerate(chunks)),
+        meta=meta,
+        **options,
+    )
+
+
+def _boxed(item: object, axes: int) -> Array:
+    box = np.empty((1,) * axes, object)
+    box.fill(item)
+    return box
+
+
+def _sums(block: Array, terms: Floats, weights: Array) -> Array:
+    return _boxed(fitting.sums_of(block, terms, weights), block.ndim)
+
+
+def _merged(boxes: Array, **_: Any) -> Array:
+    return _boxed(functools.reduce(fitting.merged, boxes.flat), boxes.ndim)
+
+
+def _solved(box: Array, fewest: int) -> Array:
+    return _boxed(fitting.solved(box.item(), fewest), box.ndim)
+
+
+def _less_fit(block: Array, terms: Floats, box: Array) -> Floats:
+    return fitting.less_fit(block, terms, box.item())

@@ -1,0 +1,151 @@
+"""Pools the states of groups into statistics about each group's own mean, with errors too."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xmoments._families import formulas, within
+from xmoments._families.arithmetic import TINY, Array, Floats, Integers, State
+from xmoments._families.error_bars import NOISE, scatter_of_variance
+from xmoments._families.leaving_out import PARTS
+from xmoments._families.statistics import STATISTICS, Request
+from xmoments._kernels.estimate import finished
+from xmoments._kernels.layout import firsts_of
+from xmoments._kernels.merge import pooled_rows
+from xmoments._numpy.error_rows import error_rows, scatter_of
+from xmoments._numpy.jackknife import of_no_points
+from xmoments._numpy.reduction import Points
+from xmoments._numpy.series import Series, for_each_series
+
+#: In the place of a part's code: the points used are cut into even runs, or each is a part.
+IN_RUNS, EACH_POINT = -2, -3
+
+
+class Members(NamedTuple):
+    """Which cell each group is in. They are sorted by cell."""
+
+    owners: Integers
+    cells: int
+    #: False for the points of a cell that have no label, which count only where groups don't.
+    is_labelled: Array
+
+    def total(self, terms: Floats) -> Floats:
+        out = np.zeros((self.cells, *terms.shape[1:]))
+        if len(starts := np.flatnonzero(firsts_of(self.owners))):
+            # Along any axis but the last, NumPy's reduceat is slow.
+            if terms[0].size < len(starts) or len(starts) > 1000:
+                out[self.owners[starts]] = np.add.reduceat(terms, starts)
+            else:
+                out[self.owners[starts]] = [own.sum(0) for own in np.split(terms, starts[1:])]
+        return out
+
+
+def pooled_within(request: Request, members: Members, states: Floats) -> Floats:
+    """Return the statistics as (result, cell, ...), from states as (field, group, ...)."""
+    totals = pooled_rows(request.family, states, members.owners, members.cells)
+    return _statistics(request, members, states, totals)
+
+
+def _statistics(request: Request, members: Members, states: Floats, totals: Floats) -> Floats:
+    names, family = request.statistics or (), request.family
+    rows = {}
+    if plain := tuple(name for name in names if not within.is_pooled(name)):
+        rows = dict(zip(plain, finished(replace(request, statistics=plain), totals), strict=True))
+    if pooled := tuple(name for name in names if within.is_pooled(name)):
+        whole = State(dict(zip(family.fields, totals, strict=True)))
+        with np.errstate(all="ignore"):
+            variance, *values = _pooled(request, ("var", *pooled), members, states)
+            is_valid = (whole.count >= request.min_count) & ~np.isnan(whole.pivot)
+            stands_out = NOISE not in family.parts or variance > 3 * scatter_of_variance(whole, 0.0)
+        for name, value in zip(pooled, values, strict=True):
+            needs_signal = STATISTICS[name].power == 0
+            rows[name] = np.where(is_valid & (stands_out if needs_signal else True), value, np.nan)
+    return np.stack([rows[name] for name in names])
+
+
+def _pooled(
+    request: Request, names: tuple[str, ...], members: Members, states: Floats
+) -> list[Floats]:
+    needed = within.moments_for(names)
+    each = finished(replace(request, statistics=needed, min_count=0), states)
+    moments = dict(zip(needed, each, strict=True))
+    group = State(dict(zip(request.family.fields, states, strict=True)))
+    group = formulas.as_frequencies(group) if request.frequency else group
+    if "cov" in needed:
+        moments["other_var"] = group.other_m2 / (2 * group.e2 if request.unbiased else 1)
+
+    def shares(order: int) -> Floats:
+        enough = group[f"e{order}"] >= TINY if request.unbiased else group.count > 0
+        is_labelled = members.is_labelled.reshape(-1, *[1] * (states.ndim - 2))
+        weights = np.where(enough & is_labelled, group.weight, 0)
+        totals = members.total(weights)
+        return weights / np.where(totals > 0, totals, 1)[members.owners]
+
+    return within.pooled_statistics(names, moments, shares, members.total)
+
+
+def leave_out_within(request: Request, points: Points, threads: int | None = None) -> Floats:
+    """Return the rows of a jackknife. The inputs `groups` and `parts` have each point's codes."""
+    work = partial(_leave_out, request)
+    return for_each_series(work, request, points, of_no_points(request), threads)
+
+
+def _leave_out(request: Request, series: Series) -> Floats:
+    """Without a part, the groups have other means, so all their states are made anew."""
+    family, cells, length = request.family, len(series.bounds) - 1, series.bounds[-1]
+    owners = np.repeat(np.arange(cells), np.diff(series.bounds))
+    used = series.used(family)
+    parts = _parts(np.broadcast_to(series.inputs["parts"], length), used, series.bounds)
+    groups = np.broadcast_to(series.inputs["groups"], length).astype(np.int64)
+    keys = owners * (groups.max() + 2) + groups + 1
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(firsts_of(keys[order]))
+    members = Members(owners[order[starts]], cells, groups[order[starts]] >= 0)
+    inputs = {name: own if len(own) < length else own[order] for name, own in series.inputs.items()}
+    parts, edges = parts[order], np.append(starts, length)
+
+    def states_of(kept: Array) -> tuple[Floats, Floats]:
+        weights = np.where(kept, inputs["weights"], 0)
+        states = Series({**inputs, "weights": weights}, edges).states(family, edges)
+        return states, pooled_rows(family, states, members.owners, cells)
+
+    states, totals = states_of(parts >= 0)
+    plain = replace(request, jackknife=False, statistics=request.left_out)
+    weight, pivot, count = map(family.fields.index, ("weight", "pivot", "count"))
+    shares, without = [], []
+    with np.errstate(all="ignore"):
+        for part in range(max(1, int(parts.max()) + 1)):
+            others, rest = states_of((parts >= 0) & (parts != part))
+            # Means are taken from the cell's own, whose digits would otherwise hide their scatter.
+            rest[pivot] -= totals[pivot]
+            share = np.maximum(1 - rest[weight] / totals[weight], TINY)
+            shares.append(np.where(rest[count] < totals[count], share, 0))
+            without.append(_of_part(plain, members, others, rest))
+        stderr, dof, dof_of_parts = scatter_of(
+            np.array(without), np.array(shares), request.chooses_parts
+        )
+    estimates = _statistics(plain, members, states, totals)
+    rows = np.stack([estimates, stderr + 0 * estimates, dof + 0 * stderr * estimates], 1)
+    of_cells = partial(_statistics, members=members, states=states, totals=totals)
+    return error_rows(request, np.vstack([*rows, dof_of_parts]), totals, of_cells)
+
+
+def _of_part(request: Request, members: Members, states: Floats, totals: Floats) -> list[Any]:
+    """Return the statistics of what is left, which needn't meet the rules for the whole."""
+    names = request.statistics or ()
+    pooled = tuple(filter(within.is_pooled, names))
+    rows = dict(zip(pooled, _pooled(request, pooled, members, states), strict=True))
+    rest = State(dict(zip(request.family.fields, totals, strict=True)))
+    return [rows[n] if n in rows else request.estimator(n).of_part(rest) for n in names]
+
+
+def _parts(given: Array, used: Array, bounds: Integers) -> Integers:
+    before = np.append(0, np.cumsum(used))
+    lengths = np.diff(bounds)
+    ranks = before[:-1] - np.repeat(before[bounds[:-1]], lengths)
+    counts = np.repeat(np.diff(before[bounds]), lengths).clip(min=1)
+    ranks = np.minimum(ranks, counts - 1)
+    runs = ranks * np.minimum(counts, PARTS) // counts
+    return np.where(given == IN_RUNS, runs, np.where(given == EACH_POINT, ranks, given))

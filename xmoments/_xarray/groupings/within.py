@@ -1,0 +1,112 @@
+"""`within=`: each cell's points count as their distances from the means of their own groups."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._families import within
+from xmoments._families.statistics import Request
+from xmoments._xarray.arrays import FIELD, Either, Names, listed
+from xmoments._xarray.groupings import groupers
+from xmoments._xarray.groupings.blocks import PART, dims_of, joint
+from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
+from xmoments._xarray.groupings.numbering import occurring, paired
+
+
+@dataclass(frozen=True)
+class Within(Groups):
+    """Cells that are cut into groups, each with its own mean."""
+
+    labels: Groups = field(default_factory=Groups)
+    #: The same cells, which know the parts of a jackknife unless those are single points.
+    parted: Any = None
+
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        """Return what was requested, with `FIELD` as the first dimension."""
+        require_poolable(request.statistics or ())
+        if set(self.labels.dims).isdisjoint(reduced):
+            raise ValueError(
+                f"within lies on {listed(self.labels.dims)}, so each cell would be one group; add "
+                f"that to dim, which is {listed(reduced)}"
+            )
+        if request.jackknife:
+            return self._jackknife(inputs, reduced, request)
+        from xmoments._dask.jackknife_graph import along_whole_axis
+        from xmoments._numpy.within import Members, pooled_within
+
+        # Codes can't vary along a dimension that is kept, but can along one that is grouped.
+        sizes = dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
+        kept = [dim for dim in self.labels.dims if dim not in reduced]
+        cells = [
+            *self.results,
+            *(GroupDim(d, Unlabelled((d,), np.arange(sizes[d])), sizes[d]) for d in kept),
+        ]
+        dims = dims_of([*cells, *self.labels.results])
+        size = 1 + math.prod(result.size for result in self.labels.results)
+        keys = joint(self.labels.results, dims).astype(np.int64) + 1  # 0 is for no label
+        codes, held = occurring(paired(joint(cells, dims), keys, size) if cells else keys)
+
+        cut = tuple(dim for dim in dims if dim in sizes)
+        inner = Groups(
+            cut, (GroupDim(PART, Unlabelled(tuple(dims), codes), len(held)),), exhaustive=True
+        )
+        states = inner.apply(inputs, tuple(dict.fromkeys(reduced + cut)), Request(request.family))
+        states, shape = states.transpose(FIELD, PART, ...), [cell.size for cell in cells]
+        members = Members(held // size, math.prod(shape), held % size > 0)
+        rows = along_whole_axis(
+            partial(pooled_within, request, members), (len(request), members.cells), states.data
+        )
+        names = [FIELD, *(cell.name for cell in cells), *states.dims[2:]]
+        variable = xr.Variable(names, rows.reshape(len(request), *shape, *states.shape[2:]))
+        return variable.transpose(FIELD, *self.arranged(inputs, reduced)[2])
+
+    def _jackknife(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        from xmoments._numpy.within import EACH_POINT, leave_out_within
+
+        if hasattr(self.parted, "codes_of_parts"):
+            parts = self.parted.codes_of_parts(inputs, reduced)
+        elif request.frequency:
+            raise ValueError("with frequency weights and within, a jackknife needs blocks")
+        else:
+            parts = Unlabelled((), np.array(EACH_POINT))
+        dims = dims_of(self.labels.results)
+        groups = Unlabelled(tuple(dims), np.asarray(joint(self.labels.results, dims)))
+        more = {"groups": groups, "parts": parts}
+        return self.of_whole_cells(leave_out_within, {**inputs, **more}, reduced, request)
+
+
+def pooled_along(request: Request, axes: Sequence[int], states: Any) -> Any:
+    """Return the statistics of states whose groups lie along these axes."""
+    from xmoments._dask.jackknife_graph import along_whole_axis
+    from xmoments._numpy.within import Members, pooled_within
+
+    kept = [axis for axis in range(1, states.ndim) if axis not in axes]
+    count = math.prod(states.shape[axis] for axis in axes)
+    flat = states.transpose(0, *axes, *kept).reshape(
+        len(states), count, *(states.shape[a] for a in kept)
+    )
+    members = Members(np.zeros(count, np.int64), 1, np.ones(count, bool))
+    return along_whole_axis(partial(pooled_within, request, members), (len(request), 1), flat)[:, 0]
+
+
+def require_poolable(statistics: tuple[str, ...]) -> None:
+    if refused := [name for name in statistics if name in within.REFUSED]:
+        raise ValueError(
+            f"within takes each group's mean out, and then {listed(refused)} has no meaning or "
+            "no known distribution"
+        )
+
+
+def about_group_means(obj: Either, cells: Groups, labels: Any) -> Groups:
+    """Return the cells, which may have been cut into parts, with these groups in each."""
+    groups = groupers.by_labels(obj, groupers.requests(labels, {}), observed=True)
+    if any(dim not in groups.dims for dim in dims_of(groups.results)):
+        raise ValueError("the groups of within must not overlap, as these seasons do")
+    fields = {name: getattr(cells, name) for name in Groups.__dataclass_fields__}
+    fields |= {"used": cells.used + groups.used, "needs": cells.needs + groups.dims}
+    return Within(**fields, labels=groups, parted=cells)
