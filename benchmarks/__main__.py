@@ -10,6 +10,7 @@ SECTIONS = [
     "shapes",
     "groupings",
     "anomalies",
+    "ranks",
     "files",
     "archives",
     "compressed",

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any, Generic, Unpack
 
+import numpy as np
 import xarray as xr
 
 from xmoments._families.moments import SHAPE
@@ -25,10 +27,11 @@ from xmoments._xarray.options import (
     StateKeywords,
     of_order,
     options_from,
+    require_no_ranks,
     statistics_named,
 )
 from xmoments._xarray.reducing import summarize
-from xmoments._xarray.results import present
+from xmoments._xarray.results import present, present_quantiles
 from xmoments._xarray.summary import Summary
 
 
@@ -144,6 +147,60 @@ class Statistics(Displayed, Generic[Labelled]):
         """
         return self._one("max", dim, options)
 
+    def sum(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return Σ w x, which is 0 for a cell without points.
+
+        Examples
+        --------
+        >>> float(x.wmoments.sum(weights=w))
+        36.0
+        """
+        return self._one("sum", dim, options)
+
+    def median(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return the quantile 0.5."""
+        return self._one("median", dim, options)
+
+    def quantile(self, q: Any, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+        """Return NumPy's default quantile, or with weights that of xarray's ``weighted``.
+
+        For frequency weights it is that of the repeated values. Several ``q`` add the dimension
+        ``quantile``.
+
+        Examples
+        --------
+        >>> x.wmoments.quantile([0.25, 0.5], weights=w).values.round(9)
+        array([1.25, 3.  ])
+        """
+        levels = np.asarray(q, float)
+        if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must be one or more numbers from 0 to 1, not {q!r}")
+        names = [f"q{Decimal(repr(abs(level))).scaleb(2):f}" for level in levels.ravel().tolist()]
+        stats, chosen = tuple(dict.fromkeys(names)), options_from(options, Keywords)
+        summary = self._summary(stats, dim, chosen, self._refined(self._grouping, options))
+        return present_quantiles(summary, [stats.index(name) for name in names], levels)
+
+    def lmoment(
+        self,
+        order: int,
+        dim: Dims = None,
+        standardized: bool = False,
+        **options: Unpack[Keywords],
+    ) -> Labelled:
+        """Return Hosking's L-moment of order 1 to 4, weighted and unbiased by sample size.
+
+        ``standardized=True`` divides the third and the fourth by the second.
+
+        Examples
+        --------
+        >>> print(x.wmoments.lmoment(3, standardized=True, weights=w).values.round(4))
+        0.5093
+        """
+        name = of_order("lmoment", order)
+        names = {"lmoment1": "mean", "lmoment2": "lscale"}
+        names |= {"lmoment3": "lskew", "lmoment4": "lkurtosis"} if standardized else {}
+        return self._one(names.get(name, name), dim, options)
+
     def cov(self, other: Input, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
         """Return the covariance with another variable, corrected as the variance is.
 
@@ -231,7 +288,9 @@ class Statistics(Displayed, Generic[Labelled]):
 
         ``stats`` holds any of ``count``, ``sum_of_weights``, ``effective_size``, ``mean``,
         ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4``,
-        ``cumulant1`` to ``cumulant4``, ``min``, ``max``, and the tests ``skew_z``, ``kurtosis_z``
+        ``cumulant1`` to ``cumulant4``, ``min``, ``max``, ``sum``, ``median``, quantiles in per cent
+        such as ``q97.5``, ``iqr``, ``mad``, ``lscale``, ``lskew``, ``lkurtosis``, and the tests
+        ``skew_z``, ``kurtosis_z``
         and ``normality_pvalue``. With ``errors`` alone, it may also hold ``mean_error``, ``chi2``,
         ``reduced_chi2`` and ``chi2_pvalue``. The default is ``count``, ``effective_size``,
         ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``, and with ``other`` also ``cov``,
@@ -293,9 +352,15 @@ class Statistics(Displayed, Generic[Labelled]):
         grouping: Grouping,
         describe: bool,
     ) -> Any:
+        return present(self._summary(stats, dim, options, grouping), stats, describe)
+
+    def _summary(
+        self, stats: tuple[str, ...], dim: Dims, options: Options, grouping: Grouping
+    ) -> Summary:
+        if not isinstance(grouping, Groups):
+            require_no_ranks(stats, "windows are made by merging")
         parts = parts_for(stats) | ({SHAPE} if options.jackknife and has_tails(stats) else set())
-        summary = summarize(self._obj, grouping, dim, options, parts, stats)
-        return present(summary, stats, describe)
+        return summarize(self._obj, grouping, dim, options, parts, stats)
 
     def _facts(self) -> dict[str, str]:
         obj = self._obj
@@ -338,6 +403,7 @@ class Reductions(Statistics[Labelled]):
         if tag is not None and not all(isinstance(text, str) for text in tags):
             raise TypeError(f"tag must be text, such as '2026-12-24', not {tag!r}")
         names = statistics_named(stats, chosen)
+        require_no_ranks(names, "a state is there to be merged")
         chosen.require(names)
         summary = summarize(
             self._obj, self._grouping, dim, chosen, {SHAPE} | parts_for(names), None

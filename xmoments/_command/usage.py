@@ -24,7 +24,11 @@ def _flag(flag: str, text: str) -> click.Option:
 
 OUTPUT = {
     "Results": [
-        _one("--stats", "A,B", f"Any of {', '.join(STATISTICS)}.  [default: the usual moments]"),
+        _one(
+            "--stats",
+            "A,B",
+            f"Any of {', '.join(STATISTICS)}, q97.5.  [default: the usual moments]",
+        ),
         _flag("--biased", "Don't correct for sample size."),
         _flag("--independent", "For errors and tests: neighbours aren't alike."),
         _one("--min-count", "N", "Fewer points give NaN.", type=click.IntRange(0)),

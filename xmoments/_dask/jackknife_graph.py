@@ -93,8 +93,8 @@ def of_whole_cells(work: Callable[..., Floats], request: Request, points: Points
             }
     if steps > most:
         raise ValueError(
-            f"a task would have to hold all {steps:,} points of a cell, as single points and phase "
-            "weights need. A jackknife by blocks, such as blocks=20, works at any size"
+            f"a task would have to hold all {steps:,} points of a cell, as ranks, single points "
+            "and phase weights need. A jackknife by blocks, such as blocks=20, works at any size"
         )
 
     shape = np.broadcast_shapes(codes.shape, *(own.shape for own in inputs.values()))

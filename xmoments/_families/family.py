@@ -129,11 +129,11 @@ class Family:
         """Return the point, left out unless the condition holds."""
         return inputs.replace(weights=where(condition, inputs.weights, 0.0))
 
-    def _weight(self, inputs: Inputs) -> float:
+    def weight_of(self, inputs: Inputs) -> float:
         return functools.reduce(lambda w, part: part.weigh(inputs, w), self.parts, inputs.weights)
 
     def _point(self, inputs: Inputs, pivots: Pivots) -> Point:
-        weight, refused, weighing = self._weight(inputs), inputs.weights < 0, {"weights"}
+        weight, refused, weighing = self.weight_of(inputs), inputs.weights < 0, {"weights"}
         for part in self.parts:
             refused |= part.refuses(inputs)
             weighing.update(part.weighs)
@@ -189,7 +189,7 @@ class Family:
 
     def _used_point(self, inputs: Inputs, pivots: Pivots) -> Point:
         d = Record(vars(inputs) | {name: inputs[name] - pivots[name] for name in self._centred})
-        return Point(inputs, True, False, False, self._weight(inputs) * pivots.scale, d)
+        return Point(inputs, True, False, False, self.weight_of(inputs) * pivots.scale, d)
 
     # Cells that differ only in their values, as on a grid, share the sums of their weights. That
     # spares them masks too, for as long as each has all of its values or none.

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -48,7 +49,7 @@ class Statistic(NamedTuple):
     power: int | None
     title: str
     #: Takes a state, or else an array for each of the biased statistics in `of`.
-    biased: Callable[..., Any]
+    biased: Any = None
     unbiased: Formula | None = None
     #: Its name in CF's cell_methods, if it has one.
     cell_method: str | None = None
@@ -63,6 +64,9 @@ class Statistic(NamedTuple):
     other_power: int = 0
     #: That of its interval. Without one, a jackknife gives it no error.
     scale: Scale | None = None
+    #: Whether it needs the points in order, and so has no formula; and a quantile's level.
+    is_of_ranks: bool = False
+    level: float | None = None
 
 
 #: For each assumption, a test of the inputs and the kind of weights, and what to say if it fails.
@@ -88,6 +92,7 @@ _extreme = functools.partial(Statistic, 1, 1, needs=(EXTREMES,), finite=False)
 _fit = functools.partial(Statistic, 2, assumes="error weights")
 _pair = functools.partial(Statistic, needs=pairs.PAIR, assumes="pairs")
 _normality = functools.partial(_shape, 4, 0, assumes="one distribution")
+_ranked = functools.partial(Statistic, is_of_ranks=True)
 _ONE: Formula = lambda s: s.m2 / s.m2  # noqa: E731
 _MEAN = Statistic(1, 1, "mean", lambda s: s.pivot + s.offset, cell_method="mean", scale=Scale())
 _VARIANCE = Statistic(2, 2, "variance", lambda s: s.m2, f.M2, "variance", scale=Logarithmic(0.5))
@@ -99,6 +104,7 @@ NAMED = {
     "count": Statistic(0, None, "count", lambda s: s.count),
     "sum_of_weights": Statistic(0, None, "sum of weights", lambda s: s.weight),
     "effective_size": Statistic(0, None, "effective sample size", f.effective_size),
+    "sum": Statistic(0, 1, "sum", lambda s: s.weight * (s.pivot + s.offset), cell_method="sum"),
     "mean": _MEAN,
     "var": _VARIANCE,
     "std": Statistic(
@@ -131,6 +137,12 @@ NAMED = {
     "cumulant4": _shape(4, 4, "fourth cumulant", f.k4, f.K4, scale=ByFourthMoment(10, 1)),
     "min": _extreme("minimum", lambda s: s.min, cell_method="minimum"),
     "max": _extreme("maximum", lambda s: s.max, cell_method="maximum"),
+    "median": _ranked(1, 1, "median", cell_method="median", level=0.5),
+    "iqr": _ranked(2, 1, "interquartile range"),
+    "mad": _ranked(2, 1, "median absolute deviation"),
+    "lscale": _ranked(2, 1, "L-scale"),
+    "lskew": _ranked(3, 0, "L-skewness"),
+    "lkurtosis": _ranked(4, 0, "L-kurtosis"),
     "cov": _pair(
         2,
         1,
@@ -156,8 +168,27 @@ NAMED = {
     ),
 }
 
-#: With those that only a method's options lead to.
-STATISTICS = NAMED | {
+
+def level_of(name: object) -> float | None:
+    """Return the level of a quantile that is named in per cent, as `q97.5` is."""
+    is_quantile = isinstance(name, str) and re.fullmatch(r"q\d+(\.\d+)?", name)
+    level = float(f"{str(name)[1:]}e-2") if is_quantile else math.nan
+    return level if level <= 1 else None
+
+
+class _Table(dict[str, Statistic]):
+    def __missing__(self, name: str) -> Statistic:
+        if (level := level_of(name)) is None:
+            raise KeyError(name)
+        return _ranked(1, 1, f"{name[1:]}% quantile", level=level)
+
+
+#: With the quantiles, and those that only a method's options lead to.
+STATISTICS = _Table(NAMED)
+STATISTICS |= {
+    "quantile": _ranked(1, 1, "quantile"),
+    "lmoment3": _ranked(3, 1, "third L-moment"),
+    "lmoment4": _ranked(4, 1, "fourth L-moment"),
     "pearson": _shape(
         4, 0, "kurtosis", lambda s: f.b2(s) - 3 * (f.square_ratio(s) - 1), lambda s: f.G2(s) + 3
     ),
@@ -204,7 +235,7 @@ class Estimator:
         """Return the statistic, or NaN where it doesn't exist."""
         value = self.of_part(state)
         row = STATISTICS[self.name]
-        if not row.order:
+        if row.power is None:
             return value
         valid = state.count >= min_count
         if NOISE in self.family.parts and row.order > 1 and row.power == 0:
@@ -314,6 +345,10 @@ class Request:
         if self.has_tails or not names:
             names.append("mean")
         return tuple(dict.fromkeys(names))
+
+    @property
+    def has_ranks(self) -> bool:
+        return any(STATISTICS[name].is_of_ranks for name in self.statistics or ())
 
     @property
     def has_derived(self) -> bool:

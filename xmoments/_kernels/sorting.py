@@ -7,12 +7,15 @@ import numpy as np
 
 from xmoments._families.arithmetic import Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.stopping import watched
 
 #: Integers of scratch space for each key: the bucket that it goes to, and two buckets, so that most
 #: keys have one to themselves.
 ROOM = 3
 #: With more keys than this in a bucket, NumPy's sort is faster.
 _CROWDED = 64
+#: Sorting more keys takes long enough for someone to press Ctrl-C, so it watches a flag.
+LONG = 2**20
 
 #: An unsigned index, which numba needn't test for counting from the end.
 _at = np.uint64
@@ -22,14 +25,20 @@ def order_of(keys: Integers) -> Integers:
     """Return the order that sorts some keys, of which there is at least one."""
     rows, (ordered, order) = np.arange(len(keys)), np.empty((2, len(keys)), np.int64)
     ends = np.empty(ROOM * len(keys), np.int64)
-    return order if _sort_if_even(keys, rows, ends, ordered, order) else np.argsort(keys)
+    return (
+        order
+        if _sort_if_even(keys, rows, ends, ordered, order, watched.stop.flag)
+        else np.argsort(keys)
+    )
 
 
 @kernel
-def _sort_if_even(keys: Any, rows: Integers, ends: Integers, ordered: Any, at: Integers) -> bool:
+def _sort_if_even(
+    keys: Any, rows: Integers, ends: Integers, ordered: Any, at: Integers, stop: Integers
+) -> bool:
     fullest = into_buckets(keys, rows, len(keys), ends, ordered, at)
     if fullest <= _CROWDED:
-        finish_sorting(ordered, at, len(keys), fullest)
+        finish_sorting(ordered, at, len(keys), fullest, stop)
     return fullest <= _CROWDED
 
 
@@ -64,13 +73,15 @@ def into_buckets(
 
 
 @inline
-def finish_sorting(ordered: Any, at: Integers, n: int, furthest: int) -> None:
+def finish_sorting(ordered: Any, at: Integers, n: int, furthest: int, stop: Integers) -> None:
     """Sort by Shell's method, with gaps that suit keys no further than this from their places."""
     gap = 1
     while 9 * gap < furthest:
         gap = 3 * gap + 1
     while gap:
         for i in range(gap, n):
+            if n > LONG and stop[0]:
+                return
             key, row, j = ordered[_at(i)], at[_at(i)], i
             while j >= gap and ordered[_at(j - gap)] > key:
                 ordered[_at(j)], at[_at(j)] = ordered[_at(j - gap)], at[_at(j - gap)]

@@ -12,7 +12,6 @@ from xmoments._families.family import family_of
 from xmoments._families.leaving_out import LeavingOut
 from xmoments._families.statistics import Request
 from xmoments._kernels.all_but_one import all_but_one
-from xmoments._kernels.estimate import finished
 from xmoments._kernels.layout import by_group, fused_axes, offsets
 from xmoments._kernels.merge import pooled
 from xmoments._numpy.checks import readable, tolerance_of
@@ -106,8 +105,6 @@ def _results(
 def of_no_points(request: Request) -> Floats:
     """Return the rows of a cell without points."""
     nothing = np.zeros((len(request.family.fields), 1))
-    if not request.jackknife:
-        return finished(request, nothing)[:, 0]
     return error_rows(request, np.full((3 * len(request.left_out) + 1, 1), np.nan), nothing)[:, 0]
 
 

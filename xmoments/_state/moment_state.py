@@ -20,9 +20,18 @@ from xmoments._xarray.arrays import Dims, Labelled, listed
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.within import pooled_along, require_poolable
 from xmoments._xarray.names import dims_named, require_dims
-from xmoments._xarray.options import EstimateKeywords, Options, checked, of_order, statistics_named
+from xmoments._xarray.options import (
+    EstimateKeywords,
+    Options,
+    checked,
+    of_order,
+    require_no_ranks,
+    statistics_named,
+)
 from xmoments._xarray.results import present
 from xmoments._xarray.summary import Summary, coords_without, in_slots, standard_names
+
+_NO_POINTS = "a state doesn't hold the points"
 
 
 class MomentState(Displayed, Generic[Labelled]):
@@ -83,7 +92,8 @@ class MomentState(Displayed, Generic[Labelled]):
         (False, True)
         """
         options, parts = self._summary.options, set(self._summary.family.parts)
-        return tuple(name for name in NAMED if options.allows(name) and parts_for([name]) <= parts)
+        merged = (name for name, row in NAMED.items() if not row.is_of_ranks)
+        return tuple(name for name in merged if options.allows(name) and parts_for([name]) <= parts)
 
     def mean(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the weighted mean."""
@@ -124,6 +134,16 @@ class MomentState(Displayed, Generic[Labelled]):
     def max(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the greatest value, if the state was made with ``stats=["min", "max"]``."""
         return self._one("max", options)
+
+    def sum(self, **options: Unpack[EstimateKeywords]) -> Labelled:
+        """Return Σ w x."""
+        return self._one("sum", options)
+
+    def median(self, *_: Any, **__: Any) -> NoReturn:
+        """Refuse, as ``quantile`` and ``lmoment`` do: a state doesn't hold the points."""
+        raise ValueError(f"medians, quantiles and L-moments don't merge, and {_NO_POINTS}")
+
+    quantile = lmoment = median
 
     def cov(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the covariance, if the state was made with ``other``."""
@@ -347,6 +367,7 @@ class MomentState(Displayed, Generic[Labelled]):
         return replace(self._summary.options, **changes)
 
     def _request(self, stats: tuple[str, ...], options: Options) -> Request:
+        require_no_ranks(stats, _NO_POINTS)
         family = self._summary.family
         request = options.request(family, stats)
         if lacking := [name for name in stats if parts_for([name]) - set(family.parts)]:

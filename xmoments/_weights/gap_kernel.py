@@ -60,6 +60,7 @@ def weigh_gaps(
     mix: tuple[float, float],
     floats: Floats,
     integers: Integers,
+    stop: Integers,
     out: Floats,
 ) -> int:
     """Weigh the series `starts[i]:starts[i + 1]`; return what is wrong with a period, or 0.
@@ -94,7 +95,9 @@ def weigh_gaps(
             continue
 
         fullest = into_buckets(keys, rows, n, integers[1], floats[1], integers[2])
-        finish_sorting(floats[1], integers[2], n, fullest)
+        finish_sorting(floats[1], integers[2], n, fullest, stop)
+        if stop[0]:
+            return 0
         total = _share_gaps(floats[1], integers[2], n, wrap, _TIE * (cycles + 1) * wrap, out)
         h = 1 / (1 + math.exp(-(n - mix[0]) / mix[1])) if mix[1] else 1.0
         rest = 0.0

@@ -13,9 +13,10 @@ from xmoments._dask.gather import AnyArray, chunked, common_chunks, is_lazy, joi
 from xmoments._dask.shuffle import take
 from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._kernels.layout import by_group, frozen
-from xmoments._kernels.sorting import ROOM
+from xmoments._kernels.sorting import LONG, ROOM
+from xmoments._kernels.stopping import watched
 from xmoments._numpy.checks import readable, tolerance_of, without_bad_points
-from xmoments._numpy.tiles import Tile, part, run_all, thread_count, tiles
+from xmoments._numpy.tiles import Tile, part, run_all, run_aside, thread_count, tiles
 from xmoments._weights.gap_kernel import TOO_SHORT, VARYING, weigh_gaps
 
 _POINTS = 2**16
@@ -99,7 +100,12 @@ def _weigh(
     longest = ROOM * int(np.diff(starts).max())
     scratch = np.empty((2, longest)), np.empty((3, longest), np.int64)
     mix = scheme.mix or (0.0, 0.0)
-    fault = weigh_gaps(np.where(used, times, np.nan), periods, others, starts, mix, *scratch, out)
+    times = np.where(used, times, np.nan)
+
+    def weigh() -> int:
+        return weigh_gaps(times, periods, others, starts, mix, *scratch, watched.stop.flag, out)
+
+    fault = run_aside(weigh) if longest > ROOM * LONG else weigh()
     if fault == TOO_SHORT:
         raise ValueError("a period is so short, beside the times, that rounding hides the phases")
     if fault == VARYING:

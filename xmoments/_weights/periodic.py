@@ -13,6 +13,7 @@ from xmoments._families.statistics import Request
 from xmoments._kernels.estimate import finished
 from xmoments._numpy.error_rows import error_rows, scatter_of
 from xmoments._numpy.jackknife import of_no_points
+from xmoments._numpy.ranks import of_no_series, of_series
 from xmoments._numpy.reduction import Points
 from xmoments._numpy.series import Series, for_each_series
 from xmoments._weights.gap_schemes import Mix, checked_mix, numbers_of, periods_for, times_for
@@ -95,15 +96,20 @@ def periodic(obj: Either, groups: Groups, period: Any, times: Any, mix: Any) -> 
 
 def _reduce(mix: Mix, request: Request, points: Points, threads: int | None = None) -> Floats:
     work = partial(_leave_out if request.jackknife else _estimate, mix, request)
-    return for_each_series(work, request, points, of_no_points(request), threads)
+    empty = of_no_points(request) if request.jackknife else of_no_series(request)
+    return for_each_series(work, request, points, empty, threads)
 
 
 def _estimate(mix: Mix, request: Request, series: Series) -> Floats:
-    return finished(request, _states(mix, request, series, series.used(request.family), True))
+    return of_series(request, _weighed(mix, series, series.used(request.family), True))
 
 
 def _states(mix: Mix, request: Request, series: Series, used: Array, kept: Array | bool) -> Floats:
-    """Return the states of the points that are kept, with the phase weights that those have."""
+    return _weighed(mix, series, used, kept).states(request.family, series.bounds)
+
+
+def _weighed(mix: Mix, series: Series, used: Array, kept: Array | bool) -> Series:
+    """Return the points that are kept, with the phase weights that those have."""
     inputs = series.inputs
     samples = Samples(
         np.where(used & kept, 0.0, np.nan), inputs["times"], inputs["periods"], np.ones(1)
@@ -112,9 +118,7 @@ def _states(mix: Mix, request: Request, series: Series, used: Array, kept: Array
     # A point that isn't used stays as it is: it may yet spoil its cell, or be refused.
     with np.errstate(invalid="ignore"):
         weights = np.where(kept, inputs["weights"] * np.where(used, phases, 1), 0)
-    return Series({**inputs, "weights": weights}, series.bounds).states(
-        request.family, series.bounds
-    )
+    return Series({**inputs, "weights": weights}, series.bounds)
 
 
 def _leave_out(mix: Mix, request: Request, series: Series) -> Floats:

@@ -20,6 +20,7 @@ from xmoments._families.statistics import (
     OF_PAIRS,
     STATISTICS,
     Request,
+    level_of,
 )
 from xmoments._xarray.arrays import is_whole, listed
 from xmoments._xarray.inputs import Input
@@ -144,6 +145,10 @@ class Options:
         for name in statistics:
             if self.jackknife and name in NORMALITY:
                 raise ValueError(f"a jackknife gives no error of {name!r}; get it from describe")
+            if self.jackknife:
+                require_no_ranks([name], "a jackknife leaves out parts by merging the others")
+            if "noise" in self.inputs:
+                require_no_ranks([name], "noise can be taken only out of sums of powers")
             if not self.allows(name):
                 raise ValueError(f"{name!r} {ASSUMPTIONS[str(STATISTICS[name].assumes)][1]}")
 
@@ -166,6 +171,14 @@ class Options:
             self.jackknife,
             self.confidence,
             self.jackknife and self.has_memory,
+        )
+
+
+def require_no_ranks(statistics: Iterable[str], reason: str) -> None:
+    if ranked := [name for name in statistics if STATISTICS[name].is_of_ranks]:
+        raise ValueError(
+            f"{listed(ranked)} needs all of a cell's points in order, and doesn't merge as moments "
+            f"do, but {reason}"
         )
 
 
@@ -197,7 +210,7 @@ def checked(keywords: Mapping[str, Any], allowed: type) -> dict[str, Any]:
 
 def of_order(family: str, order: int) -> str:
     """Return the name of a moment, standardized moment or cumulant."""
-    orders = range(1 if family == "cumulant" else 2, 5)
+    orders = range(1 if family in ("cumulant", "lmoment") else 2, 5)
     if not is_whole(order) or order not in orders:
         raise ValueError(f"order must be one of {listed(orders)}, not {order!r}")
     return f"{family}{order}"
@@ -215,6 +228,6 @@ def statistics_named(
     if not names:
         raise ValueError(f"stats names no statistic; choose from {listed(NAMED)}")
     for name in names:
-        if name not in NAMED:
+        if name not in NAMED and level_of(name) is None:
             raise ValueError(f"unknown statistic {name!r}; {suggestion(name, NAMED)}")
     return names

@@ -1,6 +1,7 @@
 """Presents a summary's estimates as the DataArray or Dataset that the user gets."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from xmoments._families.statistics import STATISTICS, Statistic
 from xmoments._xarray import attributes
-from xmoments._xarray.arrays import listed
+from xmoments._xarray.arrays import FIELD, listed
 from xmoments._xarray.encoding import made_storable
 from xmoments._xarray.summary import Origin, Summary
 
@@ -37,6 +38,19 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
         return result
     attrs = dict(summary.data.attrs) if keep_attrs else {}
     return xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
+
+
+def present_quantiles(summary: Summary, rows: list[int], levels: Any) -> Any:
+    """Return these rows along the dimension `quantile`, or one with that as a scalar."""
+    if "quantile" in summary.data.variables or any(
+        "quantile" in v.dims for v in summary.variables()
+    ):
+        raise ValueError("the name 'quantile' is taken; rename what bears it")
+    estimates = [v[rows if levels.ndim else rows[0]] for v in summary.variables()]
+    dims = [FIELD, *["quantile"] * levels.ndim]
+    estimates = [xr.Variable([*dims, *v.dims[levels.ndim :]], v.data[None]) for v in estimates]
+    data = summary.data.assign_coords(quantile=levels)
+    return present(replace(summary, data=data, estimates=tuple(estimates)), ("quantile",), False)
 
 
 def _kept(summary: Summary) -> xr.Dataset:

@@ -114,6 +114,10 @@ class Groups:
             from xmoments._numpy.jackknife import leave_out_points
 
             return self.of_whole_cells(leave_out_points, inputs, reduced, request)
+        if request.has_ranks:
+            from xmoments._numpy.ranks import reduce_in_order
+
+            return self.of_whole_cells(reduce_in_order, inputs, reduced, request)
         return self._by(_reduce, inputs, reduced, request)
 
     def of_whole_cells(

@@ -14,7 +14,7 @@ from xmoments._families.family import family_of
 from xmoments._families.statistics import NORMALITY, Request
 from xmoments._kernels.layout import by_group
 from xmoments._numpy.checks import readable
-from xmoments._xarray.arrays import Names, elementwise, listed, taken
+from xmoments._xarray.arrays import FIELD, Names, elementwise, listed, taken
 from xmoments._xarray.groupings.blocks import dims_of, joint
 from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
 from xmoments._xarray.options import Options
@@ -35,6 +35,8 @@ class WithMemory(Groups):
         if len(reduced) != 1:
             assert self.options is not None
             self.options.require_no_memory(NORMALITY, f"cells along {listed(reduced)}")
+        if request.has_ranks:
+            return self._with_ranks(inputs, reduced, request)
         states = super().apply(inputs, reduced, Request(request.family))
         squares = Request(family_of(frozenset()), ("mean", "sum_of_weights"))
         lagged = [
@@ -43,6 +45,16 @@ class WithMemory(Groups):
         ]
         arrays = [variable.transpose(*states.dims).data for variable in (states, *lagged)]
         return xr.Variable(states.dims, by_cell(partial(_finished, request), len(request), *arrays))
+
+    def _with_ranks(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        names = request.statistics or ()
+        tests = tuple(name for name in names if name in NORMALITY)
+        others = tuple(name for name in names if name not in NORMALITY)
+        first = self.apply(inputs, reduced, replace(request, statistics=tests))
+        second = super().apply(inputs, reduced, replace(request, statistics=others))
+        return xr.Variable.concat([first, second], FIELD)[
+            [(tests + others).index(n) for n in names]
+        ]
 
     def _pairs(self, inputs: NamedArrays, dim: Hashable, lag: int) -> NamedArrays:
         """Pair each point with the one so many steps before it in its group."""

@@ -16,6 +16,7 @@ from xmoments._xarray.groupings import groupers
 from xmoments._xarray.groupings.blocks import PART, dims_of, joint
 from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
 from xmoments._xarray.groupings.numbering import occurring, paired
+from xmoments._xarray.options import require_no_ranks
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ def pooled_along(request: Request, axes: Sequence[int], states: Any) -> Any:
 
 
 def require_poolable(statistics: tuple[str, ...]) -> None:
+    require_no_ranks(statistics, "within pools the moments of groups")
     if refused := [name for name in statistics if name in within.REFUSED]:
         raise ValueError(
             f"within takes each group's mean out, and then {listed(refused)} has no meaning or "
