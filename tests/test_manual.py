@@ -32,8 +32,10 @@ def run_page(tmp_path, monkeypatch):
     return run
 
 
-def test_the_readme_runs_as_typed(run_page, run):
+def test_the_readme_runs_as_typed(run_page, run, capsys):
     found = run_page("README")["shape"]
+    shown = re.findall(r"```text\n(.*?)```", PAGES["README"], re.DOTALL)
+    assert capsys.readouterr().out.split() == shown[0].split()
     assert abs(found["kurtosis"].compute().median() + 1.5) < 0.1
     commands = re.findall(r"^xmoments (.*)$", PAGES["README"], re.MULTILINE)
     assert commands

@@ -1,4 +1,9 @@
-"""The graph of moving windows. A task goes from points to estimates, so states stay out of it."""
+"""The graph of moving windows. A task goes from points to estimates, so states stay out of it.
+
+Each place where Dask begins on overlapping blocks keeps an overlap in memory. A few empty tasks
+under the last block make its ordering begin there alone. That rests on how `dask.order` ranks
+branches, which a test checks; were it to change, memory would grow and results would not.
+"""
 
 import math
 from collections.abc import Callable

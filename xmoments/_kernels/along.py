@@ -1,4 +1,8 @@
-"""The kernel for series whose points lie side by side: the lanes hold successive points."""
+"""The kernel for series whose points lie side by side: the lanes hold successive points.
+
+For the four moments, the inner loop of `along` and `across` has just enough registers on AVX2. One
+more running sum, or an unrolled loop, spills them and costs half as much time again.
+"""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -1,6 +1,10 @@
 """The kernels for a shuffled table: each point is added to the sums in its group's slot.
 
 A slot is sums, of which the tally comes first in every family, and then pivots.
+
+A shuffled table's ids are numbered by hashing, and each point is added to its group's slot. From
+some hundred thousand ids on, neither the hash table nor the slots fit in the cache. `partition.py`
+then first moves the rows into ranges of ids, at the price of a copy of each column.
 """
 
 import functools

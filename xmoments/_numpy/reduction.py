@@ -1,4 +1,9 @@
-"""Reduces arrays in memory over some axes, whole or by group, with the kernel that suits them."""
+"""Reduces arrays in memory over some axes, whole or by group, with the kernel that suits them.
+
+Choosing a kernel and its tables of offsets depends only on how the arrays lie, so the last few such
+plans are kept. States that are finished at once lie in memory that each thread keeps, since fresh
+pages cost more than the work in them, above all on a Dask worker.
+"""
 
 import functools
 import math
