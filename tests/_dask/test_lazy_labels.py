@@ -76,6 +76,9 @@ def test_labels_of_several_dimensions():
 
 @pytest.mark.parametrize("name", ["ids", "observed", "periods", "blocks in groups"])
 def test_ten_times_the_rows_need_about_the_same_memory(name):
+    if name in ("observed", "blocks in groups") and dask.__version__ < "2026":
+        pytest.skip("older Dask reads further ahead where two sets of labels are paired")
+
     def job(chunks):
         rows = da.arange(20_000 * chunks, chunks=20_000)
         t = np.datetime64("2001", "s") + (rows * 7919 % 30_000_000).astype("m8[s]")

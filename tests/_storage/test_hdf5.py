@@ -21,7 +21,7 @@ FILTERS = [
     {"zlib": True, "shuffle": False},
     {"zlib": True, "shuffle": True},
     {"zlib": True, "shuffle": True, "fletcher32": True},
-    {"compression": "zstd"},
+    *[{"compression": "zstd"}] * bool(netCDF4.__has_zstandard_support__),
 ]
 
 

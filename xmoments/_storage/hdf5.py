@@ -43,6 +43,8 @@ class Places(NamedTuple):
 @functools.lru_cache(16)
 def places_of(stamp: Stamp, name: str) -> Places | None:
     """Return the places of a variable, given by its path in the file, unless it is beyond us."""
+    # If both wheels bring a library of one name, the first is used, and only netCDF4 needs it.
+    import netCDF4  # noqa: F401, I001
     import h5py
 
     group, _, base = name.rpartition("/")
