@@ -50,7 +50,9 @@ def test_the_recipes_give_the_right_numbers(run_page):
     assert_allclose(page["skewness"]["runs/warm"].tas, scipy.stats.skew(tas**2, bias=False))
     assert page["skewness"]["grid"].identical(page["tree"]["grid"])
 
-    pooled = tas.reshape(10, 365)[:, 92:107]
+    angles = 2 * np.pi * np.arange(len(tas))[:, None] / 365 * [1, 2, 3]
+    cycle = np.column_stack([np.ones(len(tas)), np.cos(angles), np.sin(angles)])
+    pooled = (tas - cycle @ np.linalg.lstsq(cycle, tas)[0]).reshape(10, 365)[:, 92:107]
     day = page["climatology"].sel(dayofyear=100)
     assert_allclose(
         [day["count"], day["kurtosis"]], [150, scipy.stats.kurtosis(pooled, None, bias=False)]
@@ -61,6 +63,8 @@ def test_the_recipes_give_the_right_numbers(run_page):
     assert_allclose(
         page["detrended"]["skew"], scipy.stats.skew(scipy.signal.detrend(tas), bias=False)
     )
+    terms = np.column_stack([page["index"], np.arange(len(tas)), cycle])
+    assert_allclose(page["found"].slope, np.linalg.lstsq(terms, page["driven"].values)[0][0])
     assert page["annual"].notnull().values.tolist() == [False] + [True] * 9
 
     second = page["casts"].isel(obs=slice(120, 200))
