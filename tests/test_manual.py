@@ -61,7 +61,7 @@ def test_the_recipes_give_the_right_numbers(run_page):
     smooth = page["smooth"].to_series()
     assert_allclose(page["autocorrelation"], [smooth.autocorr(lag) for lag in (1, 2, 3, 4)])
     assert_allclose(
-        page["detrended"]["skew"], scipy.stats.skew(scipy.signal.detrend(tas), bias=False)
+        page["detrended"].wmoments.skew(), scipy.stats.skew(scipy.signal.detrend(tas), bias=False)
     )
     terms = np.column_stack([page["index"], np.arange(len(tas)), cycle])
     assert_allclose(page["found"].slope, np.linalg.lstsq(terms, page["driven"].values)[0][0])
