@@ -254,6 +254,35 @@ def test_arrays_without_labels_are_known_by_all_of_their_values(run):
     assert merging(run, "a_in.nc", "other.nc", "--dim time") is None
 
 
+@pytest.mark.parametrize(
+    "first, second, job, may_merge",
+    [
+        ("bare.nc --sel lat=10..30", "bare.nc --sel lat=20..40", "--dim time", False),
+        ("bare.nc --sel lat=10..30", "bare.nc", "--dim time --dim lat", False),
+        ("bare.nc --sel lat=10..20", "bare.nc --sel lat=30..40", "--dim lat --dim time", True),
+        ("steps.nc --sel time=0..6", "steps.nc --sel time=6..", "--dim time", False),
+        ("steps.nc --sel time=0..6", "steps.nc --sel time=7..", "--dim time", True),
+        ("steps.nc --sel time=3..6", "steps2.nc --sel time=3..6", "--dim time", True),
+        ("steps.nc later.nc", "later.nc", "--dim time", False),
+        ("early.nc late.nc", "late.nc", "--dim lat", False),
+        ("late.nc early.nc", "early.nc --sel time=2000-01-02", "--dim lat", False),
+        ("early.nc late.nc --sel time=..2000-01-08", "late.nc", "--dim lat --dim time", False),
+        ("early.nc late.nc --sel time=..2000-01-06", "late.nc", "--dim lat --dim time", True),
+        ("bare.nc bare2.nc --concat-dim member --dim member", "bare2.nc", "--dim time", False),
+    ],
+)
+def test_cuts_and_files_of_arrays_that_lack_some_labels(run, first, second, job, may_merge):
+    grid = noise(time=12, lat=4)[1].rename("v")
+    bare, dated = grid.assign_coords(lat=[10, 20, 30, 40]), grid.assign_coords(time=TIMES["days"])
+    steps = bare.assign_coords(time=range(12))
+    files = {"bare": bare, "bare2": bare + 1, "steps": steps, "steps2": steps + 1}
+    files |= {"later": (steps + 2).assign_coords(time=range(12, 24))}
+    for name, array in (files | {"early": dated[:6], "late": dated[6:]}).items():
+        array.to_netcdf(f"{name}.nc")
+    error = merging(run, first, second, job)
+    assert error is None if may_merge else "counted twice" in error
+
+
 def test_the_command_leaves_a_total_as_it_was(run):
     X.to_netcdf("in.nc")
     job, merge = (

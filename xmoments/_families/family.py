@@ -8,7 +8,7 @@ scaled to about 1. A kernel guesses both from its first points, sums, and sums a
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from xmoments._families.arithmetic import (
@@ -115,6 +115,10 @@ class Family:
 
     def no_pivots(self) -> Pivots:
         return Pivots({"scale": 1.0} | dict.fromkeys(self._centred, 0.0))
+
+    def state_of(self, fields: Iterable[Any]) -> State:
+        """Return the state whose fields, numbers or arrays, come in this family's order."""
+        return State(dict(zip(self.fields, fields, strict=True)))
 
     def no_state(self) -> State:
         return State(dict.fromkeys(self.fields, 0.0))

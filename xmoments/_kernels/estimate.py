@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Floats, State
+from xmoments._families.arithmetic import Floats
 from xmoments._families.statistics import Request
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
@@ -46,7 +46,7 @@ def finish_groups(request: Request, groups: Any, states: Floats, out: Floats) ->
 def _by_numpy(request: Request, states: Floats, out: Floats) -> None:
     # NumPy's scalars take a fraction of the time of its arrays of one.
     fields = states.ravel() if out[0].size == 1 else states.reshape(len(states), out[0].size)
-    state = State(dict(zip(request.family.fields, fields, strict=True)))
+    state = request.family.state_of(fields)
     with np.errstate(all="ignore"):
         for row, estimator in enumerate(request.estimators.each):
             out[row] = np.reshape(estimator.value(state, request.min_count), out.shape[1:])

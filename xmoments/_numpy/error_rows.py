@@ -58,7 +58,7 @@ def error_rows(
     plain = replace(request, jackknife=False)
     if others := tuple(name for name in request.statistics or () if not STATISTICS[name].scale):
         rows |= zip(others, of_cells(replace(plain, statistics=others)), strict=True)
-    state = State(dict(zip(request.family.fields, totals, strict=True)))
+    state = request.family.state_of(totals)
     tails = (
         _tails(plain, of_cells, state, estimates["mean"].stderr) if request.has_tails else Tails()
     )

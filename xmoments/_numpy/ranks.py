@@ -39,7 +39,7 @@ def of_series(request: Request, series: Series) -> Floats:
     if others := tuple(name for name in names if not STATISTICS[name].is_of_ranks):
         rows = dict(zip(others, finished(replace(request, statistics=others), states), strict=True))
     if ranked := [name for name in names if name not in rows]:
-        state = State(dict(zip(request.family.fields, states, strict=True)))
+        state = request.family.state_of(states)
         with np.errstate(all="ignore"):
             rows |= _ranked(request, ranked, series, state)
     return np.stack([rows[name] for name in names])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmoments._families import formulas, within
-from xmoments._families.arithmetic import TINY, Array, Floats, Integers, State
+from xmoments._families.arithmetic import TINY, Array, Floats, Integers
 from xmoments._families.error_bars import NOISE, scatter_of_variance
 from xmoments._families.leaving_out import PARTS
 from xmoments._families.statistics import STATISTICS, Request
@@ -54,7 +54,7 @@ def _statistics(request: Request, members: Members, states: Floats, totals: Floa
     if plain := tuple(name for name in names if not within.is_pooled(name)):
         rows = dict(zip(plain, finished(replace(request, statistics=plain), totals), strict=True))
     if pooled := tuple(name for name in names if within.is_pooled(name)):
-        whole = State(dict(zip(family.fields, totals, strict=True)))
+        whole = family.state_of(totals)
         with np.errstate(all="ignore"):
             variance, *values = _pooled(request, ("var", *pooled), members, states)
             is_valid = (whole.count >= request.min_count) & ~np.isnan(whole.pivot)
@@ -71,7 +71,7 @@ def _pooled(
     needed = within.moments_for(names)
     each = finished(replace(request, statistics=needed, min_count=0), states)
     moments = dict(zip(needed, each, strict=True))
-    group = State(dict(zip(request.family.fields, states, strict=True)))
+    group = request.family.state_of(states)
     group = formulas.as_frequencies(group) if request.frequency else group
     if "cov" in needed:
         moments["other_var"] = group.other_m2 / (2 * group.e2 if request.unbiased else 1)
@@ -137,7 +137,7 @@ def _of_part(request: Request, members: Members, states: Floats, totals: Floats)
     names = request.statistics or ()
     pooled = tuple(filter(within.is_pooled, names))
     rows = dict(zip(pooled, _pooled(request, pooled, members, states), strict=True))
-    rest = State(dict(zip(request.family.fields, totals, strict=True)))
+    rest = request.family.state_of(totals)
     return [rows[n] if n in rows else request.estimator(n).of_part(rest) for n in names]
 
 

@@ -1,5 +1,6 @@
 """`with_source`: lets a state's record know the files and the cuts that it was made from."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array, Integers
+from xmoments._opening.archive import open_archive
 from xmoments._opening.cuts import cuts_of
 from xmoments._opening.selection import Selections
 from xmoments._state.moment_state import MomentState
-from xmoments._state.record.keys import digest, keys_of
+from xmoments._state.record.keys import digest, keys_of, only_count
 from xmoments._state.record.record import UNKNOWN, Call, Record
 from xmoments._state.record.rows import Rows, lengths_covered
 from xmoments._xarray.arrays import Labelled
@@ -31,7 +33,8 @@ def with_source(
     """Return a new state that also knows which rows went into it, as those of the command do.
 
     Where labels can't show a repeat, as in a table, digests of the values then do: under any name,
-    and in a file that has grown. They come from the same read as the state.
+    and in a file that has grown. They come from the same read as the state, unless
+    :func:`open_archive` has cut the files or made members of them: those are read once more, whole.
 
     Parameters
     ----------
@@ -56,21 +59,58 @@ def with_source(
     cuts = dict(cuts_of(data.variables, sel, [where] if isinstance(where, str) else where))
     if group := data.encoding.get("group"):  # those of one file are other data, as bands are
         cuts["/"] = [[([group, 0], [group, 1])]]
-    record = Record.of(call).with_cuts(cuts)
+    record, rows = Record.of(_without_counters(call, data)), Rows()
     dims = [dim for dim in call.reduced if dim in data.dims]
-    if dims and UNKNOWN in record.axes_of(int(record.reduced[0])):
+    is_unlabelled = UNKNOWN in record.axes_of(int(record.reduced[0]))
+    if any(is_unlabelled or _are_consecutive(data.indexes.get(dim)) for dim in dims):
+        for label, conditions in cuts_of(data.variables, data.encoding.get("sel"), ()).items():
+            cuts[label] = [*cuts.get(label, ()), *conditions]
         names = sorted((origin.name for origin in summary.origins), key=str)
-        record = replace(record, rows=_rows(data, names, dims, call))
-    return state._of(replace(summary, record=record))
+        rows = Rows.joined([_rows(own, names, call) for own in _uncut(data, names, call)])
+    return state._of(replace(summary, record=replace(record.with_cuts(cuts), rows=rows)))
 
 
-def _rows(data: xr.Dataset, names: Sequence[Hashable], dims: list[Hashable], call: Call) -> Rows:
-    sizes = data.encoding.get("source_sizes", {})
-    dim = next((dim for dim in dims if dim in sizes), dims[0])
-    lengths = sizes.get(dim, [data.sizes[dim]])
-    files = [PurePath(path).name for path in data.encoding.get("sources", ["the data"])]
-    if not sum(lengths):
+def _reopened(data: xr.Dataset, path: str) -> xr.Dataset:
+    return open_archive(path, group=data.encoding["group"], missing=data.encoding["missing"])
+
+
+def _without_counters(call: Call, data: xr.Dataset) -> Call:
+    """Labels that only count steps say no more once they have been cut."""
+    reduced = dict(call.reduced)
+    for dim in reduced.keys() & data.indexes.keys():
+        index = data.indexes[dim]
+        if index.dtype.kind in "iuf" and dim in data.encoding.get("sel", ()):
+            index = _reopened(data, data.encoding["sources"][0]).indexes.get(dim, index)
+        if index.dtype.kind in "iuf" and only_count(keys_of(index)):
+            reduced[dim] = None
+    return call._replace(reduced=reduced)
+
+
+def _are_consecutive(index: pd.Index | None) -> bool:
+    """Such labels may go on from another file's, and the two together would only count steps."""
+    return index is not None and index.dtype.kind in "iu" and bool((np.diff(index) == 1).all())
+
+
+def _along(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> Hashable | None:
+    """Return the dimension along which a file may grow: its dates, or else one that is reduced."""
+    dims = [dim for name in names for dim in data[name].dims]
+    dated = (dim for dim in dims if hasattr(data.indexes.get(dim), "year"))
+    return next(itertools.chain(dated, (dim for dim in dims if dim in call.reduced)), None)
+
+
+def _uncut(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> list[xr.Dataset]:
+    """Return the files with all their values: as one Dataset, if they lie end to end in that."""
+    if "sel" not in data.encoding or _along(data, names, call) in data.encoding["source_sizes"]:
+        return [data]
+    return [_reopened(data, path) for path in data.encoding["sources"]]
+
+
+def _rows(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> Rows:
+    names = [name for name in names if name in data.variables]
+    if (dim := _along(data, names, call)) is None or not data.sizes[dim]:
         return Rows()
+    lengths = data.encoding.get("source_sizes", {}).get(dim, [data.sizes[dim]])
+    files = [PurePath(path).name for path in data.encoding.get("sources", ["the data"])]
     owners = np.repeat(np.arange(len(lengths)), [len(lengths_covered(n)) for n in lengths])
     covered = np.concatenate([lengths_covered(length) for length in lengths]).astype(np.int64)
     starts = np.cumsum([0, *lengths[:-1]])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Floats, State
+from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.statistics import Request
 from xmoments._kernels.estimate import finished
 from xmoments._numpy.error_rows import error_rows, scatter_of
@@ -138,7 +138,7 @@ def _leave_out(mix: Mix, request: Request, series: Series) -> Floats:
         for part in range(max(1, int(parts.max()) + 1)):
             fields = _states(mix, request, series, used, (parts >= 0) & (parts != part))
             # Means are taken from the cell's own, whose digits would otherwise hide their scatter.
-            rest = State(dict(zip(request.family.fields, fields, strict=True)))
+            rest = request.family.state_of(fields)
             rest = rest.replace(pivot=rest.pivot - totals[request.family.fields.index("pivot")])
             shares.append(1 - rest.count / count)
             without.append([estimator.of_part(rest) for estimator in estimators])

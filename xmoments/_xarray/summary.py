@@ -94,7 +94,10 @@ def slot(number: int) -> str:
 
 def in_slots(variables: Iterable[xr.Variable], coords: xr.Coordinates, attrs: Attrs) -> xr.Dataset:
     """Return the `data` of a summary."""
-    return xr.Dataset({slot(i): variable for i, variable in enumerate(variables)}, coords, attrs)
+    slots = {slot(i): variable for i, variable in enumerate(variables)}
+    if len(slots) == 1 and not (coords or attrs):  # merging nothing is a quarter of a small call
+        return xr.DataArray(slots[slot(0)]).to_dataset(name=slot(0))
+    return xr.Dataset(slots, coords, attrs)
 
 
 def coords_without(obj: Either, dims: Iterable[Hashable]) -> xr.Dataset:

@@ -4,7 +4,7 @@ Each file has a digest of all its rows, and of its first 1, 2, 4, … Files of o
 exactly, and one that has grown is known by its beginning.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,6 +25,18 @@ class Rows:
     digests: Any = field(default_factory=lambda: np.zeros(0, np.int64))
     #: The name of each digest's file, or None once it is old.
     names: tuple[str | None, ...] = ()
+
+    @classmethod
+    def joined(cls, each: Sequence["Rows"]) -> "Rows":
+        """Return the digests of several files of one call, still lazy."""
+        each = [rows for rows in each if rows.names]
+        if len(each) < 2:
+            return each[0] if each else cls()
+        return cls(
+            np.hstack([rows.spans for rows in each]),
+            np.concatenate([rows.digests for rows in each]),
+            tuple(name for rows in each for name in rows.names),
+        )
 
     def computed(self) -> "Rows":
         return replace(self, digests=np.asarray(self.digests))
