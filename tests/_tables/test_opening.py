@@ -118,3 +118,16 @@ def test_a_cut_off_file_is_refused(fits_file, save):
         path.write_bytes(path.read_bytes()[:size])
         with pytest.raises(ValueError, match=f"{path.name}' is cut off"):
             xmoments.open_table(path)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_text_groups_alike_from_any_files_chunks_and_graph(suffix, tmp_path):
+    ids = [["b", None, "a", "b"], [None] * 4, ["c", "a", "a", None]]
+    frames = [pd.DataFrame({"id": own, "x": np.arange(4.0) + i}) for i, own in enumerate(ids)]
+    frames[2]["id"] = pd.Categorical(ids[2], ["unused", "c", "a"])
+    for i, frame in enumerate(frames):
+        getattr(frame, f"to_{suffix}")(tmp_path / f"{i}.{suffix}", index=False)
+    table = xmoments.open_table(tmp_path)
+    for own in table, table.persist(), table.chunk(5), table.compute():
+        found = own.x.wmoments.groupby(own.id).mean()
+        assert found.to_series().to_dict() == {"a": 3.0, "b": 1.5, "c": 2.0}

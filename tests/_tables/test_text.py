@@ -109,6 +109,12 @@ def test_text_in_quotes_stays_text(ids, read):
     assert read('"id","x"\n"{}",1\n"{}",2\n'.format(*ids)).id.values.tolist() == ids
 
 
+@pytest.mark.parametrize("ids", [["+1", "1"], ["-0", "0"], ["-0.0", "0.0"], ["1", "1e0"]])
+def test_no_two_spellings_of_a_number_become_one_label(ids, read):
+    assert read("id,x\n{},1\n{},2\n".format(*ids), labels="id").id.values.tolist() == ids
+    assert read('"id","x"\n"{}","1"\n"{}","2"\n'.format(*ids)).id.values.tolist() == ids
+
+
 def test_labels_that_differ_never_become_one(read):
     assert read('"id","x"\n"1.1","1"\n"1.10","2"\n').id.values.tolist() == ["1.1", "1.10"]
     assert read("id,x\n1.1,1\n1.10,2\n", labels="id").id.values.tolist() == ["1.1", "1.10"]

@@ -26,6 +26,20 @@ class Survey(NamedTuple):
     ends: list[Array]
 
 
+def spelt_out(coded: da.Array) -> da.Array:
+    """Return the text that blocks of `Coded` stand for. As labels, it is read in that form."""
+    name, blocks = f"{coded.name}-text", range(coded.npartitions)
+    tasks = (Task((name, i), np.asarray, TaskRef((coded.name, i))) for i in blocks)
+    return new_array(name, tasks, coded.chunks, coded, dtype=object)
+
+
+def _blocks_of(array: da.Array) -> da.Array:
+    coded = array.name.removesuffix("-text")
+    if coded != array.name and coded in array.dask.layers:
+        return da.Array(array.dask, coded, array.chunks, meta=array._meta)
+    return declared(array)
+
+
 def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool) -> Survey:
     """Read the labels once, on whichever scheduler is active. `distinct` finds those of a block."""
 
@@ -37,7 +51,7 @@ def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool)
         labels = of_block(np.concatenate([part.labels for part in parts])).labels
         return Survey(labels, [ends for part in parts for ends in part.ends])
 
-    level = [dask.delayed(of_block)(block) for block in declared(array).to_delayed().flat]
+    level = [dask.delayed(of_block)(block) for block in _blocks_of(array).to_delayed().flat]
     while len(level) > 1:
         starts = range(0, len(level), _BRANCHES)
         level = [dask.delayed(of_several)(*level[i : i + _BRANCHES]) for i in starts]
@@ -65,7 +79,7 @@ def codes_of(
 
 def mapped(array: da.Array, number: Callable[[Array, Array], Array], table: Array) -> da.Array:
     """Return `number(block, table)` for each block. The table travels once to each worker."""
-    array = declared(array)
+    array = _blocks_of(array)
     name = "wmoments-codes-" + tokenize(array, number, table)
     shared = DataNode(f"{name}-table", table)
     tasks: list[Any] = [shared]

@@ -102,6 +102,23 @@ class LazyCodes:
         return np.asarray(self.array[tile])
 
 
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Stands in for a column of text. An object for each row would cost more than the grouping."""
+
+    #: A place among the words for each row, or -1.
+    codes: Array
+    #: They may repeat, and some may not be used.
+    words: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.append(self.words, np.array([None])).take(self.codes)
+
+
 class Factor(NamedTuple):
     """One way to group points: a code for each, below `size`, or -1 for no group.
 

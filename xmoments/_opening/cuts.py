@@ -17,9 +17,9 @@ from xmoments._xarray.names import split_label
 _Variables = Mapping[Any, xr.Variable]
 
 
-def cuts_of(variables: _Variables, sel: Selections, where: Iterable[str]) -> Cuts:
+def cuts_of(variables: _Variables, sels: Iterable[Selections], where: Iterable[str]) -> Cuts:
     cuts: dict[str, list[list[Any]]] = {}
-    for wanted in Wanted.each_in(sel):
+    for wanted in (own for sel in sels for own in Wanted.each_in(sel)):
         kind, turn = _kind(variables, wanted.label), turn_of(wanted.label, variables)
         intervals = [own for span in wanted.ranges for own in _of_range(span, kind, turn)]
         cuts.setdefault(str(wanted.label), []).append(intervals)

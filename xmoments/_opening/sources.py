@@ -56,18 +56,17 @@ def with_source(
     summary = state._summary
     if not isinstance(call := summary.record, Call):
         raise ValueError("this state has been merged, cut or saved; give it its source before that")
-    cuts = dict(cuts_of(data.variables, sel, [where] if isinstance(where, str) else where))
-    if group := data.encoding.get("group"):  # those of one file are other data, as bands are
-        cuts["/"] = [[([group, 0], [group, 1])]]
-    record, rows = Record.of(_without_counters(call, data)), Rows()
+    record, sels = Record.of(_without_counters(call, data)), [sel]
     dims = [dim for dim in call.reduced if dim in data.dims]
     is_unlabelled = UNKNOWN in record.axes_of(int(record.reduced[0]))
     if any(is_unlabelled or _are_consecutive(data.indexes.get(dim)) for dim in dims):
-        for label, conditions in cuts_of(data.variables, data.encoding.get("sel"), ()).items():
-            cuts[label] = [*cuts.get(label, ()), *conditions]
         names = sorted((origin.name for origin in summary.origins), key=str)
         rows = Rows.joined([_rows(own, names, call) for own in _uncut(data, names, call)])
-    return state._of(replace(summary, record=replace(record.with_cuts(cuts), rows=rows)))
+        record, sels = replace(record, rows=rows), [sel, data.encoding.get("sel")]
+    cuts = dict(cuts_of(data.variables, sels, [where] if isinstance(where, str) else where))
+    if group := data.encoding.get("group"):  # those of one file are other data, as bands are
+        cuts["/"] = [[([group, 0], [group, 1])]]
+    return state._of(replace(summary, record=record.with_cuts(cuts)))
 
 
 def _reopened(data: xr.Dataset, path: str) -> xr.Dataset:

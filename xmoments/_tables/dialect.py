@@ -13,7 +13,7 @@ LONGEST_LINE, MOST_COLUMNS = 1_000_000, 10_000
 _SAMPLE = 200
 #: In order of preference. A space stands for any run of them.
 _SEPARATORS = ";\t,| "
-_NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 
 #: A line's number and its text; a record's first line and its fields.
 Line = tuple[int, str]
@@ -27,6 +27,8 @@ class Dialect(NamedTuple):
     names: list[str]
     #: The header's last line.
     header: int
+    #: The last line above the rows: that one, or one of dashes, where units would stand.
+    above: int
 
 
 def lines_of(text: str) -> Iterator[Line]:
@@ -41,10 +43,10 @@ def lines_of(text: str) -> Iterator[Line]:
 def quoted_columns(lines: Iterable[Line], dialect: Dialect) -> set[int]:
     """Return the columns whose quotes declare them text: without need, and beside bare numbers."""
     separator, opening = dialect.separator, rf'(^|{re.escape(dialect.separator)})( *)"(?!")'
-    sample = itertools.islice(lines, dialect.header, dialect.header + _SAMPLE)
+    sample = itertools.islice(lines, dialect.above, dialect.above + _SAMPLE)
     marked = [(number, re.sub(opening, '\\1\\2"\1', line)) for number, line in sample]
     fields = [pair for _, row in records_of(marked, separator) for pair in enumerate(row)]
-    bare = {i for i, field in fields if _NUMBER.fullmatch(field)}
+    bare = {i for i, field in fields if NUMBER.fullmatch(field)}
     quoted = {i for i, field in fields if field[:1] == "\1" and separator not in field}
     return quoted - bare if bare else set()
 
@@ -102,9 +104,9 @@ def sniff(lines: Iterable[Line]) -> Dialect:
     if (
         is_poor
         and not set(first) & set(_SEPARATORS[:-1])
-        and not _NUMBER.fullmatch(first.split()[0])
+        and not NUMBER.fullmatch(first.split()[0])
     ):
-        return Dialect("\0", [first], number)
+        return Dialect("\0", [first], number, number + _is_rule(rows, number + 1))
     if best is None:
         raise ValueError(
             f"found no header: a line of names, before the numbers, near line {rows[0][0]}"
@@ -130,15 +132,20 @@ def _candidate(sample: list[Line], separator: str) -> tuple[int, Dialect] | None
         for i, (number, fields) in enumerate(records)
         if len(fields) <= width + 1 and sum(map(bool, fields)) + (not fields[0]) >= filled
     )
-    if any(_NUMBER.fullmatch(name) for name in names):
+    if any(NUMBER.fullmatch(name) for name in names):
         comments = [
             (n, text.strip().lstrip("#"))
             for n, text in sample
             if n < number and text.lstrip().startswith("#")
         ]
         last = [own for own in records_of(comments, separator) if len(own[1]) == width][-1:]
-        if place or not last or any(_NUMBER.fullmatch(name) for name in last[0][1]):
+        if place or not last or any(NUMBER.fullmatch(name) for name in last[0][1]):
             return None
         ((number, names),) = last  # astronomers put the header in a comment
     fitting = 1 + sum(n > number and len(fields) == width for n, fields in records)
-    return fitting, Dialect(separator, names, number + sum(name.count("\n") for name in names))
+    header = number + sum(name.count("\n") for name in names)
+    return fitting, Dialect(separator, names, header, header + _is_rule(records, header + 1))
+
+
+def _is_rule(rows: list[Row], number: int) -> bool:
+    return any(n == number and not "".join(fields).strip("- ") for n, fields in rows)

@@ -61,9 +61,8 @@ def open_parquet(path: Location) -> TableFile | str:
     for run in runs:
         rows = sum(metadata.row_group(number).num_rows for number in run)
         index = {name: whole[done : done + rows] for name, whole in ranges.items()}
-        pieces.append(
-            Piece(path, rows, functools.partial(_read, path.resolve(), footer, run, index))
-        )
+        read = functools.partial(_read, path.resolve(), footer, schema, run, index)
+        pieces.append(Piece(path, rows, read))
         done += rows
     return TableFile(path, schema, pieces, spans, left_out)
 
@@ -120,16 +119,15 @@ def _footer(version: tuple[Any, ...]) -> Any:
 def _read(
     path: Location,
     footer: Any,
+    schema: Any,
     groups: list[int],
     ranges: dict[str, range],
     places: Sequence[Place],
 ) -> Any:
-    stored = [place for place in places if place[0] not in ranges]
-    with _file(path, footer) as file:
-        # One field of a struct can be read alone, but not one of a list of structs.
-        kinds = {place: file.schema_arrow.field(place[0]).type for place in stored}
-    names = [".".join(p) if pa.types.is_struct(kinds[p]) else p[0] for p in stored]
-    texts = [p[0] for p in stored if kinds[p] in (pa.string(), pa.large_string())]
+    kinds = {place: schema.field(place[0]).type for place in places if place[0] not in ranges}
+    # One field of a struct can be read alone, but not one of a list of structs.
+    names = [".".join(p) if pa.types.is_struct(kind) else p[0] for p, kind in kinds.items()]
+    texts = [p[0] for p, kind in kinds.items() if kind in (pa.string(), pa.large_string())]
     with _file(path, footer, read_dictionary=texts) as file:
         table = file.read_row_groups(groups, list(dict.fromkeys(names)), use_threads=False)
     for name, own in ranges.items():

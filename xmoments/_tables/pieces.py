@@ -170,15 +170,18 @@ def without_sentinels(array: Any, sentinels: Sequence[str]) -> Any:
     return pc.if_else(pc.is_in(array, pa.array([n.item() for n in held], array.type)), None, array)
 
 
+def to_codes(array: Any, first: int) -> tuple[Array, Array]:
+    """Return text as its words, and for each row a code from `first` on, or -1 for a null."""
+    if not pa.types.is_dictionary(array.type):
+        array = pc.dictionary_encode(array.cast(pa.large_string()))
+    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    codes = pc.add(array.indices.cast(pa.int32()), pa.scalar(first, pa.int32()))
+    return codes.fill_null(-1).to_numpy(), array.dictionary.to_numpy(zero_copy_only=False)
+
+
 def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:
     """Return values in this dtype, with NaN, NaT or None for a null."""
     kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
-        # Ids repeat, so their rows share one Python string.
-        coded = array if kind != array.type else pc.dictionary_encode(array)
-        coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
-        words = np.append(coded.dictionary.to_numpy(zero_copy_only=False), [None])  # type: ignore[arg-type]
-        return words.take(coded.indices.cast(pa.int32()).fill_null(-1).to_numpy())
     array = array.cast(kind)
     if dtype.kind in "Mm" and not pa.types.is_null(kind):
         try:  # NumPy would wrap around

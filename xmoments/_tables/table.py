@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
+from xmoments._numpy.factors import Coded
 from xmoments._tables.pieces import (
     ROWS,
     Leaf,
@@ -21,6 +22,7 @@ from xmoments._tables.pieces import (
     Span,
     TableFile,
     leaves,
+    to_codes,
     to_numpy,
     without_sentinels,
 )
@@ -31,6 +33,7 @@ from xmoments._xarray.names import split_label, suggestion
 class Column(NamedTuple):
     place: Place
     dtype: np.dtype[Any]
+    is_text: bool
     in_list: bool
     unit: str | None
     sentinels: Sequence[str]
@@ -78,37 +81,40 @@ class Table:
         sizes = self.sizes and [self.sizes[i] for i in kept]
         return replace(self, pieces=[self.pieces[i] for i in kept], sizes=sizes)
 
-    def read(self, *names: str) -> list[Array]:
+    def read(self, *names: str) -> list[Array | Coded]:
         """Return some columns in memory."""
         columns = [self.columns[name] for name in names]
         for column in (column for column in columns if column.fault):
             raise ValueError(column.fault)
-        out = [
-            np.empty(sum(self._length(i, c) for i in range(len(self.pieces))), c.dtype)
-            for c in columns
-        ]
-        done = [0] * len(out)
+        steps = range(len(self.pieces))
+        ends = [np.cumsum([0, *(self._length(i, column) for i in steps)]) for column in columns]
+        dtypes = [np.int32 if column.is_text else column.dtype for column in columns]
+        out = [np.empty(own[-1], dtype) for own, dtype in zip(ends, dtypes, strict=True)]
+        words: list[list[str]] = [[] for _ in columns]
         for i, piece in enumerate(self.pieces):
-            for j, (values, lengths) in enumerate(
-                piece.columns([column.place for column in columns])
-            ):
-                own = to_numpy(without_sentinels(values, columns[j].sentinels), columns[j].dtype)
-                if self.sizes is not None and lengths is None:
-                    own = np.repeat(own, self.sizes[i]) if self.exploded else own
-                elif self.sizes is not None and not np.array_equal(
-                    np.asarray(lengths), self.sizes[i]
-                ):
+            for j, (values, lengths) in enumerate(piece.columns([c.place for c in columns])):
+                if columns[j].is_text:
+                    own, more = to_codes(values, len(words[j]))
+                    words[j] += more.tolist()
+                else:
+                    own = to_numpy(
+                        without_sentinels(values, columns[j].sentinels), columns[j].dtype
+                    )
+                if self.sizes and lengths is None and self.exploded:
+                    own = np.repeat(own, self.sizes[i])
+                if self.sizes and not (lengths is None or np.array_equal(lengths, self.sizes[i])):
                     raise ValueError(
                         f"in {str(piece.path)!r}, the lists of {names[j]!r} have other lengths "
                         "than those beside them; choose columns whose lists go together"
                     )
-                out[j][done[j] : done[j] + len(own)] = own
-                done[j] += len(own)
-        return out
+                out[j][ends[j][i] : ends[j][i + 1]] = own
+        each = zip(out, words, columns, strict=True)
+        return [Coded(own, np.array(text, object)) if c.is_text else own for own, text, c in each]
 
     def dataset(self, lazy: bool) -> xr.Dataset:
         """Return a variable for each column, along `row`, or for lists along `sample`."""
-        arrays = map(self._lazy, self.columns) if lazy else self.read(*self.columns)
+        names = list(self.columns)
+        arrays = map(self._lazy, names) if lazy else map(np.asarray, self.read(*names))
         variables = {}
         for (name, column), array in zip(self.columns.items(), arrays, strict=True):
             dim = "sample" if column.in_list and not self.exploded else "row"
@@ -131,11 +137,14 @@ class Table:
         import dask.array as da
         from dask.task_spec import Task
 
-        column, key = self.columns[name], f"wmoments-column-{self._token}-{name}"
+        from xmoments._dask.labels import spelt_out
+
+        column, key = self.columns[name], f"wmoments-column-{name}-{self._token}"
         parts = [self.part(run) for run in self._runs] or [self]
         tasks = {(key, i): Task((key, i), _one_column, part, name) for i, part in enumerate(parts)}
         chunks = tuple(sum(self._length(i, column) for i in run) for run in self._runs) or (0,)
-        return da.Array(tasks, key, (chunks,), meta=np.empty(0, column.dtype))
+        array = da.Array(tasks, key, (chunks,), meta=np.empty(0, column.dtype))
+        return spelt_out(array) if column.is_text else array
 
     @functools.cached_property
     def _runs(self) -> list[list[int]]:
@@ -155,7 +164,7 @@ class Table:
         return uuid.uuid4().hex
 
 
-def _one_column(table: Table, name: str) -> Array:
+def _one_column(table: Table, name: str) -> Array | Coded:
     return table.read(name)[0]
 
 
@@ -197,7 +206,8 @@ def table_of(files: Sequence[TableFile], choices: Choices) -> Table:
         is_label = name == choices.labels or (bool(lists) and not in_list and not choices.explode)
         sentinels = () if is_label else choices.sentinels
         span = functools.partial(_span, files, place, empty if in_list else 0, sentinels)
-        columns[name] = Column(place, _dtype(kinds, span), in_list, unit, sentinels, fault)
+        is_text = "text" in map(_kind, set(kinds))
+        columns[name] = Column(place, _dtype(kinds, span), is_text, in_list, unit, sentinels, fault)
     return Table(columns, pieces, sizes, choices.explode)
 
 

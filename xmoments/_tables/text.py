@@ -17,9 +17,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from xmoments._tables.dialect import Dialect, Row, lines_of, quoted_columns, records_of, sniff
+from xmoments._tables.dialect import (
+    NUMBER,
+    Dialect,
+    Row,
+    lines_of,
+    quoted_columns,
+    records_of,
+    sniff,
+)
 from xmoments._tables.pieces import TableFile, held
-from xmoments._tables.text_columns import TextColumn, decimal_marks, is_number
+from xmoments._tables.text_columns import TextColumn, decimal_marks
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "cp1252"]
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)( ?:)?")
@@ -44,7 +52,7 @@ def open_text(path: Path, wanted: Collection[str] | None, labels: Collection[str
 
 
 def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -> Any:
-    separator, names, header = dialect = sniff(lines_of(text))
+    separator, names, header, _ = dialect = sniff(lines_of(text))
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"line {header} names the column {repeated[0]!r} twice")
     fields, quoted = _fields(text, dialect), quoted_columns(lines_of(text), dialect)
@@ -76,26 +84,21 @@ def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -
 
 def _rows(text: str, dialect: Dialect) -> Iterator[Row]:
     """Yield the rows below the header, each with as many fields as that has."""
-    separator, names, header = dialect
-    width = len(names)
-    for number, fields in records_of(
-        itertools.islice(lines_of(text), header, None), separator, width
-    ):
+    separator, names, header, above = dialect
+    width, lines = len(names), itertools.islice(lines_of(text), above, None)
+    for number, fields in records_of(lines, separator, width):
         if any(fields[width:]) or any(names[len(fields) :]):
             raise ValueError(
                 f"line {number} has {len(fields)} fields, but the header on line {header} "
                 f"has {width}"
             )
-        if number > header + 1 or "".join(fields).strip("-"):
-            yield number, (fields + [""] * width)[:width]
+        yield number, (fields + [""] * width)[:width]
 
 
 def _fields(text: str, dialect: Dialect) -> Any:
     """Return the fields as a table of text. Lines that aren't plain CSV are first made so."""
-    separator, names, header = dialect
-    body = text[sum(len(line) for _, line in itertools.islice(lines_of(text), header)) :]
-    if rule := re.match(rf"[ {re.escape(separator)}]*-[- {re.escape(separator)}]*[\r\n]", body):
-        body = body[rule.end() :]  # dashes under the header, where units would stand
+    separator, names, _, above = dialect
+    body = text[sum(len(line) for _, line in itertools.islice(lines_of(text), above)) :]
     has_comments = "#" in body and re.search(r"(^|[\r\n])\s*#(?!N/A)", body)
     has_odd_quotes = '"' in body and (body.count('"') % 2 or ' "' in body)
     if separator not in " \0" and not (has_comments or has_odd_quotes or "\0" in body):
@@ -136,6 +139,6 @@ def _total_in(fields: Any) -> tuple[int, str] | None:
         column, first = filled[0]
         if _TOTAL.fullmatch(first) and not pc.any(pc.equal(column[:row], first)).as_py():
             return row, first
-        if any(is_number(field) for _, field in filled):
+        if any(NUMBER.fullmatch(field) for _, field in filled):
             break
     return None

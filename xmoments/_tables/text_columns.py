@@ -24,6 +24,13 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _CLOCK = r"([ T]\d{1,2}:\d\d.*)?"
 _YEAR_FIRST, _YEAR_LAST = r"\d{4}[-/]\d\d?[-/]\d\d?" + _CLOCK, r"\d\d?[-/.]\d\d?[-/.]\d{4}" + _CLOCK
 _WORDED = rf"(\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )\d{{4}}" + _CLOCK
+_TYPED = re.compile(rf"[-+−.,]?\d|(?i:true|false|[-+]?inf)|{_MONTH} ")
+#: How programs write each type.
+_PLAIN = {
+    pa.int64(): re.compile(r"-?\d+"),
+    pa.float64(): re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?"),
+    pa.timestamp("us"): re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?"),
+}
 
 
 def _without(text: Any, words: list[str]) -> Any:
@@ -36,10 +43,6 @@ def _matches(text: Any, pattern: str) -> Array:
         .fill_null(False)
         .to_numpy(zero_copy_only=False)
     )
-
-
-def is_number(field: str) -> bool:
-    return re.fullmatch(r"[-+−]?[\d.,]+([eEdD][-+]?\d+)?", field) is not None
 
 
 def decimal_marks(columns: Any) -> set[str]:
@@ -69,27 +72,23 @@ class TextColumn:
     def typed(self, is_declared_text: bool, is_label: bool) -> Any:
         """Labels, and values in quotes, stay text if two spellings of them would become one."""
         first = self.given.drop_null()[:_SAMPLE].to_pylist()
-        looks_typed = any(
-            re.match(rf"[-+−.,]?\d|(?i:true|false|[-+]?inf)|{_MONTH} ", v) for v in first
-        )
         is_date = bool(first) and re.fullmatch(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_WORDED}", first[0])
-        if (is_declared_text and not is_date) or not (
-            looks_typed or set(first) <= {*_NULLS, *_DASHES}
-        ):
+        may_be_typed = any(map(_TYPED.match, first)) or set(first) <= {*_NULLS, *_DASHES}
+        if not may_be_typed or (is_declared_text and not is_date):
             return self._as_text()
         typed = self._cast(first)
         typed = self._typed_with_care() if typed is None else typed
-        if pa.types.is_floating(typed.type) and (
-            is_label
-            or (first and f'"{first[0]}"' in self.content and self.separator not in first[0])
-        ):
+        is_number = pa.types.is_floating(typed.type) or pa.types.is_integer(typed.type)
+        if is_number and (is_label or self._holds_quoted_ids(first[0] if first else "")):
             spellings = pc.count_distinct(self.given.filter(pc.is_valid(typed))).as_py()
-            if pc.count_distinct(typed).as_py() < spellings and (is_label or self._is_all_ids()):
-                return self._as_text()
+            if pc.count_distinct(pc.add(typed, pa.scalar(0, typed.type))).as_py() < spellings:
+                return self._as_text()  # adding zero has made 0 of -0
         return typed
 
-    def _is_all_ids(self) -> bool:
+    def _holds_quoted_ids(self, first: str) -> bool:
         """Where every field is quoted, measurements are told by their seldom repeating."""
+        if self.separator in first or f'"{first}"' not in self.content:
+            return False
         return bool(pc.count_distinct(self.given).as_py() <= max(10, len(self.given) // 2))
 
     def _as_text(self) -> Any:
@@ -103,20 +102,12 @@ class TextColumn:
     def _cast(self, first: list[str]) -> Any:
         """Let Arrow convert a column that is spelt as programs write it, or else return None."""
         known = [value for value in first if value not in _NULLS]
-        patterns = {
-            pa.int64(): r"-?\d+",
-            pa.float64(): r"-?\d+(\.\d*)?([eE][-+]?\d+)?",
-            pa.timestamp("us"): r"\d{4}-\d\d-\d\d([ T][\d:.]+)?",
-        }
-        kind = next(
-            (k for k, p in patterns.items() if all(map(re.compile(p).fullmatch, known))), None
-        )
+        kind = next((k for k, plain in _PLAIN.items() if all(map(plain.fullmatch, known))), None)
+        if kind is None or not known:
+            return None
         may_be_thousands = all(re.fullmatch(r"-?\d+(\.\d{3})?", value) for value in known)
-        if (
-            kind is None
-            or not known
-            or (kind == pa.float64() and may_be_thousands and self.separator != ",")
-        ):
+        is_float = kind == pa.float64()
+        if is_float and may_be_thousands and (self.separator != "," or "," in self.marks()):
             return None
         text = self.given if len(known) == len(first) else _without(self.given, _NULLS)
         try:
@@ -126,12 +117,8 @@ class TextColumn:
         if kind == pa.int64():  # ids such as 007, and hexadecimal
             is_odd = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
             return None if pc.any(is_odd).as_py() else typed
-        is_huge = kind == pa.float64() and not (pc.max(pc.abs(typed)).as_py() or 0) < 2**53
-        return (
-            None
-            if is_huge or (kind == pa.float64() and may_be_thousands and "," in self.marks())
-            else typed
-        )
+        is_huge = is_float and not (pc.max(pc.abs(typed)).as_py() or 0) < 2**53
+        return None if is_huge else typed
 
     def _refuse(self, where: Array, fault: str) -> None:
         if where.any():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xmoments._families.arithmetic import Array, Integers
-from xmoments._numpy.factors import LazyCodes
+from xmoments._numpy.factors import Coded, LazyCodes
 from xmoments._xarray.arrays import is_lazy
 
 #: Takes flat labels, and returns their codes and what those stand for.
@@ -78,8 +78,11 @@ def _as_array(index: pd.Index, like: Array) -> Array:
     return index.to_numpy(object if like.dtype.kind in "OSUT" else like.dtype.newbyteorder("="))
 
 
-def _of_block(block: Array) -> tuple[Array, Array]:
+def _of_block(block: Array | Coded) -> tuple[Array, Array]:
     """Return a block's codes and its distinct labels. Objects are slow to sort, and aren't."""
+    if isinstance(block, Coded):
+        codes, used = occurring(block.codes)
+        return codes, block.words[used]
     if block.dtype != object or np.ma.isMaskedArray(block):
         codes, index = distinct(block)
     else:
@@ -133,7 +136,8 @@ def _extremes(block: Array) -> Array:
 
 
 def _cut_within(cut: Cutter, block: Array, ends: Array) -> Array:
-    return cut(np.concatenate([_flat(block), ends]))[0][: block.size]
+    flat = _flat(np.asanyarray(block))
+    return cut(np.concatenate([flat, ends]))[0][: flat.size]
 
 
 def array_of(codes: Any) -> Any:
