@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xmoments._kernels import scatter, slide, stopping
+from xmoments._kernels import scatter, slide, sorting, stopping
 from xmoments._numpy import jackknife, moving, reduction
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
@@ -89,3 +89,12 @@ def test_the_kernel_of_the_jackknife_watches_its_flag(monkeypatch):
     monkeypatch.setattr(stopping.watched, "stop", stopping.Stop())
     stopping.watched.stop.flag[0] = 1
     assert x.wmoments.jackknife(stats=["mean"], independent=True).dof != 4999
+
+
+def test_the_sort_moves_no_key_once_its_flag_is_set():
+    keys, rows = np.arange(9)[::-1].copy(), np.arange(9)
+    for flag, expected in (0, rows), (1, 0 * rows):
+        ordered, ends = np.zeros(9, np.int64), np.empty(9 * sorting.ROOM, np.int64)
+        is_done = sorting._sort_if_even(keys, rows, ends, ordered, rows.copy(), np.array([flag]))
+        assert is_done != flag
+        np.testing.assert_array_equal(ordered, expected)

@@ -115,7 +115,7 @@ def rank_series(
                 n, heaviest = n + 1, max(heaviest, weights[row])
         if not (n and size >= 1):
             continue
-        finish_sorting(x, at, n, into_buckets(keys, rows, n, integers[2], x, at), stop)
+        finish_sorting(x, at, n, into_buckets(keys, rows, n, integers[2], x, at, stop), stop)
         if stop[0]:
             return
         # Equal weights become exactly 1, and repeats stay whole numbers.

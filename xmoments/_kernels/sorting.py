@@ -25,26 +25,23 @@ def order_of(keys: Integers) -> Integers:
     """Return the order that sorts some keys, of which there is at least one."""
     rows, (ordered, order) = np.arange(len(keys)), np.empty((2, len(keys)), np.int64)
     ends = np.empty(ROOM * len(keys), np.int64)
-    return (
-        order
-        if _sort_if_even(keys, rows, ends, ordered, order, watched.stop.flag)
-        else np.argsort(keys)
-    )
+    is_sorted = _sort_if_even(keys, rows, ends, ordered, order, watched.stop.flag)
+    return order if is_sorted else np.argsort(keys)
 
 
 @kernel
 def _sort_if_even(
     keys: Any, rows: Integers, ends: Integers, ordered: Any, at: Integers, stop: Integers
 ) -> bool:
-    fullest = into_buckets(keys, rows, len(keys), ends, ordered, at)
+    fullest = into_buckets(keys, rows, len(keys), ends, ordered, at, stop)
     if fullest <= _CROWDED:
         finish_sorting(ordered, at, len(keys), fullest, stop)
-    return fullest <= _CROWDED
+    return fullest <= _CROWDED and not stop[0]
 
 
 @inline
 def into_buckets(
-    keys: Any, rows: Integers, n: int, ends: Integers, ordered: Any, at: Integers
+    keys: Any, rows: Integers, n: int, ends: Integers, ordered: Any, at: Integers, stop: Integers
 ) -> int:
     """Nearly sort n keys into `ordered` and their rows into `at`; return the most in a bucket."""
     lowest = highest = keys[0]
@@ -59,16 +56,19 @@ def into_buckets(
     chosen = ends[buckets:]
     for i in range(n):
         chosen[i] = int((keys[i] - low) * scale)
-    for i in range(n):
-        ends[_at(chosen[i])] += 1
+    # The passes that leap about in memory take seconds for a long series.
+    for first in range(0, n, LONG):
+        for i in range(first, first if stop[0] else min(first + LONG, n)):
+            ends[_at(chosen[_at(i)])] += 1
     fullest = before = 0
     for i in range(buckets):
         fullest = max(fullest, ends[i])
         ends[i], before = before, before + ends[i]
-    for i in range(n):
-        bucket = _at(chosen[i])
-        place = ends[bucket]
-        ordered[_at(place)], at[_at(place)], ends[bucket] = keys[i], rows[i], place + 1
+    for first in range(0, n, LONG):
+        for i in range(first, first if stop[0] else min(first + LONG, n)):
+            bucket, key, row = _at(chosen[_at(i)]), keys[_at(i)], rows[_at(i)]
+            place = ends[bucket]
+            ordered[_at(place)], at[_at(place)], ends[bucket] = key, row, place + 1
     return fullest
 
 
@@ -78,7 +78,7 @@ def finish_sorting(ordered: Any, at: Integers, n: int, furthest: int, stop: Inte
     gap = 1
     while 9 * gap < furthest:
         gap = 3 * gap + 1
-    while gap:
+    while gap and not stop[0]:
         for i in range(gap, n):
             if n > LONG and stop[0]:
                 return

@@ -94,7 +94,7 @@ def weigh_gaps(
         if n == 0:
             continue
 
-        fullest = into_buckets(keys, rows, n, integers[1], floats[1], integers[2])
+        fullest = into_buckets(keys, rows, n, integers[1], floats[1], integers[2], stop)
         finish_sorting(floats[1], integers[2], n, fullest, stop)
         if stop[0]:
             return 0
