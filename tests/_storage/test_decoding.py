@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from netCDF4 import default_fillvals
 from numpy.testing import assert_allclose, assert_array_equal
 
+import xmoments
 from xmoments._storage.decoding import reader_for
 
 
@@ -107,3 +109,31 @@ def test_odd_attributes(stored, attrs, expected):
 def test_attributes_that_leave_no_right_reading_are_refused(attrs, cause):
     with pytest.raises(ValueError, match=cause):
         read(np.int16([1]), **attrs)
+
+
+@pytest.mark.parametrize(
+    "dtype, attrs",
+    [
+        ("i2", {"scale_factor": np.float32(0.01), "add_offset": 273.15, "_FillValue": np.int16(7)}),
+        (">i2", {"valid_range": np.int16([-3, 5]), "missing_value": np.int16([2, 4])}),
+        ("f4", {"valid_min": -2.5, "missing_value": np.float32(3)}),
+        ("f4", {}),
+    ],
+)
+def test_many_values_are_read_as_netcdf4_reads_them(dtype, attrs, tmp_path):
+    stored = np.random.default_rng(0).integers(-9, 9, 2**16 + 9).astype(dtype)
+    stored[0] = -0.0
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("n", len(stored))
+        endian, others = "big" if ">" in dtype else "native", dict(attrs)
+        fill = others.pop("_FillValue", None)
+        variable = file.createVariable("x", dtype, ["n"], endian=endian, fill_value=fill)
+        variable[:] = stored
+        variable.setncatts(others)
+        is_missing = np.ma.getmaskarray(variable[:])
+    expected = stored.astype(float)
+    if "scale_factor" in attrs:
+        expected = expected * float(attrs["scale_factor"]) + attrs["add_offset"]
+    found = xmoments.open_archive(path, chunks=None).x
+    np.testing.assert_allclose(found, np.where(is_missing, np.nan, expected), 1e-9)
+    assert found.values[:9].tobytes() == xmoments.open_archive(path).x[:9].values.tobytes()

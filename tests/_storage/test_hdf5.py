@@ -97,8 +97,16 @@ def test_deflated_chunks_need_no_second_opening(deflated, monkeypatch):
 
 
 @pytest.mark.parametrize("damage", ["flipped", "short", "long", "cut"])
-def test_a_damaged_chunk_is_an_error_that_names_the_file(deflated, damage):
+@pytest.mark.parametrize("is_exported", [True, False])
+def test_a_damaged_chunk_is_an_error_that_names_the_file(
+    deflated, damage, is_exported, monkeypatch
+):
     import zlib
+
+    from xmoments._storage import inflating
+
+    if not is_exported:
+        monkeypatch.setattr(inflating, "_own", None)
 
     with h5py.File(deflated, "r+") as file:
         content = file["x"].id.read_direct_chunk((3000,))[1]
@@ -110,7 +118,7 @@ def test_a_damaged_chunk_is_an_error_that_names_the_file(deflated, damage):
         }[damage]
         file["x"].id.write_direct_chunk((3000,), new)
     ds = xmoments.open_archive(deflated)
-    assert ds.x[:3000].wmoments.count() == 3000
+    np.testing.assert_array_equal(ds.x[:3000], np.arange(3000) % 5)
     with pytest.raises(ValueError, match="a.nc' is cut off or damaged"):
         ds.x.compute()
 

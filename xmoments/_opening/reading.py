@@ -19,7 +19,7 @@ from xmoments._xarray.attributes import referenced
 from xmoments._xarray.encoding import bounds_of
 
 #: The values in a chunk that is worth a task.
-CHUNK_POINTS = 2**22
+CHUNK_POINTS = 2**23
 #: Labels and static variables of up to this size are read while their file is open anyway.
 _SMALL = 2**12
 

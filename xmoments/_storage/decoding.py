@@ -19,8 +19,8 @@ from xmoments._storage.variable import Stored
 LIMITS = ("valid_range", "valid_min", "valid_max")
 _SENTINELS = ("_FillValue", "missing_value")
 _CONSUMED = (*_SENTINELS, "scale_factor", "add_offset", "_Unsigned")
-#: Values are masked and unpacked so many at a time.
-_IN_CACHE = 2**16
+#: For no more values, such as labels, loading a kernel costs more than it saves.
+_FEW = 2**16
 _SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 _PLAIN_DATES = re.compile(
     rf"({'|'.join(_SECONDS)}) since ((?:1[6-9]|2\d)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d)?)"
@@ -67,22 +67,16 @@ class Reader:
 
     def numbers(self, stored: Array) -> Array:
         """Return floats, with NaN where one is missing."""
-        flat = np.asarray(stored).reshape(-1)
-        out = (
-            flat
-            if flat.dtype == self.floats and not self.packing
-            else np.empty(flat.size, self.floats)
-        )
-        for start in range(0, flat.size, _IN_CACHE):
-            part = slice(start, start + _IN_CACHE)
-            values, missing = self.read(flat[part])
-            if out is flat and not missing.any():
-                continue
-            if out is flat:  # which isn't ours to change
-                out = flat.copy()
-            out[part] = values
-            np.copyto(out[part], np.nan, where=missing)
-        return out.reshape(np.shape(stored))
+        values = np.asarray(stored).astype(self.dtype, copy=False)
+        if values.size > _FEW and self.dtype.str[1:] not in ("f2", "i8", "u8"):
+            from xmoments._kernels.unpacking import unpacked
+
+            if self.changes_nothing:
+                return values.astype(self.floats, copy=False)
+            limits = self.low, self.high
+            return unpacked(values, self.sentinels, limits, self.packing, self.floats)
+        values, missing = self.read(values)
+        return np.where(missing, np.nan, values.astype(self.floats, copy=False))
 
     def labels(self, stored: Array) -> Array:
         """Return numbers too, but keep whole ones whole: ids may have more digits than floats."""

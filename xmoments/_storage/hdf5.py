@@ -139,21 +139,24 @@ def _chunk(
     # Deflating adds a few bytes to what it can't shrink.
     if size > 2 * out.nbytes + 1024 if _DEFLATE in places.filters else size != out.nbytes:
         raise ValueError(f"its chunk at {first} is said to have {size:,} bytes")
-    room = borrowed("chunk", (size // 8 + 1,)) if places.filters else out.reshape(-1)
-    content: Any = room.view(np.uint8)[:size]
+    # Each filter that is undone writes to the next place, and the last one to `out`.
+    is_shuffled = _SHUFFLE in places.filters and out.itemsize > 1
+    inflated = _bytes("shuffled", out.nbytes) if is_shuffled else out.reshape(-1).view(np.uint8)
+    content = _bytes("deflated", size) if _DEFLATE in places.filters else inflated
     file.seek(offset)
     if file.readinto(content) != size:  # type: ignore[attr-defined]
         raise ValueError(f"its chunk at {first} ends early")
     if _DEFLATE in places.filters:
-        import deflate
+        from xmoments._storage.inflating import inflate
 
-        content = np.frombuffer(deflate.zlib_decompress(content, out.nbytes), np.uint8)
-        if len(content) != out.nbytes:
-            raise ValueError(f"its chunk at {first} inflates to too few bytes")
-    if _SHUFFLE in places.filters and out.itemsize > 1:
+        if not inflate(content, inflated):
+            raise ValueError(f"its chunk at {first} doesn't inflate to {out.nbytes:,} bytes")
+    if is_shuffled:
         from xmoments._kernels.unshuffle import unshuffle
 
-        unshuffle(content, out)
-    elif places.filters:
-        out.reshape(-1).view(np.uint8)[:] = content
+        unshuffle(inflated, out)
     return out
+
+
+def _bytes(name: str, size: int) -> Array:
+    return borrowed(name, (size // 8 + 1,)).view(np.uint8)[:size]

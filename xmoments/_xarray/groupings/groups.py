@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import xarray as xr
 
 from xmoments._families.statistics import Request
+from xmoments._kernels.garbage import without_collection
 from xmoments._numpy.factors import Factor, LazyCodes, Runs
 from xmoments._xarray.arrays import FIELD, Names, is_lazy, laid_out, listed
 
@@ -138,7 +139,8 @@ class Groups:
     def _by(
         self, engine: Callable[..., Any], inputs: NamedArrays, reduced: Names, request: Request
     ) -> xr.Variable:
-        from xmoments._numpy.reduction import Points
+        with without_collection():  # the first call imports numba
+            from xmoments._numpy.reduction import Points
 
         order, kept, final = self.arranged(inputs, reduced)
         lazy = any(is_lazy(array.data) for array in inputs.values())

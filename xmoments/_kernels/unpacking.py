@@ -1,0 +1,59 @@
+"""Masks and unpacks stored numbers in one pass."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xmoments._families.arithmetic import Array
+from xmoments._kernels.codegen.compiler import kernel
+from xmoments._kernels.layout import frozen
+
+
+def unpacked(
+    stored: Array,
+    sentinels: Sequence[Any],
+    limits: tuple[Any, Any],
+    packing: tuple[float, float] | None,
+    dtype: np.dtype[Any],
+) -> Array:
+    """Return floats, with NaN for sentinels and beyond limits. float64 must hold what is stored.
+
+    If that changes nothing, it is the array that was given.
+    """
+    low, high = limits
+    rules: tuple[Any, ...] = (
+        tuple(map(float, sentinels)) or (math.nan,),
+        -math.inf if low is None else float(low),
+        math.inf if high is None else float(high),
+        *map(float, packing or (1.0, -0.0)),  # adding 0 would lose the sign of -0
+    )
+    values = frozen(stored, stored.dtype.type)
+    unpack = _kernel_for(stored.dtype.str, dtype.str, len(rules[0]))
+    if stored.dtype == dtype and not packing and not unpack(values, *rules, np.empty(0, dtype)):
+        return stored
+    out = np.empty(stored.shape, dtype)
+    unpack(values, *rules, out.reshape(-1))
+    return out
+
+
+@functools.cache
+def _kernel_for(*variant: object) -> Callable[..., bool]:
+    def unpack(
+        values: Array, sentinels: Any, low: float, high: float, scale: float, add: float, out: Array
+    ) -> bool:
+        """Fill `out`, unless it is empty, and tell whether any value is missing."""
+        is_any: Any = False
+        for i in range(len(values)):
+            value = np.float64(values[i])
+            is_missing = (value < low) | (value > high)
+            for j in range(len(sentinels)):
+                is_missing |= value == sentinels[j]
+            is_any |= is_missing
+            if len(out):
+                out[i] = np.nan if is_missing else value * scale + add
+        return bool(is_any)
+
+    return kernel(unpack, variant)
