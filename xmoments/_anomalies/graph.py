@@ -18,43 +18,19 @@ def residuals(values: AnyArray, terms: Terms, weights: AnyArray) -> da.Array:
     chunks = values.chunks if isinstance(values, da.Array) else common_chunks(values.shape, weights)
     values, weights = (declared(chunked(array, list(chunks))) for array in (values, weights))
     columns = da.from_array(terms.columns, (chunks[0], -1))
-    every, term = tuple(range(values.ndim)), (0, values.ndim)
-    options: dict[str, Any] = {"align_arrays": False, "concatenate": True}
-    boxes = np.empty((0,) * values.ndim, object)
+    every = tuple(range(values.ndim))
+    boxes, rows = np.empty((0,) * values.ndim, object), (columns, (0, values.ndim))
+    by_block = functools.partial(da.blockwise, align_arrays=False, concatenate=True)
 
-    ones = dict.fromkeys(every, 1)
-    sums = da.blockwise(
-        _sums,
-        every,
-        values,
-        every,
-        columns,
-        term,
-        weights,
-        every,
-        adjust_chunks=ones,
-        meta=boxes,
-        **options,
-    )
+    inputs, ones = (values, every, *rows, weights, every), dict.fromkeys(every, 1)
+    sums = by_block(_sums, every, *inputs, adjust_chunks=ones, meta=boxes)
     sums = da.reduction(
         sums, _merged, _merged, 0, keepdims=True, dtype=object, split_every=4, meta=boxes
     )
     fits = sums.map_blocks(_solved, terms.asked + 1, meta=boxes)
     again = bind(values, fits) if values.numblocks[0] > 1 else values
-    meta = np.empty((0,) * values.ndim)
-    return da.blockwise(
-        _less_fit,
-        every,
-        again,
-        every,
-        columns,
-        term,
-        fits,
-        every,
-        adjust_chunks=dict(enumerate(chunks)),
-        meta=meta,
-        **options,
-    )
+    inputs, meta = (again, every, *rows, fits, every), np.empty((0,) * values.ndim)
+    return by_block(_less_fit, every, *inputs, adjust_chunks=dict(enumerate(chunks)), meta=meta)
 
 
 def _boxed(item: object, axes: int) -> Array:

@@ -156,6 +156,8 @@ def _chain(
     tasks: list[Task], name: str, merge: Callable[..., Any], keys: list[Key], fan_in: int
 ) -> Key:
     """Add tasks that merge these keys a few at a time, and return the key of the last."""
+    # Tasks that become ready together, as anomalies do after their fit, are run in this order.
+    keys = sorted(keys, key=str)
     total = keys[0]
     for first in range(1, len(keys), fan_in):
         given, total = [total, *keys[first : first + fan_in]], (name, len(tasks))
