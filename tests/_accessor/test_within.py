@@ -141,6 +141,21 @@ def test_its_jackknife_equals_leaving_each_part_out_by_hand(options, lazy):
         assert_allclose(found[name], expected, rtol=1e-9)
 
 
+def test_its_jackknife_with_frequency_weights_is_that_of_the_repeated_values():
+    values, seen = noise(star=2, time=18)[0], series(np.arange(18) % 4)
+    values = values.assign_coords(night=("time", np.arange(18) // 6)) + series(np.arange(18) // 6)
+    options = {"stats": ["var", "skew", "kurtosis"], "within": "night"}
+    counted = {"weights": seen, "weight_kind": "frequency"}
+    found = values.wmoments.jackknife("time", **counted, **options)
+    repeated = values.isel(time=np.repeat(np.arange(18), seen))
+    xr.testing.assert_allclose(
+        found, repeated.wmoments.jackknife("time", independent=True, **options), rtol=1e-8
+    )
+    counted |= {"weights": seen * 0.6, "stats": options["stats"]}
+    found = values.wmoments.jackknife("time", within=0 * seen, **counted)
+    xr.testing.assert_allclose(found, values.wmoments.jackknife("time", **counted), rtol=1e-8)
+
+
 @pytest.mark.parametrize("steps, dated", [(40, False), (300, False), (3650, True)])
 def test_with_one_group_the_default_jackknife_is_the_plain_one(steps, dated):
     x = noise(star=2, time=steps)[0] + red_noise(2, steps, 0.95)
@@ -189,6 +204,10 @@ def test_the_command(run):
     }.items():
         run(f"describe in.nc --dim time --overwrite --output out.nc {options}")
         xr.testing.assert_allclose(xr.load_dataset("out.nc"), expected)
+    run("describe in.nc --groupby time.month --save-state months.nc")
+    run("merge months.nc --within month --overwrite --output out.nc")
+    expected = data.wmoments.describe("time", within="time.month")
+    xr.testing.assert_allclose(xr.load_dataset("out.nc"), expected)
     data.to_dataframe().assign(month=lambda t: t.index.get_level_values(0).month).to_parquet(
         "in.parquet"
     )

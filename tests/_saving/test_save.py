@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,3 +93,11 @@ def test_a_leap_day_has_its_place_among_the_days(tmp_path):
         "2003-01-01",
         "2006-01-02",
     ]
+
+
+def test_workers_that_write_elsewhere_are_an_error_and_no_store_of_fill_values(tmp_path):
+    result = xr.Dataset({"v": ("x", [1.0, 2.0])}).chunk(1)
+    elsewhere = dask.config.set(scheduler=lambda graph, keys, **_: [None] * len(keys))
+    with elsewhere, pytest.raises(ValueError, match="workers wrote can't be seen"):
+        xmoments.save(result, tmp_path / "out.zarr")
+    assert not list(tmp_path.iterdir())

@@ -1,5 +1,6 @@
 """No save loses data: not a file that is no state, and not another program's update."""
 
+import contextlib
 import multiprocessing
 import os
 import shutil
@@ -13,6 +14,8 @@ import xarray as xr
 from samples import noise, peak_of
 
 import xmoments
+from xmoments._state import saving
+from xmoments._storage import writing
 
 X = noise(star=3, time=40)[1].rename("v").assign_coords(time=xr.date_range("2000", periods=40))
 FORMATS = sorted((Path(__file__).parent / "formats").iterdir())
@@ -120,3 +123,19 @@ def test_one_long_id_costs_no_more_than_its_own_length(tmp_path):
 
     peak(9)
     assert peak(5000) < 1.5 * peak(9)
+
+
+@pytest.mark.parametrize("name", ["total.nc", "total.zarr"])
+def test_without_locks_the_second_of_two_updates_is_refused(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "turn_at", lambda path: contextlib.nullcontext(False))
+    first, second, third = (xr.DataArray([value]).wmoments.state() for value in (1.0, 2.0, 6.0))
+    first.add_to(path := tmp_path / name)
+
+    def overtaken(saved):
+        second.add_to(path)
+        return (third + xmoments.MomentState._of(saved))._summary
+
+    with pytest.raises(ValueError, match="no locks.*run this job again"):
+        saving.update(path, overtaken)
+    assert third.add_to(path).mean() == 3
+    assert [own.name for own in tmp_path.iterdir()] == [name]

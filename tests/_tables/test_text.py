@@ -115,6 +115,16 @@ def test_no_two_spellings_of_a_number_become_one_label(ids, read):
     assert read('"id","x"\n"{}","1"\n"{}","2"\n'.format(*ids)).id.values.tolist() == ids
 
 
+@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["+1", "1"], ["12E3", "12e03"]])
+def test_numbers_with_two_spellings_are_data_but_no_labels(ids, read):
+    table = read("id,x\n{},1\n{},2\n".format(*ids))
+    assert table.id.wmoments.var() == 0
+    for labels in "id", table.id:
+        with pytest.raises(ValueError, match="a.csv.*two ways.*labels='id'"):
+            table.wmoments.groupby(labels)
+    assert table.x.wmoments.groupby(table.id + 0).mean().values.tolist() == [1.5]
+
+
 def test_labels_that_differ_never_become_one(read):
     assert read('"id","x"\n"1.1","1"\n"1.10","2"\n').id.values.tolist() == ["1.1", "1.10"]
     assert read("id,x\n1.1,1\n1.10,2\n", labels="id").id.values.tolist() == ["1.1", "1.10"]

@@ -65,7 +65,9 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
 
 @cli.command(cls=usage.Subcommand, topics=usage.MERGE, examples=_MERGE)
 @click.argument("states", nargs=-1, required=True, type=usage.PATH, metavar="STATE...")
-def merge(states: tuple[Path, ...], allow_repeats: bool, **options: Any) -> None:
+def merge(
+    states: tuple[Path, ...], allow_repeats: bool, within: tuple[str, ...], **options: Any
+) -> None:
     """Merge saved states, without reading their data again.
 
     States that were made from the same data are refused, so a job may safely be run twice.
@@ -84,7 +86,7 @@ def merge(states: tuple[Path, ...], allow_repeats: bool, **options: Any) -> None
                     f"{str(path)!r} has {', '.join(lost)}, which another state lacks, so saving "
                     "over it would drop those for ever; make all with the same --stats and --errors"
                 )
-        outputs.deliver_state(total)
+        outputs.deliver_state(total, within)
 
 
 def _fail(cause: object, status: int) -> NoReturn:

@@ -49,7 +49,7 @@ def _table(job: Job) -> Opened:
     data = xmoments.open_table(
         job.files,
         columns=[name for name in (*(job.variables or [...]), *names) if name != "row_size"],
-        labels=job.groupby + ((job.index,) if job.index else ()),
+        labels=[*job.groupby, *job.within, *filter(None, [job.index, job.blocks])],
         nested=job.nested,
         explode=bool(job.labels),
         missing=job.missing,

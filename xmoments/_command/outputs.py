@@ -59,14 +59,17 @@ class Outputs:
                 self, output=drafts.get(self.output), save_state=drafts.get(self.save_state)
             )
 
-    def deliver_state(self, state: xmoments.MomentState[Any]) -> None:
+    def deliver_state(self, state: xmoments.MomentState[Any], within: Sequence[str] = ()) -> None:
         """Save a state if that was asked for, and else or besides deliver its statistics."""
+        if within and self.save_state and not self.output:
+            raise ValueError("--within changes the statistics and not the state; add --output")
         if self.save_state:
             state.save(self.save_state)
             if not self.output:
                 return
             state = xmoments.open_state(self.save_state, chunks="auto")
-        result, counts = state.describe(stats=self.names, **self.estimating), state.count()
+        result = state.describe(stats=self.names, within=list(within) or None, **self.estimating)
+        counts = state.count()
         if isinstance(counts, xr.DataArray):  # whose statistics bear no prefix
             names = ["data" if counts.name is None else counts.name]
             result = result.rename_vars({stat: f"{names[0]}_{stat}" for stat in result.data_vars})

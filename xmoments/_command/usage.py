@@ -37,7 +37,13 @@ OUTPUT = {
         _flag("--overwrite", "Replace outputs that exist."),
     ]
 }
-MERGE = {"Merging": [_flag("--allow-repeats", "Count data that two states share twice.")]} | OUTPUT
+MERGE = {
+    "Merging": [
+        _flag("--allow-repeats", "Count data that two states share twice."),
+        _many("--within", "DIM", "Pool along this dimension, about each cell's own mean."),
+    ],
+    **OUTPUT,
+}
 DESCRIBE = {
     "What to reduce": [
         _many("--dim dims", "DIM", "Reduce this dimension."),

@@ -97,6 +97,11 @@ def scatter_of_variance(s: State, variance: Any) -> Any:
     return sqrt(2 * (s.s220 + 2 * variance * s.s210 + variance * variance * s.p2))
 
 
+def stands_out(variance: Any, s: State) -> Any:
+    """A ratio to a variance that noise alone might have given could be anything."""
+    return variance > 3 * scatter_of_variance(s, 0.0)
+
+
 def noise_level(s: State) -> Any:
     """Return the variance of an even noise that would scatter the result as much."""
     return sqrt(s.s220 / s.p2)

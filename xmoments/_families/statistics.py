@@ -22,7 +22,7 @@ from xmoments._families.arithmetic import (
     sqrt,
     where,
 )
-from xmoments._families.error_bars import NOISE, scatter_of_variance
+from xmoments._families.error_bars import NOISE, stands_out
 from xmoments._families.extremes import EXTREMES
 from xmoments._families.family import Family
 from xmoments._families.intervals import (
@@ -239,9 +239,7 @@ class Estimator:
             return value
         valid = state.count >= min_count
         if NOISE in self.family.parts and row.order > 1 and row.power == 0:
-            # A ratio to a variance that noise alone might have given could be anything.
-            variance = replace(self, name="var").of_part(state)
-            valid &= variance > 3 * scatter_of_variance(state, 0.0)
+            valid &= stands_out(replace(self, name="var").of_part(state), state)
         return where(valid, value, math.nan)
 
     def of_part(self, state: State) -> float:

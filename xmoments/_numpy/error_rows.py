@@ -42,6 +42,19 @@ def scatter_of(without: Floats, shares: Floats, in_order: bool) -> tuple[Floats,
     return np.sqrt(variance), np.maximum(dof, 1), of_parts
 
 
+def scatter_of_observations(
+    whole: Floats, without: Floats, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Do the same for frequency weights, as (point, series), of which each has lost one."""
+    total, gone, w = weights.sum(0), np.minimum(weights, 1), weights[:, None]
+    changes = np.where(w > 0, (without - whole) * ((total - gone) / gone)[:, None], 0)
+    squares = (changes - (w * changes).sum(0) / total) ** 2
+    scatter, of_parts = (w * squares).sum(0), np.where(total >= 1, total - 1, np.nan)
+    dof: Any = dof_of_scatter(of_parts, (w * squares**2).sum(0) / scatter**2, total)  # type: ignore[arg-type]
+    variance = np.where(total > 1 + 1e-9, scatter / (total * of_parts), np.nan)
+    return np.sqrt(variance), np.maximum(dof, 1), of_parts
+
+
 def error_rows(
     request: Request, scatter: Floats, totals: Floats, of_cells: _Finish | None = None
 ) -> Floats:

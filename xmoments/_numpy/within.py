@@ -8,13 +8,13 @@ import numpy as np
 
 from xmoments._families import formulas, within
 from xmoments._families.arithmetic import TINY, Array, Floats, Integers
-from xmoments._families.error_bars import NOISE, scatter_of_variance
+from xmoments._families.error_bars import NOISE, stands_out
 from xmoments._families.leaving_out import PARTS
 from xmoments._families.statistics import STATISTICS, Request
 from xmoments._kernels.estimate import finished
 from xmoments._kernels.layout import firsts_of
 from xmoments._kernels.merge import pooled_rows
-from xmoments._numpy.error_rows import error_rows, scatter_of
+from xmoments._numpy.error_rows import error_rows, scatter_of, scatter_of_observations
 from xmoments._numpy.jackknife import of_no_points
 from xmoments._numpy.reduction import Points
 from xmoments._numpy.series import Series, for_each_series
@@ -58,10 +58,10 @@ def _statistics(request: Request, members: Members, states: Floats, totals: Floa
         with np.errstate(all="ignore"):
             variance, *values = _pooled(request, ("var", *pooled), members, states)
             is_valid = (whole.count >= request.min_count) & ~np.isnan(whole.pivot)
-            stands_out = NOISE not in family.parts or variance > 3 * scatter_of_variance(whole, 0.0)
+            has_signal = NOISE not in family.parts or stands_out(variance, whole)
         for name, value in zip(pooled, values, strict=True):
             needs_signal = STATISTICS[name].power == 0
-            rows[name] = np.where(is_valid & (stands_out if needs_signal else True), value, np.nan)
+            rows[name] = np.where(is_valid & (has_signal if needs_signal else True), value, np.nan)
     return np.stack([rows[name] for name in names])
 
 
@@ -106,26 +106,42 @@ def _leave_out(request: Request, series: Series) -> Floats:
     inputs = {name: own if len(own) < length else own[order] for name, own in series.inputs.items()}
     parts, edges = parts[order], np.append(starts, length)
 
-    def states_of(kept: Array) -> tuple[Floats, Floats]:
-        weights = np.where(kept, inputs["weights"], 0)
+    weights = np.where(parts >= 0, inputs["weights"], 0)
+    by_observation = request.frequency and series.inputs["parts"][0] == EACH_POINT
+
+    def states_of(weights: Array) -> tuple[Floats, Floats]:
         states = Series({**inputs, "weights": weights}, edges).states(family, edges)
         return states, pooled_rows(family, states, members.owners, cells)
 
-    states, totals = states_of(parts >= 0)
+    states, totals = states_of(weights)
     plain = replace(request, jackknife=False, statistics=request.left_out)
     weight, pivot, count = map(family.fields.index, ("weight", "pivot", "count"))
-    shares, without = [], []
+
+    def of_rest(states: Floats, rest: Floats) -> Floats:
+        # Means are taken from the cell's own, whose digits would otherwise hide their scatter.
+        rest[pivot] -= totals[pivot]
+        return np.array(_of_part(plain, members, states, rest))
+
+    shares: list[Array] = []
+    without = []
     with np.errstate(all="ignore"):
         for part in range(max(1, int(parts.max()) + 1)):
-            others, rest = states_of((parts >= 0) & (parts != part))
-            # Means are taken from the cell's own, whose digits would otherwise hide their scatter.
-            rest[pivot] -= totals[pivot]
-            share = np.maximum(1 - rest[weight] / totals[weight], TINY)
-            shares.append(np.where(rest[count] < totals[count], share, 0))
-            without.append(_of_part(plain, members, others, rest))
-        stderr, dof, dof_of_parts = scatter_of(
-            np.array(without), np.array(shares), request.chooses_parts
-        )
+            left = np.maximum(weights - 1.0, 0) if by_observation else 0
+            others, rest = states_of(np.where(parts == part, left, weights))
+            if by_observation:
+                own = np.where((parts == part) & used[order], weights, 0)
+                shares.append(np.bincount(owners[order], own, cells))
+            else:
+                share = np.maximum(1 - rest[weight] / totals[weight], TINY)
+                shares.append(np.where(rest[count] < totals[count], share, 0))
+            without.append(of_rest(others, rest))
+        each = np.array(without), np.array(shares)
+        if by_observation:
+            stderr, dof, dof_of_parts = scatter_of_observations(
+                of_rest(states, totals.copy()), *each
+            )
+        else:
+            stderr, dof, dof_of_parts = scatter_of(*each, request.chooses_parts)
     estimates = _statistics(plain, members, states, totals)
     rows = np.stack([estimates, stderr + 0 * estimates, dof + 0 * stderr * estimates], 1)
     of_cells = partial(_statistics, members=members, states=states, totals=totals)

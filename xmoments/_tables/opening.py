@@ -14,6 +14,7 @@ from xmoments._storage.decoding import sentinels_of
 from xmoments._storage.reading import require_extra
 from xmoments._storage.remote import Location, Paths, Url, location_of
 from xmoments._tables.finding import format_of, tables_in
+from xmoments._xarray.arrays import NO_LABELS
 
 if TYPE_CHECKING:
     from xmoments._tables.pieces import TableFile
@@ -83,6 +84,14 @@ def open_table(
     data = data.set_coords(["file"] * has_file_label)
     data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
     data = data if index is None else _indexed(data, index)
+    merging = {name: file.path for file in files for name in file.merging}
+    for name, variable in data.variables.items():
+        if path := merging.get(str(name).lower()):
+            variable.encoding[NO_LABELS] = (
+                f"{str(path)!r} spells some number in {name!r} in two ways, such as 1.1 and 1.10. "
+                f"If those are two labels, open it with labels={name!r}; if one, group by the "
+                "column + 0"
+            )
     files = [file for file in files if any(piece.rows for piece in file.pieces)]
     data.encoding = {
         "sources": [str(file.path) for file in files],

@@ -101,6 +101,8 @@ class TableFile(NamedTuple):
     spans: Mapping[Place, Span] = {}
     #: The columns that no Dataset can hold, each with the reason.
     left_out: Mapping[str, str] = {}
+    #: In lower case, the columns in which two spellings have become one number.
+    merging: Sequence[str] = ()
 
     def with_constants(self, values: Mapping[str, Any]) -> "TableFile":
         """Add columns with one value, unless it has such a column."""

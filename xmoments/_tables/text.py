@@ -43,15 +43,16 @@ def open_text(path: Path, wanted: Collection[str] | None, labels: Collection[str
         text = min(readings, key=lambda own: "utf_8" not in own.could_be_from_charset, default=None)
         if text is None:
             raise ValueError("it is no text in UTF-8, UTF-16 or Windows-1252")
-        table = _table(str(text).rstrip("\x1a"), wanted, labels)
+        table, merging = _table(str(text).rstrip("\x1a"), wanted, labels)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"can't read {str(path)!r}: it is cut off or damaged ({error})") from None
     except ValueError as error:
         raise ValueError(f"can't read {str(path)!r}: {error}") from None
-    return TableFile(path, table.schema, held(path, table))
+    return TableFile(path, table.schema, held(path, table), merging=merging)
 
 
 def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -> Any:
+    """Return the table, and the columns in which two spellings have become one number."""
     separator, names, header, _ = dialect = sniff(lines_of(text))
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"line {header} names the column {repeated[0]!r} twice")
@@ -66,12 +67,14 @@ def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -
             "delete it, or if it is data, don't leave it last"
         )
     marks, columns = functools.cache(lambda: decimal_marks(fields.columns)), {}
+    merging = []
     for i, (name, own) in enumerate(zip(names, fields.columns, strict=True)):
         if name or own.null_count < len(own):
             name = name or f"column_{i + 1}"
             column = TextColumn(name, own, text, separator, marks, line_of)
             is_wanted = wanted is None or name.lower() in wanted
             columns[name] = column.typed(i in quoted, name.lower() in labels) if is_wanted else own
+            merging += [name.lower()] * (column.merges_spellings and columns[name].type != own.type)
     (first, *others) = columns.values()
     if (
         not others
@@ -79,7 +82,7 @@ def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -
         and pc.any(pc.match_substring_regex(first, r"[\s<{]")).as_py()
     ):
         raise ValueError("it is no table: found no header with one name for each field of a line")
-    return pa.table(columns)
+    return pa.table(columns), merging
 
 
 def _rows(text: str, dialect: Dialect) -> Iterator[Row]:

@@ -68,6 +68,8 @@ class TextColumn:
     separator: str
     marks: Callable[[], set[str]]
     line_of: Callable[[int], int]
+    #: Whether `typed` has found two spellings of one number.
+    merges_spellings: bool = False
 
     def typed(self, is_declared_text: bool, is_label: bool) -> Any:
         """Labels, and values in quotes, stay text if two spellings of them would become one."""
@@ -76,18 +78,32 @@ class TextColumn:
         may_be_typed = any(map(_TYPED.match, first)) or set(first) <= {*_NULLS, *_DASHES}
         if not may_be_typed or (is_declared_text and not is_date):
             return self._as_text()
-        typed = self._cast(first)
-        typed = self._typed_with_care() if typed is None else typed
-        is_number = pa.types.is_floating(typed.type) or pa.types.is_integer(typed.type)
-        if is_number and (is_label or self._holds_quoted_ids(first[0] if first else "")):
+        is_plain = (typed := self._cast(first)) is not None
+        typed = typed if is_plain else self._typed_with_care()
+        if not (pa.types.is_floating(typed.type) or pa.types.is_integer(typed.type)):
+            return typed
+        are_ids = is_label or self._holds_quoted_ids(first[0] if first else "")
+        if are_ids or not is_plain or self._may_be_spelt_twice(first):
             spellings = pc.count_distinct(self.given.filter(pc.is_valid(typed))).as_py()
-            if pc.count_distinct(pc.add(typed, pa.scalar(0, typed.type))).as_py() < spellings:
-                return self._as_text()  # adding zero has made 0 of -0
-        return typed
+            numbers = pc.add(typed, pa.scalar(0, typed.type))  # which makes 0 of -0
+            self.merges_spellings = pc.count_distinct(numbers).as_py() < spellings
+        return self._as_text() if are_ids and self.merges_spellings else typed
+
+    def _may_be_spelt_twice(self, first: list[str]) -> bool:
+        """Counting spellings is slow, and programs write the fewest decimals, or always as many."""
+        if any("e" in value.lower() for value in first):
+            return True
+        if not any("." in value for value in first):
+            return False
+        rounded = self.given.filter(pc.ends_with(self.given, "0"))
+        if pc.all(pc.ends_with(rounded, ".0"), min_count=0).as_py():
+            return False
+        decimals = pc.subtract(pc.binary_length(self.given), pc.find_substring(self.given, "."))
+        return len(set(pc.min_max(decimals).as_py().values())) > 1
 
     def _holds_quoted_ids(self, first: str) -> bool:
         """Where every field is quoted, measurements are told by their seldom repeating."""
-        if self.separator in first or f'"{first}"' not in self.content:
+        if self.separator in first or '"' not in self.content or f'"{first}"' not in self.content:
             return False
         return bool(pc.count_distinct(self.given).as_py() <= max(10, len(self.given) // 2))
 

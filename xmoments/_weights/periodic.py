@@ -86,11 +86,14 @@ def _names_in(obj: Either) -> list[Hashable]:
 def periodic(obj: Either, groups: Groups, period: Any, times: Any, mix: Any) -> Groups:
     """Return the groups, which may have been cut into blocks, with phase weights in each cell."""
     names = tuple(name for name in (period, times) if isinstance(name, str))
-    fields = {name: getattr(groups, name) for name in Groups.__dataclass_fields__}
-    fields["used"] += names
     blocks = groups if isinstance(groups, InBlocks) else None
     return Periodic(
-        **fields, obj=obj, period=period, times=times, mix=checked_mix(mix), blocks=blocks
+        **groups.fields(names),
+        obj=obj,
+        period=period,
+        times=times,
+        mix=checked_mix(mix),
+        blocks=blocks,
     )
 
 

@@ -20,6 +20,8 @@ Names: TypeAlias = tuple[Hashable, ...]
 FIELD = "__xmoments_field__"
 #: The key, in the encoding of floats, of the integers that they would be without their NaN.
 WHOLE = "xmoments_whole_dtype"
+#: And the key of the reason why numbers can't serve as labels.
+NO_LABELS = "xmoments_no_labels"
 
 
 class LacksError(ValueError):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from xmoments._kernels.layout import by_group
 from xmoments._numpy.factors import LazyCodes, Runs
 from xmoments._xarray.arrays import FIELD, Either, Names, is_lazy, is_whole, listed
 from xmoments._xarray.groupings import groupers
-from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
+from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled, sizes_of
 from xmoments._xarray.groupings.numbering import array_of, occurring, paired, translated
 
 PART = "__xmoments_part__"
@@ -28,7 +28,7 @@ class InBlocks(Groups):
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the rows of the jackknife, with `FIELD` as the first dimension."""
-        sizes = _sizes(inputs)
+        sizes = sizes_of(inputs)
         if isinstance(self.blocks, int):
             return by_parts(self, self._runs(sizes, reduced), inputs, reduced, request)
         # Codes can't vary along a dimension that is kept, but can along one that is grouped.
@@ -43,7 +43,7 @@ class InBlocks(Groups):
     def codes_of_parts(self, inputs: NamedArrays, reduced: Names) -> Unlabelled:
         """Return each point's part, in memory."""
         if isinstance(self.blocks, int):
-            part = self._runs(_sizes(inputs), reduced)
+            part = self._runs(sizes_of(inputs), reduced)
         else:
             part = _labelled(self.results, self._labels(reduced).results)
         return Unlabelled(part.codes.dims, np.asarray(array_of(part.codes.data)))
@@ -65,10 +65,6 @@ class InBlocks(Groups):
                 f"part; add them to dim, which is {listed(reduced)}"
             )
         return self.blocks
-
-
-def _sizes(inputs: NamedArrays) -> dict[Hashable, int]:
-    return dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
 
 
 def by_parts(
@@ -97,12 +93,11 @@ def in_blocks(obj: Either, groups: Groups, blocks: Any) -> Groups:
     if isinstance(blocks, int | float | np.number):
         if not is_whole(blocks) or blocks < 2:
             raise ValueError(f"blocks must be a whole number from 2 up, or labels, not {blocks!r}")
-        return InBlocks(**vars(groups), blocks=int(blocks))
+        return InBlocks(**groups.fields(), blocks=int(blocks))
     labels = groupers.by_labels(obj, groupers.requests(blocks, {}))
     if any(dim not in labels.dims for result in labels.results for dim in result.codes.dims):
         raise ValueError("blocks must not overlap, as these seasons do")
-    groups = replace(groups, used=groups.used + labels.used, needs=labels.dims)
-    return InBlocks(**vars(groups), blocks=labels)
+    return InBlocks(**groups.fields(labels.used, labels.dims), blocks=labels)
 
 
 def joint(results: Sequence[GroupDim], dims: list[Hashable]) -> Any:

@@ -15,7 +15,7 @@ from xmoments._kernels.layout import by_group, firsts_of
 from xmoments._xarray import times
 from xmoments._xarray.arrays import Either, Names
 from xmoments._xarray.groupings.blocks import PART, by_parts, dims_of, joint, runs_of_steps
-from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
+from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled, sizes_of
 
 #: A cell with more steps is cut by steps, whatever is missing, so that no task must hold it whole.
 MOST_STEPS = 100_000
@@ -36,8 +36,7 @@ class InDefaultParts(Groups):
         """Return the rows of the jackknife, with `FIELD` as the first dimension."""
         from xmoments._numpy.even_runs import leave_out_runs
 
-        values = inputs["values"]
-        sizes = dict(zip(values.dims, values.data.shape, strict=True))
+        sizes = sizes_of(inputs)
         if not reduced or not all(sizes[dim] for dim in reduced):
             return self.of_whole_cells(leave_out_runs, inputs, reduced, request)
         dim, cells = self._cut_along(sizes, reduced)
@@ -68,7 +67,7 @@ class InDefaultParts(Groups):
         """Return each point's part, or `IN_RUNS` where that depends on the points used."""
         from xmoments._numpy.within import IN_RUNS
 
-        sizes = dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
+        sizes = sizes_of(inputs)
         if not all(sizes[dim] for dim in reduced):
             return Unlabelled((), np.array(IN_RUNS))
         dim, cells = self._cut_along(sizes, reduced)
@@ -91,7 +90,7 @@ def in_default_parts(obj: Either, groups: Groups) -> Groups:
     dates = {
         dim: obj[dim] for dim, index in obj.indexes.items() if dim in obj.dims and _are_dates(index)
     }
-    return InDefaultParts(**vars(groups), dates=dates)
+    return InDefaultParts(**groups.fields(), dates=dates)
 
 
 def _are_dates(index: pd.Index) -> bool:

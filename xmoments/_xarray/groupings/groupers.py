@@ -15,7 +15,16 @@ from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, Uniqu
 from xmoments._families.arithmetic import Array
 from xmoments._numpy.checks import unbroadcast
 from xmoments._numpy.factors import Runs
-from xmoments._xarray.arrays import WHOLE, Either, LacksError, in_memory, is_lazy, is_whole, listed
+from xmoments._xarray.arrays import (
+    NO_LABELS,
+    WHOLE,
+    Either,
+    LacksError,
+    in_memory,
+    is_lazy,
+    is_whole,
+    listed,
+)
 from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.comparison import index_of
 from xmoments._xarray.encoding import without_bounds
@@ -57,6 +66,8 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = F
         labels = labels_for(
             obj, group, may_be_lazy=_works_by_chunk(grouper) and is_lazy_object(obj)
         )
+        if _is_unique(grouper) and NO_LABELS in labels.encoding:
+            raise ValueError(labels.encoding[NO_LABELS])
         runs = _sorted_ids(labels, grouper) if len(wanted) == 1 else None
         arrays.append(labels)
         numbered.append(runs or _number(labels, grouper))

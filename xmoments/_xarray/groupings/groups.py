@@ -24,6 +24,10 @@ NamedArrays: TypeAlias = Mapping[str, Unlabelled]
 _NO_COORDS = xr.Coordinates()
 
 
+def sizes_of(inputs: NamedArrays) -> dict[Hashable, int]:
+    return dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
+
+
 class Grouping(Protocol):
     """What the statistics need from groups or windows."""
 
@@ -88,6 +92,11 @@ class Groups:
     def __str__(self) -> str:
         sizes = " by ".join(f"{result.size:,} of {result.name!r}" for result in self.results)
         return f"{sizes}, over {listed(self.dims)}"
+
+    def fields(self, used: Names = (), needs: Names = ()) -> dict[str, Any]:
+        """Return what makes the same cells in a subclass, which may use and need more."""
+        own = {name: getattr(self, name) for name in Groups.__dataclass_fields__}
+        return own | {"used": self.used + used, "needs": self.needs + needs}
 
     def arranged(self, inputs: NamedArrays, reduced: Names) -> tuple[list[Hashable], ...]:
         """Return the dimensions of the points, those of them that are kept, and the result's."""

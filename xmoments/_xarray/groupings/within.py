@@ -14,7 +14,7 @@ from xmoments._families.statistics import Request
 from xmoments._xarray.arrays import FIELD, Either, Names, listed
 from xmoments._xarray.groupings import groupers
 from xmoments._xarray.groupings.blocks import PART, dims_of, joint
-from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled
+from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled, sizes_of
 from xmoments._xarray.groupings.numbering import occurring, paired
 from xmoments._xarray.options import require_no_ranks
 
@@ -41,7 +41,7 @@ class Within(Groups):
         from xmoments._numpy.within import Members, pooled_within
 
         # Codes can't vary along a dimension that is kept, but can along one that is grouped.
-        sizes = dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
+        sizes = sizes_of(inputs)
         kept = [dim for dim in self.labels.dims if dim not in reduced]
         cells = [
             *self.results,
@@ -71,8 +71,6 @@ class Within(Groups):
 
         if hasattr(self.parted, "codes_of_parts"):
             parts = self.parted.codes_of_parts(inputs, reduced)
-        elif request.frequency:
-            raise ValueError("with frequency weights and within, a jackknife needs blocks")
         else:
             parts = Unlabelled((), np.array(EACH_POINT))
         dims = dims_of(self.labels.results)
@@ -109,6 +107,4 @@ def about_group_means(obj: Either, cells: Groups, labels: Any) -> Groups:
     groups = groupers.by_labels(obj, groupers.requests(labels, {}), observed=True)
     if any(dim not in groups.dims for dim in dims_of(groups.results)):
         raise ValueError("the groups of within must not overlap, as these seasons do")
-    fields = {name: getattr(cells, name) for name in Groups.__dataclass_fields__}
-    fields |= {"used": cells.used + groups.used, "needs": cells.needs + groups.dims}
-    return Within(**fields, labels=groups, parted=cells)
+    return Within(**cells.fields(groups.used, groups.dims), labels=groups, parted=cells)
