@@ -26,6 +26,15 @@ def reduction(sizes, change=lambda x, w: (x, w), method="kurtosis"):
     return lambda: getattr(x.wmoments, method)("time", weights=w).compute(scheduler="sync")
 
 
+def in_cache(gaps=0.0):
+    """Rows that overlap, so that 10 million points lie in 330 kB and a call's overhead is small."""
+    x, w = (own.values for own in reductions.survey({"time": 21_000}))
+    x[np.random.default_rng(0).random(len(x)) < gaps] = np.nan
+    rows = (np.lib.stride_tricks.sliding_window_view(own, 1000)[::2] for own in (x, w))
+    x, w = (xr.DataArray(own, dims=["star", "time"]) for own in rows)
+    return partial(x.wmoments.kurtosis, "time", weights=w)
+
+
 def months():
     x, w = reductions.survey({"time": 3650, "cell": 3000})
     x = x.assign_coords(time=xr.date_range("2000", periods=3650))
@@ -67,10 +76,10 @@ def graph(job):
 JOBS = {
     "long rows": partial(reduction, GRID),
     "long rows, variance": partial(reduction, GRID, method="var"),
-    "long rows in cache": partial(reduction, {"star": 1000, "time": 1000}),
-    "long rows in cache, gaps": partial(
-        reduction, {"star": 1000, "time": 1000}, lambda x, w: (x.where(x.time % 10 > 0), w)
-    ),
+    "long rows of 16 MB": partial(reduction, {"star": 1000, "time": 1000}),
+    "long rows in cache": in_cache,
+    "long rows in cache, gaps": partial(in_cache, 0.1),
+    "long rows in cache, rare gaps": partial(in_cache, 0.0003),
     "float32": partial(reduction, GRID, lambda x, w: (x.astype("f4"), w)),
     "1-D weights": partial(reduction, GRID, lambda x, w: (x, w[0])),
     "no weights": partial(reduction, GRID, lambda x, w: (x, None)),
