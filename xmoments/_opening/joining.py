@@ -120,6 +120,8 @@ def _require_distinct(parts: list[DataFile], dim: Hashable) -> None:
     indexes = [part.indexes[dim] for part in parts]
     owners = np.repeat(np.arange(len(parts)), [len(index) for index in indexes])
     labels = indexes[0].append(indexes[1:])
+    if labels.dtype == object and labels.is_monotonic_increasing and labels.is_unique:
+        return  # without hashing cftime's dates, which is slow
     owners, labels = owners[~labels.isna()], labels[~labels.isna()]
     order = np.argsort(labels.factorize()[0] if labels.dtype == object else labels, kind="stable")
     owners, values = owners[order], np.asarray(labels)[order]

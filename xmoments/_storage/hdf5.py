@@ -5,11 +5,12 @@ only says where the chunks are. Whatever isn't known here is left to the library
 """
 
 import functools
+import io
 import itertools
 import math
 import os
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def _places(dataset: Any) -> Places | None:
     return Places(dtype, shape, plist.get_chunk(), filters, stored)
 
 
-def read(file: BinaryIO, places: Places, key: Key) -> Array | None:
+def read(file: io.FileIO, places: Places, key: Key) -> Array | None:
     """Return the values, in native byte order, or None if some chunk isn't simply there."""
     key = (*key, *(slice(0, length) for length in places.shape[len(key) :]))
     lengths = [item.stop - item.start if isinstance(item, slice) else len(item) for item in key]
@@ -124,7 +125,7 @@ def _touched(wanted: Any, length: int) -> Iterator[tuple[int, Any, slice]]:
 
 
 def _chunk(
-    file: BinaryIO, places: Places, first: tuple[int, ...], out: Array | None
+    file: io.FileIO, places: Places, first: tuple[int, ...], out: Array | None
 ) -> Array | None:
     shape = places.chunk
     if places.start is not None:
@@ -144,8 +145,11 @@ def _chunk(
     inflated = _bytes("shuffled", out.nbytes) if is_shuffled else out.reshape(-1).view(np.uint8)
     content = _bytes("deflated", size) if _DEFLATE in places.filters else inflated
     file.seek(offset)
-    if file.readinto(content) != size:  # type: ignore[attr-defined]
-        raise ValueError(f"its chunk at {first} ends early")
+    rest = content.data
+    while rest:
+        if not (count := file.readinto(rest)):
+            raise ValueError(f"its chunk at {first} ends early")
+        rest = rest[count:]
     if _DEFLATE in places.filters:
         from xmoments._storage.inflating import inflate
 

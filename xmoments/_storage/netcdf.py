@@ -87,7 +87,7 @@ class NetcdfFile:
         # A variable may have fewer records than its dimension.
         if places is None or places.shape != shape:
             return None
-        with self._path.open("rb") as file:
+        with self._path.open("rb", buffering=0) as file:
             return hdf5.read(file, places, key)
 
     def _by_library(self, place: tuple[str, ...], name: str, key: Key) -> Array:
