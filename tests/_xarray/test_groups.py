@@ -217,3 +217,9 @@ def test_large_groups_of_a_shuffled_table_are_accurate(chunk):
     groups = (values.chunk(chunk) if chunk else values).wmoments.groupby(labels)
     found = groups.describe(stats=STATS, weights=weights).compute()
     assert_reduced(found, values, weights * (labels == found["group"]), ["row"])
+
+
+def test_bins_of_text_are_refused_in_plain_words():
+    x = xr.DataArray([1.0, 2], {"band": ("row", ["g", "r"])}, "row")
+    with pytest.raises(TypeError, match="these labels are text"):
+        x.wmoments.groupby_bins("band", 2)

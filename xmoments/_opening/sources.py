@@ -97,9 +97,15 @@ def _along(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> Hashable 
     return next(itertools.chain(dated, (dim for dim in dims if dim in call.reduced)), None)
 
 
+def _shares(data: xr.Dataset, dim: Hashable) -> list[int]:
+    """Return each file's length along a dimension, if they lie end to end on it, all whole."""
+    lengths = data.encoding.get("source_sizes", {}).get(dim, [])
+    return lengths if sum(lengths) == data.sizes.get(dim) else []
+
+
 def _uncut(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> list[xr.Dataset]:
     """Return the files with all their values: as one Dataset, if they lie end to end in that."""
-    if "sel" not in data.encoding or _along(data, names, call) in data.encoding["source_sizes"]:
+    if "sel" not in data.encoding or _shares(data, _along(data, names, call)):
         return [data]
     return [_reopened(data, path) for path in data.encoding["sources"]]
 
@@ -108,7 +114,7 @@ def _rows(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> Rows:
     names = [name for name in names if name in data.variables]
     if (dim := _along(data, names, call)) is None or not data.sizes[dim]:
         return Rows()
-    lengths = data.encoding.get("source_sizes", {}).get(dim, [data.sizes[dim]])
+    lengths = _shares(data, dim) or [data.sizes[dim]]
     files = [PurePath(path).name for path in data.encoding.get("sources", ["the data"])]
     owners = np.repeat(np.arange(len(lengths)), [len(lengths_covered(n)) for n in lengths])
     covered = np.concatenate([lengths_covered(length) for length in lengths]).astype(np.int64)

@@ -244,6 +244,8 @@ def _as_stored(index: pd.Index, labels: xr.DataArray) -> pd.Index:
 def _bins(grouper: BinGrouper, size: int, flat: Any) -> tuple[Array, pd.Index]:
     bins: Any = grouper.bins
     _require_few(int(bins) if is_whole(bins) else len(bins) - 1, size, "bins")
+    if pd.api.types.infer_dtype(flat[:SAMPLE]) == "string":
+        raise TypeError("bins need numbers or dates, and these labels are text; use groupby")
     options = ("right", "labels", "precision", "include_lowest", "duplicates")
     flat = pd.Series(flat).infer_objects().to_numpy() if flat.dtype == object else flat
     cut = pd.cut(flat, bins, **{name: getattr(grouper, name) for name in options})
