@@ -183,3 +183,24 @@ def test_one_noisy_point_has_no_shape():
     assert (
         values.wmoments.kurtosis("time", weights=weights, noise=0.1, unbiased=False).isnull().all()
     )
+
+
+@pytest.mark.parametrize("times", ["dates", "noleap", "numbers"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_steps_in_any_order_are_taken_in_that_of_their_times(times, lazy):
+    calendar = "noleap" if times == "noleap" else "standard"
+    labels = xr.date_range("2000", periods=300, calendar=calendar)
+    x = red_noise(2, 300, 0.9).assign_coords(
+        time=np.arange(300) / 7 if times == "numbers" else labels,
+        night=("time", np.arange(300) // 150),
+        w=("time", 1 + np.arange(300) % 3),
+    )
+    shuffled = x.isel(time=np.random.default_rng(0).permutation(300))
+    for call in (
+        lambda m: m.jackknife("time", weights="w"),
+        lambda m: m.jackknife("time", within="night"),
+        lambda m: m.groupby("night").jackknife(),
+        lambda m: m.groupby("night").describe(stats="skew_z"),
+    ):
+        found = call((shuffled.chunk(time=70) if lazy else shuffled).wmoments)
+        xr.testing.assert_allclose(found, call(x.wmoments), rtol=1e-8)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any, Generic, Unpack
+from typing import Any, Generic, Unpack, cast
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from xmoments._xarray.climatology import PARTS, spans
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.blocks import in_blocks
 from xmoments._xarray.groupings.groups import Grouping, Groups
+from xmoments._xarray.groupings.time_order import in_time_order
 from xmoments._xarray.groupings.within import about_group_means, require_poolable
 from xmoments._xarray.inputs import Input
 from xmoments._xarray.names import split_label
@@ -314,7 +315,7 @@ class Statistics(Displayed, Generic[Labelled]):
         elif chosen.has_memory and not set(NORMALITY).isdisjoint(names):
             from xmoments._xarray.groupings.memory import WithMemory
 
-            grouping = WithMemory(**vars(grouping), options=chosen)
+            grouping = in_time_order(self._obj, WithMemory(**vars(grouping), options=chosen))
         return self._estimate(names, dim, chosen, grouping, describe=True)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
@@ -472,7 +473,9 @@ class Reductions(Statistics[Labelled]):
             from xmoments._xarray.groupings.default_parts import in_default_parts
 
             parts = in_default_parts(self._obj, parts)
-        return self._estimate(names, dim, chosen, self._refined(parts, options), describe=True)
+        cells = self._refined(parts, options)
+        cells = in_time_order(self._obj, cast(Groups, cells)) if chosen.has_memory else cells
+        return self._estimate(names, dim, chosen, cells, describe=True)
 
 
 class Grouped(Reductions[Labelled]):

@@ -180,3 +180,10 @@ def period_edges(labels: pd.Index, resampler: Any) -> Array | None:
         return None
     dates = np.asarray(edges.tz_convert(None) if getattr(edges, "tz", None) else edges)
     return np.stack([dates[:-1], dates[1:]], axis=1)
+
+
+def are_dates(index: pd.Index) -> bool:
+    """Tell whether an index holds dates, of any calendar."""
+    if isinstance(index, pd.DatetimeIndex):
+        return True
+    return index.dtype == object and index.nlevels == 1 and bool(calendar_of(index.values))

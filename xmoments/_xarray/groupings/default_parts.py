@@ -1,11 +1,10 @@
 """Chooses the parts that a jackknife leaves out, for each group, from its steps and their dates."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array, Integers
@@ -63,6 +62,10 @@ class InDefaultParts(Groups):
         shape = {result.name: result.size for result in cells}
         return fixed.where(xr.Variable(list(shape), is_fixed.reshape(*shape.values())), rest)
 
+    def taken(self, dim: Hashable, order: Integers) -> Self:
+        dates = {name: own[order] if name == dim else own for name, own in self.dates.items()}
+        return replace(super().taken(dim, order), dates=dates)
+
     def codes_of_parts(self, inputs: NamedArrays, reduced: Names) -> Unlabelled:
         """Return each point's part, or `IN_RUNS` where that depends on the points used."""
         from xmoments._numpy.within import IN_RUNS
@@ -88,15 +91,11 @@ class InDefaultParts(Groups):
 
 def in_default_parts(obj: Either, groups: Groups) -> Groups:
     dates = {
-        dim: obj[dim] for dim, index in obj.indexes.items() if dim in obj.dims and _are_dates(index)
+        dim: obj[dim]
+        for dim, index in obj.indexes.items()
+        if dim in obj.dims and times.are_dates(index)
     }
     return InDefaultParts(**groups.fields(), dates=dates)
-
-
-def _are_dates(index: pd.Index) -> bool:
-    if isinstance(index, pd.DatetimeIndex):
-        return True
-    return index.dtype == object and index.nlevels == 1 and bool(times.calendar_of(index.values))
 
 
 class _Steps(NamedTuple):

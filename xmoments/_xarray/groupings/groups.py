@@ -3,14 +3,16 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
+import numpy as np
 import xarray as xr
 
+from xmoments._families.arithmetic import Integers
 from xmoments._families.statistics import Request
-from xmoments._kernels.garbage import without_collection
 from xmoments._numpy.factors import Factor, LazyCodes, Runs
 from xmoments._xarray.arrays import FIELD, Names, is_lazy, laid_out, listed
+from xmoments._xarray.groupings.numbering import array_of
 
 
 class Unlabelled(NamedTuple):
@@ -18,6 +20,16 @@ class Unlabelled(NamedTuple):
 
     dims: Names
     data: Any
+
+    def taken(self, dim: Hashable, order: Integers) -> "Unlabelled":
+        """Return it with the steps of a dimension in this order, unless they are all alike."""
+        if dim not in self.dims or self.data.shape[axis := self.dims.index(dim)] == 1:
+            return self
+        if not is_lazy(self.data):
+            return self._replace(data=self.data.take(order, axis))
+        from xmoments._dask.shuffle import take
+
+        return self._replace(data=take(self.data, axis, order))
 
 
 NamedArrays: TypeAlias = Mapping[str, Unlabelled]
@@ -98,6 +110,14 @@ class Groups:
         own = {name: getattr(self, name) for name in Groups.__dataclass_fields__}
         return own | {"used": self.used + used, "needs": self.needs + needs}
 
+    def taken(self, dim: Hashable, order: Integers) -> Self:
+        """Return the same cells, for inputs whose steps have been put in this order."""
+        results = []
+        for result in self.results:
+            codes = result.codes._replace(data=np.asarray(array_of(result.codes.data)))
+            results.append(result._replace(codes=codes.taken(dim, order)))
+        return replace(self, results=tuple(results))
+
     def arranged(self, inputs: NamedArrays, reduced: Names) -> tuple[list[Hashable], ...]:
         """Return the dimensions of the points, those of them that are kept, and the result's."""
         # Overlapping seasons come with a dimension of their own, along which a point repeats.
@@ -148,8 +168,7 @@ class Groups:
     def _by(
         self, engine: Callable[..., Any], inputs: NamedArrays, reduced: Names, request: Request
     ) -> xr.Variable:
-        with without_collection():  # the first call imports numba
-            from xmoments._numpy.reduction import Points
+        from xmoments._numpy.reduction import Points
 
         order, kept, final = self.arranged(inputs, reduced)
         lazy = any(is_lazy(array.data) for array in inputs.values())

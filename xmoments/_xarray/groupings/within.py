@@ -1,15 +1,16 @@
 """`within=`: each cell's points count as their distances from the means of their own groups."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from xmoments._families import within
+from xmoments._families.arithmetic import Integers
 from xmoments._families.statistics import Request
 from xmoments._xarray.arrays import FIELD, Either, Names, listed
 from xmoments._xarray.groupings import groupers
@@ -65,6 +66,10 @@ class Within(Groups):
         names = [FIELD, *(cell.name for cell in cells), *states.dims[2:]]
         variable = xr.Variable(names, rows.reshape(len(request), *shape, *states.shape[2:]))
         return variable.transpose(FIELD, *self.arranged(inputs, reduced)[2])
+
+    def taken(self, dim: Hashable, order: Integers) -> Self:
+        labels, parted = (own.taken(dim, order) for own in (self.labels, self.parted))
+        return replace(super().taken(dim, order), labels=labels, parted=parted)
 
     def _jackknife(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         from xmoments._numpy.within import EACH_POINT, leave_out_within
