@@ -1,5 +1,7 @@
 """What the record of a state costs: when it is made, and after ten years of nightly merges."""
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -63,7 +65,8 @@ def command(folder: Path) -> Iterator[Row]:
     xr.DataArray(values, dims=["time", "x"], name="mag").to_netcdf(folder / "array.nc")
     for name, options in {"table": "--groupby oid", "array.nc": "--dim time"}.items():
         words = f"describe {folder / name} --var mag {options} --overwrite --save-state"
-        job = partial(cli, [*words.split(), str(folder / "s.nc")], standalone_mode=False)
+        arguments = [*words.split(), str(folder / "s.nc")]
+        job = partial(cli, arguments, standalone_mode=False)
 
         def without_digests(job=job):
             with mock.patch("xmoments.with_source", lambda state, *_, **__: state):
@@ -73,6 +76,14 @@ def command(folder: Path) -> Iterator[Row]:
         yield Row(
             f"the command's state of `{name}`, start-up aside", "without digests", *times, 1.25
         )
+        firsts = "pass", "xmoments.with_source = lambda state, *_, **__: state"
+        times = race(*(partial(whole_command, arguments, first) for first in firsts), rounds=4)
+        yield Row("the same with start-up", "without digests", *times, 1.25)
+
+
+def whole_command(arguments: list[str], first: str) -> None:
+    code = f"import xmoments; {first}; from xmoments._command.main import main; main()"
+    subprocess.run([sys.executable, "-c", code, *arguments], check=True)
 
 
 def rows() -> Iterator[Row]:
