@@ -14,7 +14,7 @@ from xmoments._kernels.layout import frozen
 
 #: So many columns keep their sums or coefficients in the first cache.
 _STRIP = 512
-#: The rows, or the terms, that are added for each load and store.
+#: The rows that are added for each load and store.
 _FOUR = 4
 
 
@@ -23,19 +23,24 @@ def projected(values: Array, weights: Floats, terms: Floats) -> tuple[Floats, Fl
 
     `weights` may have one column for all. A negative weight of a value makes the number NaN.
     """
-    counts, pivots = np.zeros((2, values.shape[1]))
-    sums, scratch = np.zeros((terms.shape[1], values.shape[1])), np.empty((_FOUR, _STRIP))
-    project = _projector(values.dtype.str, weights.shape[1] == 1)
-    project(_table(values), _table(weights), _table(terms), counts, pivots, sums, scratch)
-    return counts, pivots, sums
+    is_shared = weights.shape[1] == 1 < values.shape[1]
+    heaviest = weights.argmax() if is_shared else np.where(np.isnan(values), 0, weights).argmax(0)
+    pivots = values[heaviest, np.arange(values.shape[1])].astype(float)
+    counts, sums = np.zeros(values.shape[1]), np.zeros((terms.shape[1], values.shape[1]))
+    given = _table(values), _table(weights), _table(terms), pivots
+    _projector(values.dtype.str, is_shared)(*given, counts, sums, np.empty((_FOUR, _STRIP)))
+    # A few columns have points, but none in the row that is heaviest for all.
+    if is_shared and len(rest := np.flatnonzero(np.isnan(pivots) & (counts > 0))):
+        own = np.broadcast_to(weights, (len(values), len(rest)))
+        _, pivots[rest], sums[:, rest] = projected(values[:, rest], own, terms)
+    return counts, np.where(counts > 0, pivots, 0), sums
 
 
 def subtract_fit(values: Array, pivots: Floats, terms: Floats, factors: Floats) -> Floats:
     """Return the values less their pivots and `terms @ factors`."""
     out = np.empty(values.shape)
-    terms = np.pad(-terms, ((0, 0), (0, -len(factors) % _FOUR)))
-    given = _table(values), frozen(pivots, np.float64), _table(terms), _table(factors)
-    _subtracter(values.dtype.str)(*given, out)
+    given = _table(values), frozen(pivots, np.float64), _table(-terms), _table(factors)
+    _subtracter(values.dtype.str, len(factors))(*given, out)
     return out
 
 
@@ -54,31 +59,22 @@ def _plus(builder: Any, total: Any, firsts: Any, seconds: Any) -> Any:
 @functools.cache
 def _projector(dtype: str, is_shared: bool) -> Callable[..., None]:
     def project(
-        values: Array, w: Floats, terms: Floats, n: Floats, pivots: Floats, sums: Floats, d: Floats
+        values: Array, w: Floats, terms: Floats, pivots: Floats, n: Floats, sums: Floats, d: Floats
     ) -> None:
         rows, columns = values.shape
         for left in range(0, columns, _STRIP):
             strip = slice(left, min(left + _STRIP, columns))
-            count, pivot, top, width = n[strip], pivots[strip], d[0], strip.stop - left
-            for j in range(width):
-                top[j] = 0
-            for i in range(rows):
-                x, own, shared = values[i, strip], w[i, strip], w[i, 0]
-                for j in range(width):
-                    value, weight = np.float64(x[j]), shared if is_shared else own[j]
-                    weight = weight if value == value else 0.0
-                    count[j] += np.nan if weight < 0 else 1.0 if weight > 0 else 0.0
-                    pivot[j], top[j] = value if weight > top[j] else pivot[j], max(weight, top[j])
-
+            count, pivot, width = n[strip], pivots[strip], strip.stop - left
             for first in range(0, rows, _FOUR):
                 for r in range(_FOUR):
                     i, is_inside = min(first + r, rows - 1), first + r < rows
                     x, own, shared, into = values[i, strip], w[i, strip], w[i, 0], d[r]
                     for j in range(width):
                         value, weight = np.float64(x[j]), shared if is_shared else own[j]
-                        counts = is_inside & (value == value) & (weight > 0)
+                        weight = weight if is_inside & (value == value) else 0.0
+                        count[j] += np.nan if weight < 0 else 1.0 if weight > 0 else 0.0
                         step = weight * (value - pivot[j])
-                        into[j] = step if counts else 0.0
+                        into[j] = step if weight > 0 else 0.0
                 d0, d1, d2, d3, last = d[0], d[1], d[2], d[3], rows - 1
                 for k in range(len(sums)):
                     t0, t1 = terms[first, k], terms[min(first + 1, last), k]
@@ -91,20 +87,17 @@ def _projector(dtype: str, is_shared: bool) -> Callable[..., None]:
 
 
 @functools.cache
-def _subtracter(dtype: str) -> Callable[..., None]:
-    def subtract(values: Array, pivots: Floats, terms: Floats, f: Floats, out: Floats) -> None:
-        (rows, columns), last = values.shape, len(f) - 1
-        for left in range(0, columns, _STRIP):
-            strip = slice(left, min(left + _STRIP, columns))
-            for i in range(rows):
-                x, pivot, rest = values[i, strip], pivots[strip], out[i, strip]
-                for j in range(len(rest)):
-                    rest[j] = x[j] - pivot[j]
-                for k in range(0, len(f), _FOUR):
-                    t0, t1, t2, t3 = terms[i, k], terms[i, k + 1], terms[i, k + 2], terms[i, k + 3]
-                    f0, f1 = f[k, strip], f[min(k + 1, last), strip]
-                    f2, f3 = f[min(k + 2, last), strip], f[min(k + 3, last), strip]
-                    for j in range(len(rest)):
-                        rest[j] = _plus(rest[j], (t0, t1, t2, t3), (f0[j], f1[j], f2[j], f3[j]))
+def _subtracter(dtype: str, count: int) -> Callable[..., None]:
+    """With the number of terms fixed, each value stays in a register for all of them."""
 
-    return kernel(subtract, (dtype,))
+    def subtract(values: Array, pivots: Floats, terms: Floats, f: Floats, out: Floats) -> None:
+        rows, columns = values.shape
+        for left in range(0, columns, _STRIP):
+            for i in range(rows):
+                for j in range(np.uint64(left), np.uint64(min(left + _STRIP, columns))):
+                    rest = values[i, j] - pivots[j]
+                    for k in range(count):
+                        rest = _plus(rest, (terms[i, k],), (f[k, j],))
+                    out[i, j] = rest
+
+    return kernel(subtract, (dtype, count))
