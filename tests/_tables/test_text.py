@@ -109,7 +109,7 @@ def test_text_in_quotes_stays_text(ids, read):
     assert read('"id","x"\n"{}",1\n"{}",2\n'.format(*ids)).id.values.tolist() == ids
 
 
-@pytest.mark.parametrize("ids", [["+1", "1"], ["-0", "0"], ["-0.0", "0.0"], ["1", "1e0"]])
+@pytest.mark.parametrize("ids", [["+1", "1"], ["-0", "0"], ["1", "1e0"]])
 def test_no_two_spellings_of_a_number_become_one_label(ids, read):
     assert read("id,x\n{},1\n{},2\n".format(*ids), labels="id").id.values.tolist() == ids
     assert read('"id","x"\n"{}","1"\n"{}","2"\n'.format(*ids)).id.values.tolist() == ids
@@ -123,6 +123,11 @@ def test_numbers_with_two_spellings_are_data_but_no_labels(ids, read):
         with pytest.raises(ValueError, match="a.csv.*two ways.*labels='id'"):
             table.wmoments.groupby(labels)
     assert table.x.wmoments.groupby(table.id + 0).mean().values.tolist() == [1.5]
+
+
+def test_a_zero_that_was_rounded_from_below_is_still_zero(read):
+    table = read("lat,x\n-0.0,1\n0.0,2\n", labels="lat")
+    assert table.x.wmoments.groupby(table.lat).mean().to_series().to_dict() == {0: 1.5}
 
 
 def test_labels_that_differ_never_become_one(read):

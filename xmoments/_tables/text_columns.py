@@ -85,8 +85,7 @@ class TextColumn:
         are_ids = is_label or self._holds_quoted_ids(first[0] if first else "")
         if are_ids or not is_plain or self._may_be_spelt_twice(first):
             spellings = pc.count_distinct(self.given.filter(pc.is_valid(typed))).as_py()
-            numbers = pc.add(typed, pa.scalar(0, typed.type))  # which makes 0 of -0
-            self.merges_spellings = pc.count_distinct(numbers).as_py() < spellings
+            self.merges_spellings = pc.count_distinct(typed).as_py() < spellings
         return self._as_text() if are_ids and self.merges_spellings else typed
 
     def _may_be_spelt_twice(self, first: list[str]) -> bool:
