@@ -2,10 +2,11 @@
 
 The package `deflate` returns new bytes. A Dask worker gives those back to the system at once, and
 the page faults then cost as much as the inflating. So the library within it is called directly,
-wherever the platform exports that.
+wherever its build exports that.
 """
 
 import ctypes
+import sys
 import threading
 import weakref
 
@@ -14,8 +15,11 @@ import numpy as np
 
 from xmoments._families.arithmetic import Array
 
-_LIBRARY = ctypes.CDLL(deflate._deflate.__file__)
-_IS_EXPORTED = hasattr(_LIBRARY, "libdeflate_zlib_decompress")
+try:
+    _LIBRARY = ctypes.CDLL(str(sys.modules[deflate.zlib_decompress.__module__].__file__))
+    _IS_EXPORTED = hasattr(_LIBRARY, "libdeflate_zlib_decompress")
+except OSError:
+    _IS_EXPORTED = False
 
 
 class _Decompressor(threading.local):
