@@ -315,7 +315,7 @@ class Statistics(Displayed, Generic[Labelled]):
         elif chosen.has_memory and not set(NORMALITY).isdisjoint(names):
             from xmoments._xarray.groupings.memory import WithMemory
 
-            grouping = in_time_order(self._obj, WithMemory(**vars(grouping), options=chosen))
+            grouping = in_time_order(self._obj, WithMemory(**grouping.fields(), options=chosen))
         return self._estimate(names, dim, chosen, grouping, describe=True)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:

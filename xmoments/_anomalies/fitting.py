@@ -80,9 +80,9 @@ def solved(sums: Sums, fewest: int) -> Fit:
         # Axis by axis, since an explicit inverse would spread the weak ones' errors over all.
         axes = axes[sums.kinds]
         along = np.einsum("sij,is->sj", axes, sums.right) * inverses[sums.kinds]
-        coefficients = np.einsum("sij,sj->is", axes, along)
+        coefficients = np.einsum("sij,sj->is", axes, along, order="C")
     is_valid = (sums.counts[sums.kinds] >= fewest) & np.isfinite(sums.right).all(0)
-    return Fit(np.where(is_valid, sums.pivots, np.nan), np.nan_to_num(coefficients.copy("C")))
+    return Fit(np.where(is_valid, sums.pivots, np.nan), np.nan_to_num(coefficients, copy=False))
 
 
 def less_fit(block: Array, terms: Floats, fit: Fit) -> Floats:

@@ -21,6 +21,7 @@ from xmoments._state.record.record import UNKNOWN, Call, Record
 from xmoments._state.record.rows import Rows, lengths_covered
 from xmoments._xarray.arrays import Labelled
 from xmoments._xarray.names import split_label
+from xmoments._xarray.times import are_dates
 
 
 def with_source(
@@ -76,12 +77,11 @@ def _reopened(data: xr.Dataset, path: str) -> xr.Dataset:
 def _without_counters(call: Call, data: xr.Dataset) -> Call:
     """Labels that only count steps say no more once they have been cut."""
     reduced = dict(call.reduced)
-    for dim in reduced.keys() & data.indexes.keys():
-        index = data.indexes[dim]
-        if index.dtype.kind in "iuf" and dim in data.encoding.get("sel", ()):
-            index = _reopened(data, data.encoding["sources"][0]).indexes.get(dim, index)
-        if index.dtype.kind in "iuf" and only_count(keys_of(index)):
-            reduced[dim] = None
+    for dim in reduced.keys() & data.indexes.keys() & data.encoding.get("sel", {}).keys():
+        if data.indexes[dim].dtype.kind in "iuf":
+            uncut = _reopened(data, data.encoding["sources"][0]).indexes.get(dim)
+            if uncut is not None and only_count(keys_of(uncut)):
+                reduced[dim] = None
     return call._replace(reduced=reduced)
 
 
@@ -93,11 +93,11 @@ def _are_consecutive(index: pd.Index | None) -> bool:
 def _along(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> Hashable | None:
     """Return the dimension along which a file may grow: its dates, or else one that is reduced."""
     dims = [dim for name in names for dim in data[name].dims]
-    dated = (dim for dim in dims if hasattr(data.indexes.get(dim), "year"))
+    dated = (dim for dim in dims if dim in data.indexes and are_dates(data.indexes[dim]))
     return next(itertools.chain(dated, (dim for dim in dims if dim in call.reduced)), None)
 
 
-def _shares(data: xr.Dataset, dim: Hashable) -> list[int]:
+def _lengths_of_files(data: xr.Dataset, dim: Hashable) -> list[int]:
     """Return each file's length along a dimension, if they lie end to end on it, all whole."""
     lengths = data.encoding.get("source_sizes", {}).get(dim, [])
     return lengths if sum(lengths) == data.sizes.get(dim) else []
@@ -105,7 +105,7 @@ def _shares(data: xr.Dataset, dim: Hashable) -> list[int]:
 
 def _uncut(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> list[xr.Dataset]:
     """Return the files with all their values: as one Dataset, if they lie end to end in that."""
-    if "sel" not in data.encoding or _shares(data, _along(data, names, call)):
+    if "sel" not in data.encoding or _lengths_of_files(data, _along(data, names, call)):
         return [data]
     return [_reopened(data, path) for path in data.encoding["sources"]]
 
@@ -114,7 +114,7 @@ def _rows(data: xr.Dataset, names: Sequence[Hashable], call: Call) -> Rows:
     names = [name for name in names if name in data.variables]
     if (dim := _along(data, names, call)) is None or not data.sizes[dim]:
         return Rows()
-    lengths = _shares(data, dim) or [data.sizes[dim]]
+    lengths = _lengths_of_files(data, dim) or [data.sizes[dim]]
     files = [PurePath(path).name for path in data.encoding.get("sources", ["the data"])]
     owners = np.repeat(np.arange(len(lengths)), [len(lengths_covered(n)) for n in lengths])
     covered = np.concatenate([lengths_covered(length) for length in lengths]).astype(np.int64)

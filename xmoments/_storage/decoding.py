@@ -69,10 +69,10 @@ class Reader:
         """Return floats, with NaN where one is missing."""
         values = np.asarray(stored).astype(self.dtype, copy=False)
         if values.size > _FEW and self.dtype.str[1:] not in ("f2", "i8", "u8"):
-            from xmoments._kernels.unpacking import unpacked
-
             if self.changes_nothing:
                 return values.astype(self.floats, copy=False)
+            from xmoments._kernels.unpacking import unpacked
+
             limits = self.low, self.high
             return unpacked(values, self.sentinels, limits, self.packing, self.floats)
         values, missing = self.read(values)

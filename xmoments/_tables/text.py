@@ -74,7 +74,8 @@ def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -
             column = TextColumn(name, own, text, separator, marks, line_of)
             is_wanted = wanted is None or name.lower() in wanted
             columns[name] = column.typed(i in quoted, name.lower() in labels) if is_wanted else own
-            merging += [name.lower()] * (column.merges_spellings and columns[name].type != own.type)
+            if column.merges_spellings:
+                merging.append(name.lower())
     (first, *others) = columns.values()
     if (
         not others

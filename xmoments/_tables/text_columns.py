@@ -68,7 +68,7 @@ class TextColumn:
     separator: str
     marks: Callable[[], set[str]]
     line_of: Callable[[int], int]
-    #: Whether `typed` has found two spellings of one number.
+    #: Whether `typed` has made one number of two spellings.
     merges_spellings: bool = False
 
     def typed(self, is_declared_text: bool, is_label: bool) -> Any:
@@ -85,8 +85,11 @@ class TextColumn:
         are_ids = is_label or self._holds_quoted_ids(first[0] if first else "")
         if are_ids or not is_plain or self._may_be_spelt_twice(first):
             spellings = pc.count_distinct(self.given.filter(pc.is_valid(typed))).as_py()
-            self.merges_spellings = pc.count_distinct(typed).as_py() < spellings
-        return self._as_text() if are_ids and self.merges_spellings else typed
+            if pc.count_distinct(typed).as_py() < spellings:
+                if are_ids:
+                    return self._as_text()
+                self.merges_spellings = True
+        return typed
 
     def _may_be_spelt_twice(self, first: list[str]) -> bool:
         """Counting spellings is slow, and programs write the fewest decimals, or always as many."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from xmoments._dask import gather
 from xmoments._dask.gather import AnyArray, chunked, common_chunks, is_lazy, joined, split
-from xmoments._dask.shuffle import take
 from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._kernels.layout import by_group, frozen
 from xmoments._kernels.sorting import LONG, ROOM
@@ -18,6 +17,7 @@ from xmoments._kernels.stopping import watched
 from xmoments._numpy.checks import readable, tolerance_of, without_bad_points
 from xmoments._numpy.tiles import Tile, part, run_all, run_aside, thread_count, tiles
 from xmoments._weights.gap_kernel import TOO_SHORT, VARYING, weigh_gaps
+from xmoments._xarray.arrays import reordered
 
 _POINTS = 2**16
 
@@ -143,7 +143,7 @@ def weigh_series(arrays: list[AnyArray], codes: Array | None, scheme: Scheme) ->
         ends = np.flatnonzero((codes[1:] != codes[:-1]) | (codes[1:] < 0)) + 1
         lengths = joined(np.diff(ends, prepend=0, append=len(codes)).tolist(), max(given[-1]))
     if order is not None:
-        arrays = [_in_order(array, order, lengths) for array in arrays]
+        arrays = [reordered(array, len(shape) - 1, order, lengths) for array in arrays]
     # A chunk may grow to the budget, or stay as large as it came.
     points = max(gather.INPUT_BYTES // 16, int(np.prod([max(own) for own in given])))
     chunks = split([*given[:-1], lengths], range(len(shape) - 1), points // max(1, *lengths))
@@ -157,13 +157,9 @@ def weigh_series(arrays: list[AnyArray], codes: Array | None, scheme: Scheme) ->
         chunks=tuple(chunks),
         meta=np.empty((0,) * len(shape)),
     )
-    return gather.regular(weights if order is None else _in_order(weights, np.argsort(order)))
-
-
-def _in_order(array: AnyArray, order: Array, lengths: tuple[int, ...] | None = None) -> AnyArray:
-    if array.shape[-1] == 1:
-        return array
-    return take(array, array.ndim - 1, order, lengths) if is_lazy(array) else array[..., order]
+    if order is not None:
+        weights = reordered(weights, len(shape) - 1, np.argsort(order))
+    return gather.regular(weights)
 
 
 def _gap_weights(scheme: Scheme, *arrays: Array) -> Floats:

@@ -113,6 +113,17 @@ def laid_out(data: Any, dims: Sequence[Hashable], order: Sequence[Hashable]) -> 
     return data[tuple(slice(None) if dim in dims else None for dim in order)]
 
 
+def reordered(data: Any, axis: int, order: Array, lengths: Sequence[int] | None = None) -> Any:
+    """Return an array's steps in this order, unless it is broadcast. `lengths` are lazy chunks."""
+    if data.shape[axis] == 1:
+        return data
+    if not is_lazy(data):
+        return data.take(order, axis)
+    from xmoments._dask.shuffle import take
+
+    return take(data, axis, order, lengths)
+
+
 def taken(variable: xr.Variable, dim: Hashable, places: Array) -> xr.Variable:
     """Return these steps of a variable, as `isel` does, but with a graph that stays small."""
     if variable.chunks is None:

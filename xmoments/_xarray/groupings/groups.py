@@ -11,7 +11,7 @@ import xarray as xr
 from xmoments._families.arithmetic import Integers
 from xmoments._families.statistics import Request
 from xmoments._numpy.factors import Factor, LazyCodes, Runs
-from xmoments._xarray.arrays import FIELD, Names, is_lazy, laid_out, listed
+from xmoments._xarray.arrays import FIELD, Names, is_lazy, laid_out, listed, reordered
 from xmoments._xarray.groupings.numbering import array_of
 
 
@@ -23,13 +23,9 @@ class Unlabelled(NamedTuple):
 
     def taken(self, dim: Hashable, order: Integers) -> "Unlabelled":
         """Return it with the steps of a dimension in this order, unless they are all alike."""
-        if dim not in self.dims or self.data.shape[axis := self.dims.index(dim)] == 1:
+        if dim not in self.dims:
             return self
-        if not is_lazy(self.data):
-            return self._replace(data=self.data.take(order, axis))
-        from xmoments._dask.shuffle import take
-
-        return self._replace(data=take(self.data, axis, order))
+        return self._replace(data=reordered(self.data, self.dims.index(dim), order))
 
 
 NamedArrays: TypeAlias = Mapping[str, Unlabelled]
@@ -76,6 +72,12 @@ class GroupDim(NamedTuple):
     #: The two edges of each entry, if it is a period.
     edges: Any = None
 
+    def taken(self, dim: Hashable, order: Integers) -> "GroupDim":
+        if dim not in self.codes.dims:
+            return self
+        codes = self.codes._replace(data=np.asarray(array_of(self.codes.data)))
+        return self._replace(codes=codes.taken(dim, order))
+
     def factor(self, order: list[Hashable]) -> Factor:
         """Return the codes with an axis for each of these dimensions."""
         dims, codes = self.codes
@@ -112,11 +114,7 @@ class Groups:
 
     def taken(self, dim: Hashable, order: Integers) -> Self:
         """Return the same cells, for inputs whose steps have been put in this order."""
-        results = []
-        for result in self.results:
-            codes = result.codes._replace(data=np.asarray(array_of(result.codes.data)))
-            results.append(result._replace(codes=codes.taken(dim, order)))
-        return replace(self, results=tuple(results))
+        return replace(self, results=tuple(result.taken(dim, order) for result in self.results))
 
     def arranged(self, inputs: NamedArrays, reduced: Names) -> tuple[list[Hashable], ...]:
         """Return the dimensions of the points, those of them that are kept, and the result's."""
