@@ -20,24 +20,37 @@ def series(values, **coords):
 
 
 def peak_of(function, *args, **kwargs):
-    """Return the most bytes that a call has allocated at once."""
-    tracemalloc.start()
-    try:
-        function(*args, **kwargs)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    """Return the most bytes that a call has allocated at once, in the leanest of three.
+
+    tracemalloc also sees what a process does once, such as compiling a kernel or enlarging its
+    table of names by some megabytes, and what other threads do.
+    """
+    peaks = []
+    for _ in range(3):
+        tracemalloc.start()
+        try:
+            function(*args, **kwargs)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    return min(peaks)
 
 
-def most_held(lazy):
-    """Compute, and return the most bytes that tasks have held, which leaves out the graph."""
+@contextlib.contextmanager
+def bytes_held():
+    """Compute on one thread, and list the bytes held after each task. The graph isn't counted."""
     held = []
 
     def count(key, result, graph, state, worker):
         held.append(sum(map(dask.sizeof.sizeof, state["cache"].values())))
 
-    with dask.callbacks.Callback(posttask=count):
-        lazy.compute(scheduler="sync")
+    with dask.callbacks.Callback(posttask=count), dask.config.set(scheduler="sync"):
+        yield held
+
+
+def most_held(lazy):
+    with bytes_held() as held:
+        lazy.compute()
     return max(held)
 
 

@@ -117,7 +117,6 @@ def test_a_tables_memory_follows_the_combinations_that_occur():
     star = np.append(np.repeat(np.arange(3000), 4), np.full(6000, 3000))
     night = series(np.append(np.arange(12_000) // 2, np.arange(6000) // 2))
     groups = noise(time=len(star))[0].wmoments.groupby(series(star))
-    groups.var(within=night)
     assert peak_of(groups.var, within=night) < 3000 * 3000  # a byte for each that might
 
 

@@ -130,7 +130,6 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_a_call_takes_little_memory(call):
-    GOOD.chunk(50).wmoments.coarsen(t=10).var().compute()  # imports and compiles
     peak = peak_of(call)
     assert peak < 50e6
 

@@ -118,7 +118,6 @@ def test_ten_times_the_chunks_need_about_the_same_memory(steps):
 def test_data_in_memory_is_not_copied(dim):
     values = xr.DataArray(np.ones((2000, 2000), "f4"), dims=["a", "b"])
     for weights in None, values, values[0].astype(float), values[:, 0].astype(float):
-        values.wmoments.kurtosis(dim, weights=weights)
         peak = peak_of(values.wmoments.kurtosis, dim, weights=weights)
         assert peak < values.nbytes / 4
 

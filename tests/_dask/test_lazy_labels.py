@@ -1,12 +1,11 @@
 """Lazy labels give the groups that loaded ones do, and are never all held."""
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import peak_of, tiny_tasks
+from samples import bytes_held, tiny_tasks
 from xarray.groupers import BinGrouper, UniqueGrouper
 
 import xmoments
@@ -76,19 +75,16 @@ def test_labels_of_several_dimensions():
 
 @pytest.mark.parametrize("name", ["ids", "observed", "periods", "blocks in groups"])
 def test_ten_times_the_rows_need_about_the_same_memory(name):
-    if name in ("observed", "blocks in groups") and dask.__version__ < "2026":
-        pytest.skip("older Dask reads further ahead where two sets of labels are paired")
-
-    def job(chunks):
+    def peak(chunks):
         rows = da.arange(20_000 * chunks, chunks=20_000)
         t = np.datetime64("2001", "s") + (rows * 7919 % 30_000_000).astype("m8[s]")
         columns = {"id": rows % 50, "band": rows % 3, "t": t}
         data = xr.Dataset({"x": ("row", rows * 1.0)}, {k: ("row", v) for k, v in columns.items()})
-        CALLS[name](data.wmoments).compute()
+        with bytes_held() as held:  # both while the groups are found, and while they are reduced
+            CALLS[name](data.wmoments).compute()
+        return max(held)
 
-    with dask.config.set(scheduler="sync"):
-        job(2)
-        assert peak_of(job, 40) < 1.5 * peak_of(job, 4) + 2e6  # which is for the graph
+    assert peak(100) < 1.5 * peak(10)
 
 
 def test_rows_are_dropped_lazily():

@@ -119,7 +119,6 @@ def test_errors_equal_error_weights(grouping, lazy):
 
 def test_errors_make_no_array_of_weights():
     values = xr.DataArray(np.ones((2000, 2000)), dims=["a", "b"])
-    values.wmoments.kurtosis("b", errors=values, noise=values)
     peak = peak_of(values.wmoments.kurtosis, "b", errors=values, noise=values)
     assert peak < values.nbytes / 20
 

@@ -214,7 +214,6 @@ def test_mistakes():
 def test_a_1d_other_is_not_broadcast_into_a_copy(dim):
     values = xr.DataArray(np.ones((2000, 2000), "f4"), dims=["a", "b"])
     values = values.assign_coords({dim: xr.date_range("2000", periods=2000)})
-    values.wmoments.slope(dim)
     peak = peak_of(values.wmoments.slope, dim)
     assert peak < values.nbytes / 10
 

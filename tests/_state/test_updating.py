@@ -117,11 +117,15 @@ def test_a_saved_record_still_knows_its_labels_and_its_rows():
 def test_one_long_id_costs_no_more_than_its_own_length(tmp_path):
     def peak(length):
         ids = np.array([f"star {i}" for i in range(5000)] + ["x" * length], object)
-        for name in "a.nc", "b.nc":
-            xr.DataArray(np.ones(len(ids)), {"star": ids}).wmoments.state([]).save(tmp_path / name)
-        return peak_of(lambda: xmoments.open_state(tmp_path / "a.nc").add_to(tmp_path / "b.nc"))
+        ones = xr.DataArray(np.ones(len(ids)), {"star": ids})
+        ones.wmoments.state([]).save(tmp_path / "night.nc")
 
-    peak(9)
+        def update():
+            ones.wmoments.state([]).save(tmp_path / "total.nc")
+            xmoments.open_state(tmp_path / "night.nc").add_to(tmp_path / "total.nc")
+
+        return peak_of(update)
+
     assert peak(5000) < 1.5 * peak(9)
 
 
