@@ -131,3 +131,17 @@ def test_text_groups_alike_from_any_files_chunks_and_graph(suffix, tmp_path):
     for own in table, table.persist(), table.chunk(5), table.compute():
         found = own.x.wmoments.groupby(own.id).mean()
         assert found.to_series().to_dict() == {"a": 3.0, "b": 1.5, "c": 2.0}
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
+def test_lazy_ids_of_text_group_as_in_pandas(tmp_path, kind):
+    rng = np.random.default_rng(0)
+    words = ["a", "B", "é", "", "\U0001f31f", "\uff21", *map(str, range(40))]
+    parts = [rng.choice(words, 200).tolist(), [None] * 3, [], ["z", None, "a"]]
+    for i, ids in enumerate(parts):
+        columns = {"id": pa.array(ids, kind), "x": rng.random(len(ids))}
+        pq.write_table(pa.table(columns), tmp_path / f"{i}.parquet")
+    table = xmoments.open_table(tmp_path)
+    found = table.x.wmoments.groupby(table.id).mean().to_series()
+    expected = pd.read_parquet(tmp_path).groupby("id").x.mean()
+    pd.testing.assert_series_equal(found, expected)

@@ -109,20 +109,76 @@ def test_text_in_quotes_stays_text(ids, read):
     assert read('"id","x"\n"{}",1\n"{}",2\n'.format(*ids)).id.values.tolist() == ids
 
 
-@pytest.mark.parametrize("ids", [["+1", "1"], ["-0", "0"], ["1", "1e0"]])
+SPELT_TWICE = [
+    ["1.1", "1.10"],
+    ["1", "1.0"],
+    ["+1", "1"],
+    ["-0", "0"],
+    ["-01", "-1"],
+    ["01.5", "1.50"],
+    ["1", "1e0"],
+    ["12E3", "12D3"],
+    ["20240101.12345678901", "20240101.12345678902"],
+]
+
+
+@pytest.mark.parametrize("ids", SPELT_TWICE)
 def test_no_two_spellings_of_a_number_become_one_label(ids, read):
     assert read("id,x\n{},1\n{},2\n".format(*ids), labels="id").id.values.tolist() == ids
     assert read('"id","x"\n"{}","1"\n"{}","2"\n'.format(*ids)).id.values.tolist() == ids
 
 
-@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["+1", "1"], ["12E3", "12e03"]])
+@pytest.mark.parametrize("ids", SPELT_TWICE)
 def test_numbers_with_two_spellings_are_data_but_no_labels(ids, read):
     table = read("id,x\n{},1\n{},2\n".format(*ids))
     assert table.id.wmoments.var() == 0
     for labels in "id", table.id:
-        with pytest.raises(ValueError, match="a.csv.*two ways.*labels='id'"):
+        with pytest.raises(ValueError, match="two ways.*labels='id'"):
             table.wmoments.groupby(labels)
     assert table.x.wmoments.groupby(table.id + 0).mean().values.tolist() == [1.5]
+
+
+def test_a_second_spelling_is_found_far_down(read):
+    table = read("id,x\n" + "1.5,1\n" * 900_000 + ",1\n15e-1,2\n", labels="id")
+    assert table.x.wmoments.groupby(table.id).mean().values.tolist() == [1, 2]
+
+
+def in_files(folder, *ids, **options):
+    for i, label in enumerate(ids):
+        (folder / f"{i}.csv").write_text(f"id;x\n{label};{i}\n")
+    table = xmoments.open_table(folder, **options)
+    return table.x.wmoments.groupby(table.id).mean().to_series().to_dict()
+
+
+def test_spellings_are_compared_across_files(tmp_path):
+    assert in_files(tmp_path, "1.1", "1.10", "5", labels="id") == {"1.1": 0, "1.10": 1, "5": 2}
+    with pytest.raises(ValueError, match="two ways.*labels='id'"):
+        in_files(tmp_path, "1.1", "1.10", "5")
+
+
+@pytest.mark.parametrize("ids", [("1", "1.0"), ("-1.5", "−1,5")])
+def test_files_of_different_programs_share_their_labels(tmp_path, ids):
+    assert in_files(tmp_path, *ids, labels="id") == {float(ids[0]): 0.5}
+
+
+@pytest.mark.parametrize("odd, labels", [("01001", ()), ("9" * 25, ()), ("M31", "id")])
+def test_ids_that_are_text_in_one_file_are_text_in_all(tmp_path, odd, labels):
+    assert in_files(tmp_path, "72503", odd, labels=labels) == {"72503": 0, odd: 1}
+
+
+def test_a_leading_zero_makes_no_text_of_another_files_measurements(tmp_path):
+    with pytest.raises(ValueError, match="differ in the column 'id': text and numbers"):
+        in_files(tmp_path, "05", "5.5")
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("word", ["µJy", "Ã", "Tromsø", "€", "m²"])
+@pytest.mark.parametrize("rows", [0, 60_000])
+def test_a_rare_letter_is_read_as_it_was_written(read, encoding, word, rows):
+    text = "id,x\n" + "b,2\n" * rows + f"{word},1\n"
+    assert read(text.encode(encoding)).id.values[-1] == word
 
 
 def test_a_zero_that_was_rounded_from_below_is_still_zero(read):

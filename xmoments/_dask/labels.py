@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from xmoments._dask.gather import declared, new_array
 from xmoments._families.arithmetic import Array
-from xmoments._numpy.factors import LazyCodes
+from xmoments._numpy.factors import LazyCodes, concatenated
 
 #: The findings that one task joins.
 _BRANCHES = 4
@@ -48,7 +48,7 @@ def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool)
         return Survey(_ends(labels) if only_ends else labels, [_ends(labels)])
 
     def of_several(*parts: Survey) -> Survey:
-        labels = of_block(np.concatenate([part.labels for part in parts])).labels
+        labels = of_block(concatenated([part.labels for part in parts])).labels
         return Survey(labels, [ends for part in parts for ends in part.ends])
 
     level = [dask.delayed(of_block)(block) for block in _blocks_of(array).to_delayed().flat]
@@ -69,7 +69,7 @@ def codes_of(
     """Return the codes that `number(block, found.labels)` gives, which must rise with the label."""
     lowest, highest = np.full(len(seen.ends), size), np.full(len(seen.ends), -1)
     if held := [i for i, ends in enumerate(seen.ends) if len(ends)]:
-        codes = number(np.concatenate(seen.ends), seen.labels).reshape(-1, 2)
+        codes = number(concatenated(seen.ends), seen.labels).reshape(-1, 2)
         # A label beyond all bins has no code, and so says nothing of the others.
         lowest[held] = np.maximum(codes[:, 0], 0)
         highest[held] = np.where(codes[:, 1] < 0, size - 1, codes[:, 1])

@@ -1,4 +1,4 @@
-"""Hashes values with their places, so that sums of the hashes need no order among tasks."""
+"""Hashes text, and values with their places, so that sums of hashes need no order among tasks."""
 
 import functools
 from collections.abc import Callable
@@ -38,3 +38,19 @@ def _kernel_for(width: int) -> Callable[..., None]:
             out[i] = total
 
     return kernel(hash_rows, (width,))
+
+
+def text_hashes(letters: Array, edges: Array, count: int) -> Array:
+    """Return a hash for each of the first `count` strings, which lie between edges of the bytes."""
+    out = np.empty(count, np.uint64)
+    _hash_text(frozen(letters, np.uint8), frozen(edges, np.int32), out)
+    return out
+
+
+@kernel
+def _hash_text(letters: Array, edges: Array, out: Array) -> None:
+    for i in range(len(out)):
+        z = np.uint64(0xCBF29CE484222325)  # FNV-1a
+        for j in range(edges[i], edges[i + 1]):
+            z = (z ^ np.uint64(letters[np.uint64(j)])) * np.uint64(0x100000001B3)
+        out[i] = z

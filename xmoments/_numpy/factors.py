@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from xmoments._families.arithmetic import Array, Integers
 from xmoments._numpy.tiles import Tile, part
@@ -108,15 +109,22 @@ class Coded:
 
     #: A place among the words for each row, or -1.
     codes: Array
-    #: They may repeat, and some may not be used.
-    words: Array
+    #: In pandas' wrapper of an Arrow array. They may repeat, and some may not be used.
+    words: Any
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.codes.shape
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.append(self.words, np.array([None])).take(self.codes)
+        return np.append(self.words.to_numpy(object), np.array([None])).take(self.codes)
+
+
+def concatenated(labels: Sequence[Any]) -> Any:
+    """Join arrays of labels. The words of `Coded` stay with Arrow, which needs no GIL for them."""
+    if isinstance(labels[0], np.ndarray):
+        return np.concatenate(labels)
+    return pd.concat(map(pd.Series, labels), ignore_index=True).array
 
 
 class Factor(NamedTuple):

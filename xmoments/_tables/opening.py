@@ -84,11 +84,10 @@ def open_table(
     data = data.set_coords(["file"] * has_file_label)
     data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
     data = data if index is None else _indexed(data, index)
-    merging = {name: file.path for file in files for name in file.merging}
     for name, variable in data.variables.items():
-        if path := merging.get(str(name).lower()):
+        if _is_spelt_twice(files, str(name).lower()):
             variable.encoding[NO_LABELS] = (
-                f"{str(path)!r} spells some number in {name!r} in two ways, such as 1.1 and 1.10. "
+                f"the table spells some number in {name!r} in two ways, such as 1.1 and 1.10. "
                 f"If those are two labels, open it with labels={name!r}; if one, group by the "
                 "column + 0"
             )
@@ -136,8 +135,10 @@ def _files(
         for path in tables_in(own) if isinstance(own, Path) and own.is_dir() else [own]:
             if found.setdefault(path.resolve(), path) is not path:
                 raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
-    opener = _Opener(choices, labels)
+    opener = _Opener(choices)
     files = [opener.open(path) for path in found.values()]
+    if ids := _ids_among(files, {name.lower() for name in labels}):
+        files = [opener.open(f.path, ids) if ids & f.spellings.keys() else f for f in files]
     shared = len(os.path.commonprefix([_folders(path) for path in given]))  # noqa: RUF071
     folders = [_folders(path)[shared:] for path in found.values()]
     files = _with_folder_columns(files, folders)
@@ -149,13 +150,30 @@ def _files(
     return [f.with_constants({"file": n}) for f, n in zip(files, names, strict=True)], True
 
 
+def _ids_among(files: Sequence["TableFile"], labels: set[str]) -> set[str]:
+    """Return the columns that must be text in all files, though some alone would give numbers."""
+    import pyarrow as pa
+
+    kinds = {(field.name.lower(), field.type) for file in files for field in file.schema}
+    ids = {name for file in files for name in file.ids if (name, pa.float64()) not in kinds}
+    return ids | {
+        name for name in labels if (name, pa.string()) in kinds or _is_spelt_twice(files, name)
+    }
+
+
+def _is_spelt_twice(files: Sequence["TableFile"], name: str) -> bool:
+    from xmoments._tables.spellings import are_ambiguous
+
+    return are_ambiguous(file.spellings.get(name) for file in files)
+
+
 class _Opener:
-    def __init__(self, choices: "Choices", labels: Collection[str]) -> None:
+    def __init__(self, choices: "Choices") -> None:
         self._names = {*choices.named, *(name.rpartition(".")[0] for name in choices.named)}
-        self._lower, self._labels = ({n.lower() for n in own} for own in (self._names, labels))
+        self._lower = {name.lower() for name in self._names}
         self._takes_all, self._room = choices.takes_all, _HELD_BYTES
 
-    def open(self, path: Location) -> "TableFile":
+    def open(self, path: Location, ids: Collection[str] = ()) -> "TableFile":
         from xmoments._tables.parquet import open_parquet
         from xmoments._tables.pieces import version_of
         from xmoments._tables.text import open_text
@@ -164,7 +182,7 @@ class _Opener:
         version = version_of(path)
         file = open_parquet(path) if kind == "parquet" else kind
         if file == "text" and isinstance(path, Path):
-            file = open_text(path, None if self._takes_all else self._lower, self._labels)
+            file = open_text(path, None if self._takes_all else self._lower, ids)
         if isinstance(file, str):
             require_extra("tables", f"reading {str(path)!r}", "astropy")
             from xmoments._tables.astronomy import open_astropy

@@ -12,6 +12,7 @@ from xmoments._families.arithmetic import Array
 from xmoments._storage.decoding import held_sentinels
 from xmoments._storage.remote import Location, RemoteFile, ReplyError, Url
 from xmoments._storage.stamps import stamp_of
+from xmoments._tables.spellings import Spellings
 
 #: A column's name, and then its field if it is a struct or a list of them.
 Place = tuple[str, ...]
@@ -101,8 +102,10 @@ class TableFile(NamedTuple):
     spans: Mapping[Place, Span] = {}
     #: The columns that no Dataset can hold, each with the reason.
     left_out: Mapping[str, str] = {}
-    #: In lower case, the columns in which two spellings have become one number.
-    merging: Sequence[str] = ()
+    #: Of plain text, in lower case: the columns that are text although they look like numbers,
+    ids: Sequence[str] = ()
+    #: and the columns of numbers, with their spellings if they could have several.
+    spellings: Mapping[str, Spellings | None] = {}
 
     def with_constants(self, values: Mapping[str, Any]) -> "TableFile":
         """Add columns with one value, unless it has such a column."""
@@ -172,13 +175,13 @@ def without_sentinels(array: Any, sentinels: Sequence[str]) -> Any:
     return pc.if_else(pc.is_in(array, pa.array([n.item() for n in held], array.type)), None, array)
 
 
-def to_codes(array: Any, first: int) -> tuple[Array, Array]:
+def to_codes(array: Any, first: int) -> tuple[Array, Any]:
     """Return text as its words, and for each row a code from `first` on, or -1 for a null."""
     if not pa.types.is_dictionary(array.type):
         array = pc.dictionary_encode(array.cast(pa.large_string()))
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     codes = pc.add(array.indices.cast(pa.int32()), pa.scalar(first, pa.int32()))
-    return codes.fill_null(-1).to_numpy(), array.dictionary.to_numpy(zero_copy_only=False)
+    return codes.fill_null(-1).to_numpy(), array.dictionary.cast(pa.large_string())
 
 
 def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
@@ -90,12 +91,14 @@ class Table:
         ends = [np.cumsum([0, *(self._length(i, column) for i in steps)]) for column in columns]
         dtypes = [np.int32 if column.is_text else column.dtype for column in columns]
         out = [np.empty(own[-1], dtype) for own, dtype in zip(ends, dtypes, strict=True)]
-        words: list[list[str]] = [[] for _ in columns]
+        words: list[list[Any]] = [[] for _ in columns]
+        counts = [0] * len(columns)
         for i, piece in enumerate(self.pieces):
             for j, (values, lengths) in enumerate(piece.columns([c.place for c in columns])):
                 if columns[j].is_text:
-                    own, more = to_codes(values, len(words[j]))
-                    words[j] += more.tolist()
+                    own, more = to_codes(values, counts[j])
+                    words[j].append(more)
+                    counts[j] += len(more)
                 else:
                     own = to_numpy(
                         without_sentinels(values, columns[j].sentinels), columns[j].dtype
@@ -109,7 +112,7 @@ class Table:
                     )
                 out[j][ends[j][i] : ends[j][i + 1]] = own
         each = zip(out, words, columns, strict=True)
-        return [Coded(own, np.array(text, object)) if c.is_text else own for own, text, c in each]
+        return [Coded(own, _joined(text)) if c.is_text else own for own, text, c in each]
 
     def dataset(self, lazy: bool) -> xr.Dataset:
         """Return a variable for each column, along `row`, or for lists along `sample`."""
@@ -162,6 +165,10 @@ class Table:
     @functools.cached_property
     def _token(self) -> str:
         return uuid.uuid4().hex
+
+
+def _joined(words: list[Any]) -> Any:
+    return pd.arrays.ArrowExtensionArray(pa.chunked_array(words, pa.large_string()))
 
 
 def _one_column(table: Table, name: str) -> Array | Coded:

@@ -9,10 +9,11 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
+import chardet
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -29,30 +30,30 @@ from xmoments._tables.dialect import (
 from xmoments._tables.pieces import TableFile, held
 from xmoments._tables.text_columns import TextColumn, decimal_marks
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "cp1252"]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)( ?:)?")
 
 
-def open_text(path: Path, wanted: Collection[str] | None, labels: Collection[str]) -> TableFile:
-    """Read a file. Columns whose lower-case name isn't `wanted` stay text, and at no fault."""
+def open_text(path: Path, wanted: Collection[str] | None, ids: Collection[str]) -> TableFile:
+    """Read a file. Columns that are `ids`, or not `wanted`, stay text. Both are in lower case."""
     try:
-        content = path.read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=0.5)
-        # It ranks readings as prose, and would take the UTF-8 of a minus sign for three letters.
-        text = min(readings, key=lambda own: "utf_8" not in own.could_be_from_charset, default=None)
-        if text is None:
-            raise ValueError("it is no text in UTF-8, UTF-16 or Windows-1252")
-        table, merging = _table(str(text).rstrip("\x1a"), wanted, labels)
+        return _file(path, _text_of(path), wanted, ids)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"can't read {str(path)!r}: it is cut off or damaged ({error})") from None
     except ValueError as error:
         raise ValueError(f"can't read {str(path)!r}: {error}") from None
-    return TableFile(path, table.schema, held(path, table), merging=merging)
 
 
-def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -> Any:
-    """Return the table, and the columns in which two spellings have become one number."""
+def _text_of(path: Path) -> str:
+    content = path.read_bytes()
+    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    if found["encoding"] is None:
+        raise ValueError("it is no text in UTF-8, UTF-16 or Windows-1252")
+    return content.decode(found["encoding"]).rstrip("\x1a")
+
+
+def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection[str]) -> TableFile:
     separator, names, header, _ = dialect = sniff(lines_of(text))
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"line {header} names the column {repeated[0]!r} twice")
@@ -66,24 +67,40 @@ def _table(text: str, wanted: Collection[str] | None, labels: Collection[str]) -
             f"line {line_of(total[0])} starts with {total[1]!r}, like a summary of the others; "
             "delete it, or if it is data, don't leave it last"
         )
-    marks, columns = functools.cache(lambda: decimal_marks(fields.columns)), {}
-    merging = []
-    for i, (name, own) in enumerate(zip(names, fields.columns, strict=True)):
-        if name or own.null_count < len(own):
-            name = name or f"column_{i + 1}"
-            column = TextColumn(name, own, text, separator, marks, line_of)
-            is_wanted = wanted is None or name.lower() in wanted
-            columns[name] = column.typed(i in quoted, name.lower() in labels) if is_wanted else own
-            if column.merges_spellings:
-                merging.append(name.lower())
-    (first, *others) = columns.values()
+    marks = functools.cache(lambda: decimal_marks(fields.columns))
+    columns = [
+        TextColumn(
+            name or f"column_{i + 1}",
+            own,
+            i in quoted or name.lower() in ids,
+            text,
+            separator,
+            marks,
+            line_of,
+        )
+        for i, (name, own) in enumerate(zip(names, fields.columns, strict=True))
+        if name or own.null_count < len(own)
+    ]
+    arrays = {column.name: column.given for column in columns}
+    columns = [column for column in columns if wanted is None or column.name.lower() in wanted]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        typed = pool.map(TextColumn.typed, columns)
+        arrays.update(zip((column.name for column in columns), typed, strict=True))
+    (first, *others) = arrays.values()
     if (
         not others
         and first.type == pa.string()
         and pc.any(pc.match_substring_regex(first, r"[\s<{]")).as_py()
     ):
         raise ValueError("it is no table: found no header with one name for each field of a line")
-    return pa.table(columns), merging
+    table, numbers = pa.table(arrays), (pa.int64(), pa.uint64(), pa.float64())
+    return TableFile(
+        path,
+        table.schema,
+        held(path, table),
+        ids=[column.name.lower() for column in columns if column.holds_ids],
+        spellings={c.name.lower(): c.spellings for c in columns if arrays[c.name].type in numbers},
+    )
 
 
 def _rows(text: str, dialect: Dialect) -> Iterator[Row]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmoments._families.arithmetic import Array
+from xmoments._tables.spellings import Spellings, are_ambiguous
 
 #: The first values of a column, which show what to try.
 _SAMPLE = 2000
@@ -63,51 +64,43 @@ class TextColumn:
 
     name: str
     given: Any
+    is_declared_text: bool
     #: The whole file, its separator, and the decimal marks that it is known to use.
     content: str
     separator: str
     marks: Callable[[], set[str]]
     line_of: Callable[[int], int]
-    #: Whether `typed` has made one number of two spellings.
-    merges_spellings: bool = False
+    #: What `typed` has found: that the column holds ids, which may look like numbers elsewhere,
+    holds_ids: bool = False
+    #: and how its numbers were spelt, unless they are integers that can have but one spelling.
+    spellings: Spellings | None = None
 
-    def typed(self, is_declared_text: bool, is_label: bool) -> Any:
-        """Labels, and values in quotes, stay text if two spellings of them would become one."""
+    def typed(self) -> Any:
+        """Return the column as numbers, dates, booleans or text."""
         first = self.given.drop_null()[:_SAMPLE].to_pylist()
         is_date = bool(first) and re.fullmatch(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_WORDED}", first[0])
         may_be_typed = any(map(_TYPED.match, first)) or set(first) <= {*_NULLS, *_DASHES}
-        if not may_be_typed or (is_declared_text and not is_date):
+        if not may_be_typed or (self.is_declared_text and not is_date):
             return self._as_text()
         is_plain = (typed := self._cast(first)) is not None
         typed = typed if is_plain else self._typed_with_care()
-        if not (pa.types.is_floating(typed.type) or pa.types.is_integer(typed.type)):
-            return typed
-        are_ids = is_label or self._holds_quoted_ids(first[0] if first else "")
-        if are_ids or not is_plain or self._may_be_spelt_twice(first):
-            spellings = pc.count_distinct(self.given.filter(pc.is_valid(typed))).as_py()
-            if pc.count_distinct(typed).as_py() < spellings:
-                if are_ids:
-                    return self._as_text()
-                self.merges_spellings = True
+        if pa.types.is_floating(typed.type) or (pa.types.is_integer(typed.type) and not is_plain):
+            text = self.given if is_plain else pc.replace_substring(self._text, ",", ".")
+            spellings = Spellings.of(text, typed)
+            if first and self._holds_quoted_ids(first[0]) and are_ambiguous([spellings]):
+                return self._as_ids()
+            self.spellings = spellings
         return typed
-
-    def _may_be_spelt_twice(self, first: list[str]) -> bool:
-        """Counting spellings is slow, and programs write the fewest decimals, or always as many."""
-        if any("e" in value.lower() for value in first):
-            return True
-        if not any("." in value for value in first):
-            return False
-        rounded = self.given.filter(pc.ends_with(self.given, "0"))
-        if pc.all(pc.ends_with(rounded, ".0"), min_count=0).as_py():
-            return False
-        decimals = pc.subtract(pc.binary_length(self.given), pc.find_substring(self.given, "."))
-        return len(set(pc.min_max(decimals).as_py().values())) > 1
 
     def _holds_quoted_ids(self, first: str) -> bool:
         """Where every field is quoted, measurements are told by their seldom repeating."""
         if self.separator in first or '"' not in self.content or f'"{first}"' not in self.content:
             return False
         return bool(pc.count_distinct(self.given).as_py() <= max(10, len(self.given) // 2))
+
+    def _as_ids(self) -> Any:
+        self.holds_ids = True
+        return self._as_text()
 
     def _as_text(self) -> Any:
         """A word for nothing is a label if it is in quotes, or is NA among codes such as ZA."""
@@ -133,8 +126,8 @@ class TextColumn:
         except pa.ArrowInvalid:
             return None
         if kind == pa.int64():  # ids such as 007, and hexadecimal
-            is_odd = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
-            return None if pc.any(is_odd).as_py() else typed
+            low = text.filter(pc.less(text, "1"))  # which spares most rows the pattern
+            return None if _matches(low, "-0.*|0.+").any() else typed
         is_huge = is_float and not (pc.max(pc.abs(typed)).as_py() or 0) < 2**53
         return None if is_huge else typed
 
@@ -156,7 +149,7 @@ class TextColumn:
         whole, point, comma = (_matches(text, p) for p in (r"[-+]?\d+", *map(_NUMBER.format, ".,")))
         if (whole == present).all() or not ((point | comma) & ~whole).any():
             if _matches(text, r"0\d+").any():  # ids such as 007
-                return self._as_text()
+                return self._as_ids()
             if (whole == present).all():
                 return self._integers()
         numeric = point | comma | _matches(text, _GROUPED)
@@ -183,7 +176,7 @@ class TextColumn:
                 return pc.utf8_ltrim(self._text, "+").cast(kind)
             except pa.ArrowInvalid:
                 continue
-        return self._text  # too long for any integer, so they are ids
+        return self._as_ids()  # too long for any integer
 
     def _floats(self, whole: Array, point: Array, comma: Array) -> Any:
         text, mark = self._text, "," if (comma & ~point).sum() > (point & ~comma).sum() else "."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xmoments._families.arithmetic import Array, Integers
-from xmoments._numpy.factors import Coded, LazyCodes
+from xmoments._numpy.factors import Coded, LazyCodes, concatenated
 from xmoments._xarray.arrays import is_lazy
 
 #: Takes flat labels, and returns their codes and what those stand for.
@@ -27,8 +27,12 @@ def distinct(labels: Any) -> tuple[Any, pd.Index]:
         from xmoments._dask.labels import codes_of, survey
 
         seen = survey(labels, _held_labels, only_ends=False)
-        seen = seen._replace(labels=_as_array(distinct(seen.labels)[1], seen.labels))
-        index = pd.Index(seen.labels.astype("f4") if seen.labels.dtype == "f2" else seen.labels)
+        index = distinct(seen.labels)[1]
+        if isinstance(seen.labels, np.ndarray):
+            seen = seen._replace(labels=_as_array(index, seen.labels))
+            index = pd.Index(seen.labels.astype("f4") if seen.labels.dtype == "f2" else seen.labels)
+        else:  # the words of `Coded`
+            seen, index = seen._replace(labels=index), pd.Index(index.to_numpy(object))
         return codes_of(labels, seen, _places_among, len(index)), index.infer_objects()
     if not isinstance(labels, np.ndarray):  # one of pandas' own
         return pd.factorize(labels, sort=True)
@@ -83,6 +87,8 @@ def _of_block(block: Array | Coded) -> tuple[Array, Array]:
     if isinstance(block, Coded):
         codes, used = occurring(block.codes)
         return codes, block.words[used]
+    if not isinstance(block, np.ndarray):
+        return pd.factorize(block)
     if block.dtype != object or np.ma.isMaskedArray(block):
         codes, index = distinct(block)
     else:
@@ -96,9 +102,9 @@ def _held_labels(block: Array) -> Array:
 
 def _places_among(block: Array, labels: Array) -> Array:
     codes, held = _of_block(block)
-    if held.dtype == object:
-        places = pd.Index(labels, object).get_indexer(pd.Index(held, object))
-        is_known = (places >= 0).all()
+    if held.dtype.kind in "OU":
+        places = pd.factorize(concatenated([labels, held]))[0][len(labels) :]
+        is_known = (places < len(labels)).all()
     else:
         places = np.searchsorted(labels, held)
         is_known = (places < len(labels)).all() and (labels[places] == held).all()
