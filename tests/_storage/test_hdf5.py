@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import h5py
 import netCDF4
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 import xmoments
 from xmoments._opening.as_stored import open_stored
-from xmoments._storage import netcdf
+from xmoments._storage import hdf5, netcdf
 
 FILTERS = [
     {"contiguous": True},
@@ -64,6 +65,11 @@ def test_random_files_give_netcdf4s_bits(tmp_path_factory, seed):
         stored = file.variables[name]
     expected = by_netcdf4(path, f"{group}/{name}")
     assert same_bits(stored.read(()), expected)
+    with mock.patch("xmoments._storage.inflating._own", None):  # as where nothing is exported
+        assert same_bits(stored.read(()), expected)
+    with mock.patch.multiple(hdf5, _BATCH=2 ** rng.integers(4, 11), _SLAB=2 ** rng.integers(4, 11)):
+        hdf5.places_of.cache_clear()
+        assert same_bits(stored.read(()), expected)
     key = [
         np.sort(rng.integers(0, n, 4)) if rng.random() < 0.4 else slice(rng.integers(n), n)
         for n in shape
@@ -71,6 +77,19 @@ def test_random_files_give_netcdf4s_bits(tmp_path_factory, seed):
     for axis, cut in enumerate(key):
         expected = expected[(*[slice(None)] * axis, cut)]
     assert same_bits(stored.read(tuple(key)), expected)
+
+
+@pytest.mark.parametrize("batch", [1, 2, 3, 100])
+@pytest.mark.parametrize("across", [slice(0, 4), slice(2, 6), slice(4, 8), slice(1, 4)])
+def test_any_batch_of_chunks_goes_to_its_place(tmp_path, monkeypatch, batch, across):
+    monkeypatch.setattr(hdf5, "_BATCH", batch * 2 * 4 * 8)
+    values = np.arange(88.0).reshape(11, 8)
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        dims = [file.createDimension(*own) for own in zip("ty", values.shape, strict=True)]
+        file.createVariable("x", "f8", dims, zlib=True, chunksizes=[2, 4])[:] = values
+    x = xmoments.open_archive(tmp_path / "a.nc").x
+    for along in slice(None), slice(1, 9), slice(2, 10):
+        np.testing.assert_array_equal(x[along, across], values[along, across])
 
 
 def test_every_real_file_gives_netcdf4s_bits(data_folder):

@@ -140,6 +140,10 @@ class _Workspace(threading.local):
 borrowed = _Workspace()
 
 
+def borrowed_bytes(name: str, size: int) -> Array:
+    return borrowed(name, (size // 8 + 1,)).view(np.uint8)[:size]
+
+
 def frozen(array: Array, dtype: type) -> Array:
     """Return a flat, read-only array of this dtype: to numba, each variation is a signature."""
     view = np.require(array, dtype, ["C", "A"]).reshape(-1)

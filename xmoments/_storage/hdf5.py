@@ -9,23 +9,25 @@ import io
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmoments._families.arithmetic import Array
-from xmoments._kernels.layout import borrowed
+from xmoments._kernels.layout import borrowed_bytes
 from xmoments._storage.netcdf_lock import LOCK
 from xmoments._storage.stamps import Stamp
 from xmoments._storage.variable import Key
 
 _DEFLATE, _SHUFFLE = 1, 2
-_KNOWN_FILTERS = (), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE)
+_KNOWN_FILTERS = (), (_DEFLATE,), (_SHUFFLE, _DEFLATE)
 #: No length that a file states makes a read take more room than this for one chunk.
 _LARGEST_CHUNK = 2**30
 #: A variable without chunks is read in slabs of about this many bytes.
 _SLAB = 2**20
+#: Chunks of so many bytes are read together. Between calls, a thread may have to wait for the GIL.
+_BATCH = 2**21
 
 
 class Places(NamedTuple):
@@ -93,21 +95,30 @@ def read(file: io.FileIO, places: Places, key: Key) -> Array | None:
     is_narrow = places.start is not None and 2 * math.prod(lengths[1:]) < math.prod(
         places.shape[1:]
     )
-    if is_narrow or math.prod(places.chunk) * places.dtype.itemsize > _LARGEST_CHUNK:
+    chunk_bytes = math.prod(places.chunk) * places.dtype.itemsize
+    if is_narrow or chunk_bytes > _LARGEST_CHUNK:
         return None
     out = np.empty(lengths, places.dtype)
-    for touched in itertools.product(*map(_touched, key, places.chunk)):
-        first, within, into = zip(*touched, strict=True)
-        target = out[into]
-        is_whole = target.flags.c_contiguous and target.shape == places.chunk
-        is_whole = is_whole and all(isinstance(cut, slice) for cut in within)
-        chunk = _chunk(file, places, first, target if is_whole else None)
-        if chunk is None:
+    along = [
+        list(_touched(wanted, length)) for wanted, length in zip(key, places.chunk, strict=True)
+    ]
+    # Chunks that follow one another along the first axis alone may go straight to their place.
+    are_stacked = all(isinstance(wanted, slice) for wanted in key) and all(
+        len(own) == 1 for own in along[1:]
+    )
+    touched = itertools.product(*along)
+    while batch := list(itertools.islice(touched, max(1, _BATCH // chunk_bytes))):
+        firsts, withins, intos = zip(*(zip(*own, strict=True) for own in batch), strict=True)
+        stretch = out[intos[0][0].start : intos[-1][0].stop]
+        is_direct = are_stacked and stretch.nbytes == len(batch) * chunk_bytes
+        room = stretch if is_direct else borrowed_bytes("chunks", len(batch) * chunk_bytes)
+        chunks = room.view(places.dtype).reshape(len(batch), *places.chunk)
+        if not _fill(file, places, firsts, chunks):
             return None
-        if not is_whole:
+        for chunk, within, into in () if is_direct else zip(chunks, withins, intos, strict=True):
             for axis, cut in enumerate(within):
                 chunk = chunk[(*[slice(None)] * axis, cut)]
-            target[...] = chunk
+            out[into] = chunk
     return out.astype(out.dtype.newbyteorder("="), copy=False)
 
 
@@ -124,43 +135,53 @@ def _touched(wanted: Any, length: int) -> Iterator[tuple[int, Any, slice]]:
         yield first, wanted[start:stop] - first, slice(start, stop)
 
 
-def _chunk(
-    file: io.FileIO, places: Places, first: tuple[int, ...], out: Array | None
-) -> Array | None:
-    shape = places.chunk
+def _fill(
+    file: io.FileIO, places: Places, firsts: Sequence[tuple[int, ...]], chunks: Array
+) -> bool:
+    """Fill contiguous chunks, which begin at these indices. Tell whether all of them are there."""
+    if places.start is None and not all(first in places.stored for first in firsts):
+        return False
+    extents = [_extent(places, first, chunks[0].nbytes) for first in firsts]
+    if not places.filters:
+        _read_extents(file, extents, chunks.reshape(-1).view(np.uint8))
+        return True
+    from xmoments._storage.inflating import inflate
+
+    edges = np.cumsum([0, *(size for _, size in extents)])
+    content = borrowed_bytes("deflated", edges[-1])
+    _read_extents(file, extents, content)
+    done = inflate(content, edges, _SHUFFLE in places.filters, chunks)
+    if done < len(chunks):
+        raise ValueError(
+            f"its chunk at {firsts[done]} doesn't inflate to {chunks[0].nbytes:,} bytes"
+        )
+    return True
+
+
+def _extent(places: Places, first: tuple[int, ...], chunk_bytes: int) -> tuple[int, int]:
+    """Return the offset and the length of a chunk in the file."""
     if places.start is not None:
-        shape = (min(shape[0], places.shape[0] - first[0]), *shape[1:])
-        row = places.dtype.itemsize * math.prod(shape[1:])
-        offset, size = places.start + first[0] * row, shape[0] * row
-    elif first in places.stored:
-        offset, size = places.stored[first]
-    else:
-        return None
-    out = np.empty(shape, places.dtype) if out is None else out
+        row = chunk_bytes // places.chunk[0]
+        return places.start + first[0] * row, min(chunk_bytes, (places.shape[0] - first[0]) * row)
+    offset, size = places.stored[first]
     # Deflating adds a few bytes to what it can't shrink.
-    if size > 2 * out.nbytes + 1024 if _DEFLATE in places.filters else size != out.nbytes:
+    if size > 2 * chunk_bytes + 1024 if places.filters else size != chunk_bytes:
         raise ValueError(f"its chunk at {first} is said to have {size:,} bytes")
-    # Each filter that is undone writes to the next place, and the last one to `out`.
-    is_shuffled = _SHUFFLE in places.filters and out.itemsize > 1
-    inflated = _bytes("shuffled", out.nbytes) if is_shuffled else out.reshape(-1).view(np.uint8)
-    content = _bytes("deflated", size) if _DEFLATE in places.filters else inflated
-    file.seek(offset)
-    rest = content.data
-    while rest:
-        if not (count := file.readinto(rest)):
-            raise ValueError(f"its chunk at {first} ends early")
-        rest = rest[count:]
-    if _DEFLATE in places.filters:
-        from xmoments._storage.inflating import inflate
-
-        if not inflate(content, inflated):
-            raise ValueError(f"its chunk at {first} doesn't inflate to {out.nbytes:,} bytes")
-    if is_shuffled:
-        from xmoments._kernels.unshuffle import unshuffle
-
-        unshuffle(inflated, out)
-    return out
+    return offset, size
 
 
-def _bytes(name: str, size: int) -> Array:
-    return borrowed(name, (size // 8 + 1,)).view(np.uint8)[:size]
+def _read_extents(file: io.FileIO, extents: Sequence[tuple[int, int]], out: Array) -> None:
+    """Put these stretches of a file end to end. Those that touch take one call."""
+    runs = [list(extents[0])]
+    for offset, size in extents[1:]:
+        if offset == sum(runs[-1]):
+            runs[-1][1] += size
+        else:
+            runs.append([offset, size])
+    rest = out.data
+    for offset, size in runs:
+        file.seek(offset)
+        while size:
+            if not (count := file.readinto(rest[:size])):
+                raise ValueError("a chunk ends early")
+            rest, size = rest[count:], size - count

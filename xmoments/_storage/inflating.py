@@ -1,4 +1,4 @@
-"""Inflates with libdeflate, into memory that the caller has.
+"""Inflates chunks with libdeflate, into memory that the caller has.
 
 The package `deflate` returns new bytes. A Dask worker gives those back to the system at once, and
 the page faults then cost as much as the inflating. So the library within it is called directly,
@@ -6,6 +6,7 @@ wherever its build exports that.
 """
 
 import ctypes
+import itertools
 import sys
 import threading
 import weakref
@@ -13,7 +14,8 @@ import weakref
 import deflate
 import numpy as np
 
-from xmoments._families.arithmetic import Array
+from xmoments._families.arithmetic import Array, Integers
+from xmoments._kernels.unfiltering import unfilter
 
 try:
     _LIBRARY = ctypes.CDLL(str(sys.modules[deflate.zlib_decompress.__module__].__file__))
@@ -41,16 +43,22 @@ def _free(address: int) -> None:
 _own = _Decompressor() if _IS_EXPORTED else None
 
 
-def inflate(content: Array, out: Array) -> bool:
-    """Fill contiguous bytes from a zlib stream. Tell whether it was sound, and of that length."""
-    if _own is None:
+def inflate(content: Array, edges: Integers, is_shuffled: bool, out: Array) -> int:
+    """Fill each row of a contiguous array from the zlib stream between two edges of the content.
+
+    Returns how many streams, from the first on, were sound and of the right length.
+    """
+    width = out.itemsize if is_shuffled else 1
+    words = out.reshape(len(out), -1).view(f"u{width}")
+    if _own is not None:
+        function = ctypes.cast(_LIBRARY.libdeflate_zlib_decompress, ctypes.c_void_p)
+        return unfilter(function.value or 0, _own.tables.value or 0, content, edges, words)
+    for row, (start, stop) in enumerate(itertools.pairwise(edges)):
         try:
-            inflated = deflate.zlib_decompress(content, len(out))
-            out[:] = np.frombuffer(inflated, np.uint8, len(out))
+            inflated = deflate.zlib_decompress(content[start:stop], words[row].nbytes)
+            planes = np.frombuffer(inflated, np.uint8).reshape(width, words.shape[1])
         except (deflate.DeflateError, ValueError):
-            return False
-        return True
-    given = ctypes.c_void_p(content.ctypes.data), ctypes.c_size_t(content.nbytes)
-    room = ctypes.c_void_p(out.ctypes.data), ctypes.c_size_t(out.nbytes)
-    # With no place for the actual length, any other than that of `out` is an error.
-    return not _LIBRARY.libdeflate_zlib_decompress(_own.tables, *given, *room, None)
+            return row
+        for byte, plane in enumerate(planes):
+            words[row].view(np.uint8)[byte::width] = plane
+    return len(words)
