@@ -26,6 +26,14 @@ def test_a_damaged_cache_is_done_without(tmp_path):
     assert mean() == 3
 
 
+def test_cached_kernels_load_without_numbas_compiler(tmp_path):
+    code = CALL + "import sys; print('numba.cpython.listobj' in sys.modules)"
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for is_prepared in b"True", b"False":
+        output = subprocess.check_output([sys.executable, "-c", code], env=env)
+        assert output.split() == [b"3.0", is_prepared]
+
+
 def test_a_mistake_in_a_kernel_is_not_taken_for_one_of_the_cache(monkeypatch):
     def wrong(x):
         return x.nothing

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -60,6 +61,16 @@ class _HelperCompiler(Compiler):
         return compiled
 
 
+class _Cache(FunctionCache):
+    """Loads machine code without first preparing numba to compile, which takes 0.2 s.
+
+    That would also start numba's runtime, which kernels don't use.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+
+
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a helper into the kernels that call it."""
     compiler = numba.njit(
@@ -106,7 +117,12 @@ def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool
         raise RuntimeError("xmoments' kernels run only when compiled; unset NUMBA_DISABLE_JIT")
     signature = tuple(numba.typeof(arg) for arg in args)
     try:
-        return numba.njit([signature], nogil=True, cache=cache, **OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+        if cache:
+            dispatcher._cache = _Cache(function)  # as `cache=True` does
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
     except _CACHE_FAULTS:
         if not cache:
             raise
