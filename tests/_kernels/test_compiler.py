@@ -27,7 +27,7 @@ def test_a_damaged_cache_is_done_without(tmp_path):
 
 
 def test_cached_kernels_load_without_numbas_compiler(tmp_path):
-    code = CALL + "import sys; print('numba.cpython.listobj' in sys.modules)"
+    code = CALL + "import sys; print('numba.np.arraymath' in sys.modules)"
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for is_prepared in b"True", b"False":
         output = subprocess.check_output([sys.executable, "-c", code], env=env)
@@ -40,11 +40,11 @@ def test_a_mistake_in_a_kernel_is_not_taken_for_one_of_the_cache(monkeypatch):
 
     calls, njit = [], numba.njit
     monkeypatch.setattr(
-        numba, "njit", lambda *args, **options: calls.append(1) or njit(*args, **options)
+        numba, "njit", lambda *args, **options: calls.append(options) or njit(*args, **options)
     )
     with pytest.raises(numba.TypingError):
         compile_for(wrong, (1.0,))
-    assert len(calls) == 1
+    assert sum("nogil" in options for options in calls) == 1  # numba has calls of its own
 
 
 def test_a_numba_that_skips_our_guard_against_miscompiling_is_refused(monkeypatch):
