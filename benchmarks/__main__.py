@@ -14,6 +14,7 @@ SECTIONS = [
     "files",
     "archives",
     "compressed",
+    "release",
     "tables",
     "reading_tables",
     "states",

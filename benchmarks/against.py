@@ -3,10 +3,12 @@
 Each has a process of its own, and they take turns. Words pick the jobs whose names hold one.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -16,8 +18,9 @@ import xarray as xr
 
 import xmoments
 from benchmarks import cluster, groupings, processes, reductions
-from benchmarks.harness import race
+from benchmarks.harness import Row, race
 
+HERE = Path(__file__).parents[1]
 GRID = {"star": 20_000, "time": 1000}
 
 
@@ -126,22 +129,34 @@ def seconds(worker, name: str) -> float:
     return float(worker.stdout.readline())
 
 
-def main(revision: str, *words: str) -> None:
-    here = Path(__file__).parents[1]
+@contextlib.contextmanager
+def checked_out(revision: str) -> Iterator[str]:
+    """Give a folder with that commit's package, and today's benchmarks."""
     with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.check_output(["git", "archive", revision, "xmoments"], cwd=here)
+        archive = subprocess.check_output(["git", "archive", revision, "xmoments"], cwd=HERE)
         subprocess.run(["tar", "-x"], input=archive, cwd=other, check=True)
-        Path(other, "benchmarks").symlink_to(here / "benchmarks")
-        line = [sys.executable, "-c", "import benchmarks.against as a; a.serve()"]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        start = partial(subprocess.Popen, line, env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes)
-        with start(cwd=here) as ours, start(cwd=other) as theirs:
-            for name in (name for name in JOBS if not words or any(word in name for word in words)):
-                rounds = []
-                while len(rounds) < 4 or (len(rounds) < 60 and np.sum(rounds[1:]) < 3):
-                    rounds.append([seconds(worker, name) for worker in (ours, theirs)])
-                now, then = np.min(rounds, axis=0) * 1000
-                print(f"| {name} | {now:,.4g} / {then:,.4g} ms | {now / then:.2f}× |", flush=True)
+        Path(other, "benchmarks").symlink_to(HERE / "benchmarks")
+        yield other
+
+
+def compared(other: str, names: Iterable[str]) -> Iterator[tuple[str, float, float]]:
+    """Yield each job's best time here, and with the package in another folder."""
+    line = [sys.executable, "-c", "import benchmarks.against as a; a.serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    start = partial(subprocess.Popen, line, env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes)
+    with start(cwd=HERE) as ours, start(cwd=other) as theirs:
+        for name in names:
+            rounds = []
+            while len(rounds) < 4 or (len(rounds) < 60 and np.sum(rounds[1:]) < 3):
+                rounds.append([seconds(worker, name) for worker in (ours, theirs)])
+            yield name, *np.min(rounds, axis=0)
+
+
+def main(revision: str, *words: str) -> None:
+    names = [name for name in JOBS if not words or any(word in name for word in words)]
+    with checked_out(revision) as other:
+        for name, now, then in compared(other, names):
+            print(Row(name, revision, now, then), flush=True)
 
 
 if __name__ == "__main__":

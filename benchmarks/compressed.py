@@ -1,5 +1,6 @@
 """Daily grids of 1° in NetCDF 4, shuffled and deflated, as archives publish them."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,8 @@ import xmoments
 from benchmarks.harness import Row, check, race
 
 GRID = {"lat": np.arange(180) - 89.5, "lon": np.arange(360) + 0.5}
+#: Which make 2 GB of float32.
+YEARS = 22
 PACKED = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -32767}
 #: How each file of the comparison is stored.
 FORMS = {
@@ -43,6 +46,7 @@ def write(folder: Path, years: int, form: dict) -> list[str]:
     for year, path in enumerate(paths[1:], 1):
         with netCDF4.Dataset(shutil.copy(paths[0], path), "a") as file:
             file["time"][:] += 365 * year
+    os.sync()  # or writing them out would take a core from the timings
     return paths
 
 
@@ -67,7 +71,7 @@ def library(folder: Path) -> Iterator[Row]:
         check(described(paths)["std"], through_xarray(paths)["std"], 1e-6)
         jobs = [partial(job, paths) for job in (described, only_read, through_xarray)]
         ours, reading, theirs, alone = race(
-            *jobs, partial(described, paths, num_workers=1), rounds=3
+            *jobs, partial(described, paths, num_workers=1), rounds=5
         )
         work = f"`open_archive` and `describe`, {name}"
         yield Row(work, "netCDF4 only reading", ours, reading, None if i else 0.4)
@@ -75,49 +79,51 @@ def library(folder: Path) -> Iterator[Row]:
         yield Row(work, "one thread", ours, alone, None if i else 0.59)
 
 
-def command(paths: list[str], output: str) -> Iterator[Row]:
-    run, options = partial(subprocess.run, check=True), ["--dim", "time", "--stats", "std"]
-    line = [
-        sys.executable,
-        "-m",
-        "xmoments",
-        "describe",
-        *paths,
-        *options,
-        "--overwrite",
-        "--output",
-        output,
-    ]
-    jobs = [partial(run, line), partial(run, [*line, "--workers", "2"])]
+def command_line(paths: list[str], output: str) -> list[str]:
+    options = "--dim", "time", "--stats", "std", "--overwrite", "--output", output
+    return [sys.executable, "-m", "xmoments", "describe", *paths, *options]
+
+
+def command(paths: list[str], output: str, scheduler: str) -> Iterator[Row]:
+    run, line = partial(subprocess.run, check=True), command_line(paths, output)
+    places = [], ["--scheduler", scheduler], ["--workers", "2"]
+    jobs = [partial(run, line + place) for place in places]
     theirs = partial(run, ["cdo", "-s", "-O", "timstd1", "-cat", *paths, f"{output}.cdo"])
-    threads, workers, cdo = race(*jobs, theirs, rounds=2)
+    threads, running, started, cdo = race(*jobs, theirs, rounds=2)
     check(xr.load_dataset(output).tas_std, xr.load_dataset(f"{output}.cdo").tas[0], 1e-4)
     yield Row("the command on 2 GB of values", "`cdo timstd1`", threads, cdo, 0.65)
-    yield Row("the same with `--workers 2`, which starts them", "`cdo timstd1`", workers, cdo, 0.65)
+    yield Row("the same on two workers that are running", "`cdo timstd1`", running, cdo, 0.65)
+    yield Row("the same with `--workers 2`, which starts them", "`cdo timstd1`", started, cdo, 0.65)
 
 
 def peak_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
 
-def workers(paths: list[str]) -> Iterator[Row]:
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as client:
-        peaks = []
-        for some in paths[:2], paths[:20]:
-            described(some)
-            peaks.append(max(client.run(peak_megabytes).values()))
-        times = race(partial(described, paths), partial(only_read, paths), rounds=2)
-    yield Row("`describe` on two worker processes", "netCDF4 only reading", *times, 0.4)
-    yield Row("a worker's peak, on 20 years", "2 years", *peaks[::-1], 1.25, unit="MB")
+def memory(client: Client, paths: list[str]) -> Row:
+    peaks = []
+    for some in paths[:2], paths[:20]:
+        described(some)
+        peaks.append(max(client.run(peak_megabytes).values()))
+    return Row("a worker's peak, on 20 years", "2 years", *peaks[::-1], 1.25, unit="MB")
+
+
+def on_workers(folder: Path) -> Iterator[Row]:
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        for i, (name, form) in enumerate(FORMS.items()):
+            paths = write(folder / f"long{i}", YEARS, form)
+            if not i and sys.platform == "linux":
+                yield memory(client, paths)
+            times = race(partial(described, paths), partial(only_read, paths), rounds=3)
+            work = f"`describe` on two worker processes, {name}"
+            yield Row(work, "netCDF4 only reading", *times, None if i else 0.4)
+            if not i and shutil.which("cdo"):
+                yield from command(paths, str(folder / "std.nc"), client.scheduler.address)
+            shutil.rmtree(Path(paths[0]).parent)
 
 
 def rows() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as name:
-        yield from library(folder := Path(name))
-        paths = write(folder / "long", 22, FORMS["float32 by day"])
-        if shutil.which("cdo"):
-            yield from command(paths, str(folder / "std.nc"))
-        if sys.platform == "linux":
-            yield from workers(paths)
+    with tempfile.TemporaryDirectory() as folder:
+        yield from library(Path(folder))
+        yield from on_workers(Path(folder))

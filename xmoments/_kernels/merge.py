@@ -20,6 +20,7 @@ from xmoments._kernels.codegen.memory import (
 )
 from xmoments._kernels.layout import frozen
 from xmoments._kernels.numbering import number
+from xmoments._kernels.recycling import recycled
 
 #: The most states merged one after another, which bounds the drift of rounding errors.
 CHAIN = 1024
@@ -71,7 +72,8 @@ def combined(family: Family, parts: Sequence[GroupStates]) -> GroupStates:
     if not others:
         return first
     if all(np.array_equal(other.groups, first.groups) for other in others):
-        total = np.array(first.states, order="C")
+        total = recycled(first.states.shape)
+        total[...] = first.states
         for other in others:
             _absorb(family, total, np.arange(len(first.groups)), other.states)
         return GroupStates(first.groups, total)

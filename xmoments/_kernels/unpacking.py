@@ -10,6 +10,7 @@ import numpy as np
 from xmoments._families.arithmetic import Array
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.layout import frozen
+from xmoments._kernels.recycling import recycled
 
 
 def unpacked(
@@ -34,7 +35,7 @@ def unpacked(
     unpack = _kernel_for(stored.dtype.str, dtype.str, len(rules[0]))
     if stored.dtype == dtype and not packing and not unpack(values, *rules, np.empty(0, dtype)):
         return stored
-    out = np.empty(stored.shape, dtype)
+    out = recycled(stored.shape, dtype)
     unpack(values, *rules, out.reshape(-1))
     return out
 

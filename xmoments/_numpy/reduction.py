@@ -32,6 +32,7 @@ from xmoments._kernels.layout import (
     outermost_first,
 )
 from xmoments._kernels.merge import GroupStates, combined, pooled_rows
+from xmoments._kernels.recycling import recycled
 from xmoments._kernels.scatter import states_scattered
 from xmoments._numpy.checks import is_readable, readable, tolerance_of, without_bad_points
 from xmoments._numpy.factors import Factor, Runs, joint_codes
@@ -144,7 +145,7 @@ def group_states(
     slabs = tiles(
         shape, outermost_first(points.inputs["values"], points.axes), _slab_steps(points, threads)
     )
-    room = functools.partial(borrowed, "states") if is_brief and len(slabs) == 1 else np.empty
+    room = functools.partial(borrowed, "states") if is_brief and len(slabs) == 1 else recycled
     return combined(family, run_all(work, slabs, threads))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from xmoments._families.arithmetic import Array
 from xmoments._kernels.layout import borrowed_bytes
+from xmoments._kernels.recycling import recycled
 from xmoments._storage.netcdf_lock import LOCK
 from xmoments._storage.stamps import Stamp
 from xmoments._storage.variable import Key
@@ -98,7 +99,7 @@ def read(file: io.FileIO, places: Places, key: Key) -> Array | None:
     chunk_bytes = math.prod(places.chunk) * places.dtype.itemsize
     if is_narrow or chunk_bytes > _LARGEST_CHUNK:
         return None
-    out = np.empty(lengths, places.dtype)
+    out = recycled(lengths, places.dtype)
     along = [
         list(_touched(wanted, length)) for wanted, length in zip(key, places.chunk, strict=True)
     ]
