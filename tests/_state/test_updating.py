@@ -57,6 +57,17 @@ def test_an_update_is_never_lost(tmp_path, name):
     xr.testing.assert_allclose(xmoments.open_state(path).var(), X[:, :5].wmoments.var("time"))
 
 
+@pytest.mark.parametrize("name", ["total.nc", "total.zarr"])
+def test_saving_a_merge_over_its_source_drops_no_statistic(tmp_path, name):
+    night(0, stats=["max"]).save(path := tmp_path / name)
+    total = xmoments.open_state(path) + night(1)
+    with pytest.raises(ValueError, match="has 'min', 'max'.*overwrite=True"):
+        total.save(path)
+    assert "max" in xmoments.open_state(path).stats
+    total.save(path, overwrite=True)
+    xr.testing.assert_identical(xmoments.open_state(path).count(), total.count())
+
+
 def test_add_to_drops_no_statistic(tmp_path):
     path = tmp_path / "total.nc"
     night(0, errors=2.0, stats=["max"]).add_to(path)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from xmoments._families.arithmetic import Floats
+from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._families.leaving_out import PARTS
 from xmoments._families.statistics import Request
 from xmoments._kernels.merge import pooled_rows
@@ -38,18 +38,23 @@ def leave_out_runs(request: Request, points: Points, threads: int | None = None)
 
 
 def _by_runs(request: Request, series: Series) -> Floats:
+    states = series.states(request.family, run_edges(series.used(request.family), series.bounds))
+    return leave_out_states(request, [2], states.reshape(len(states), -1, PARTS), threads=1)
+
+
+def run_edges(used: Array, bounds: Integers) -> Integers:
+    """Cut each series between two bounds into `PARTS` runs, of which the last may be empty."""
     # Mostly few points are unused, and those alone are looked up.
-    unused = np.flatnonzero(~series.used(request.family))
-    before = series.bounds - np.searchsorted(unused, series.bounds)
+    unused = np.flatnonzero(~used)
+    before = bounds - np.searchsorted(unused, bounds)
     counts = np.diff(before)[:, None]
     # Of n points used, the r-th is in run r K // n. Those that aren't used go with the one before.
     ranks = -(-np.arange(PARTS) * counts // np.clip(counts, 1, PARTS))
     starts = before[:-1, None] + ranks
     starts += np.searchsorted(unused - np.arange(len(unused)), starts, "right")
-    starts = np.where(ranks < counts, starts, series.bounds[1:, None])
-    starts[:, 0] = series.bounds[:-1]
-    states = series.states(request.family, np.append(starts, series.bounds[-1]))
-    return leave_out_states(request, [2], states.reshape(len(states), -1, PARTS), threads=1)
+    starts = np.where(ranks < counts, starts, bounds[1:, None])
+    starts[:, 0] = bounds[:-1]
+    return np.append(starts, bounds[-1])
 
 
 def leave_out_runs_of_states(

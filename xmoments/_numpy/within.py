@@ -15,6 +15,7 @@ from xmoments._kernels.estimate import finished
 from xmoments._kernels.layout import firsts_of
 from xmoments._kernels.merge import pooled_rows
 from xmoments._numpy.error_rows import error_rows, scatter_of, scatter_of_observations
+from xmoments._numpy.even_runs import run_edges
 from xmoments._numpy.jackknife import of_no_points
 from xmoments._numpy.reduction import Points
 from xmoments._numpy.series import Series, for_each_series
@@ -158,10 +159,9 @@ def _of_part(request: Request, members: Members, states: Floats, totals: Floats)
 
 
 def _parts(given: Array, used: Array, bounds: Integers) -> Integers:
-    before = np.append(0, np.cumsum(used))
-    lengths = np.diff(bounds)
-    ranks = before[:-1] - np.repeat(before[bounds[:-1]], lengths)
-    counts = np.repeat(np.diff(before[bounds]), lengths).clip(min=1)
-    ranks = np.minimum(ranks, counts - 1)
-    runs = ranks * np.minimum(counts, PARTS) // counts
-    return np.where(given == IN_RUNS, runs, np.where(given == EACH_POINT, ranks, given))
+    lengths = np.diff(run_edges(used, bounds))
+    runs = np.repeat(np.arange(len(lengths)) % PARTS, lengths)
+    # A point that isn't used goes with the one before it.
+    so_far = np.append(0, np.cumsum(used))
+    ranks = so_far[1:] - np.repeat(so_far[bounds[:-1]], np.diff(bounds)) - 1
+    return np.where(given == IN_RUNS, runs, np.where(given == EACH_POINT, ranks.clip(min=0), given))

@@ -10,7 +10,7 @@ from typing import Any, Generic, NoReturn, Self, Unpack
 import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import NAMED, Request, parts_for
+from xmoments._families.statistics import Request, parts_for
 from xmoments._state import saving, stored
 from xmoments._state.merging import merge_pair
 from xmoments._state.record.record import Record
@@ -91,9 +91,7 @@ class MomentState(Displayed, Generic[Labelled]):
         >>> "max" in x.wmoments.state().stats, "max" in x.wmoments.state(stats=["max"]).stats
         (False, True)
         """
-        options, parts = self._summary.options, set(self._summary.family.parts)
-        merged = (name for name, row in NAMED.items() if not row.is_of_ranks)
-        return tuple(name for name in merged if options.allows(name) and parts_for([name]) <= parts)
+        return saving.statistics_of(self._summary)
 
     def mean(self, **options: Unpack[EstimateKeywords]) -> Labelled:
         """Return the weighted mean."""
@@ -316,8 +314,9 @@ class MomentState(Displayed, Generic[Labelled]):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole.
 
-        A path that has changed since this state was opened from it is refused, and so is a file
-        that is no state, unless ``overwrite`` is true. To update a saved state, use :meth:`add_to`.
+        A path that has changed since this state was opened from it is refused. Unless ``overwrite``
+        is true, so is one whose extremes or χ² a merge has dropped since, and a file that is no
+        state. To update a saved state, use :meth:`add_to`.
         """
         # What it has itself written there is no change that a later save could lose.
         self.__dict__["_summary"] = saving.save(self._summary, path, overwrite)
@@ -341,11 +340,7 @@ class MomentState(Displayed, Generic[Labelled]):
             if saved is None:
                 return new
             total = merge_pair(saved, new, allow_repeats)
-            if lost := [n for n in self._of(saved).stats if n not in self._of(total).stats]:
-                raise ValueError(
-                    f"{str(path)!r} has {listed(lost)}, which this state lacks, so adding it would "
-                    "drop those for ever; make it with the same stats and errors"
-                )
+            saving.require_nothing_lost(saved, total, path)
             return total
 
         return self._of(saving.update(path, added))

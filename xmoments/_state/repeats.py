@@ -14,6 +14,7 @@ from xmoments._state.record.record import Call, Record, cell_keys
 from xmoments._xarray.arrays import FIELD, Either, listed
 from xmoments._xarray.groupings.groups import Grouping, Groups
 from xmoments._xarray.summary import Summary
+from xmoments._xarray.times import are_dates
 
 _ALLOW = "allow_repeats=True or --allow-repeats"
 
@@ -25,10 +26,7 @@ def call_of(obj: Either, grouping: Grouping, summary: Summary) -> Call:
     reduced = {d: coords[d] if d in coords and coords[d].dims == (d,) else None for d in dims}
     scalars = {n: v for n, v in coords.items() if not v.dims and "grid_mapping_name" not in v.attrs}
     groups = tuple(result.name for result in grouping.results if isinstance(grouping, Groups))  # type: ignore[attr-defined]
-    is_dated = not dims and any(
-        index.dtype.kind == "M" or isinstance(index, xr.CFTimeIndex)
-        for index in obj.indexes.values()
-    )
+    is_dated = not dims and any(map(are_dates, obj.indexes.values()))
     number = int.from_bytes(os.urandom(8), signed=True)
     return Call(number, reduced, scalars, groups, grouping.used, is_dated, summary.tags)
 

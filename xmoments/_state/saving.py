@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from xmoments._families.statistics import NAMED, parts_for
 from xmoments._state import stored
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import turn_at
@@ -45,6 +46,8 @@ def save(summary: Summary, path: str | os.PathLike[str], overwrite: bool) -> Sum
                 f"{name} exists and is no state, so saving would lose it; save elsewhere, or pass "
                 "overwrite=True"
             )
+        if now and ours and not overwrite:
+            require_nothing_lost(load(spelt, {}), summary, path, ", or pass overwrite=True")
         written = _write(summary, draft, target)
     return replace(summary, opened=summary.opened - ours | {written}) if ours else summary
 
@@ -59,6 +62,24 @@ def update(path: str | os.PathLike[str], change: Callable[[Summary | None], Summ
         written = _write(total, draft, target)
     others = {stamp for stamp in total.opened if stamp.path not in (target, previous(target))}
     return replace(total, opened=frozenset(others | {written}))
+
+
+def statistics_of(summary: Summary) -> tuple[str, ...]:
+    """Return the names of the statistics that a state can give."""
+    options, parts = summary.options, set(summary.family.parts)
+    merged = (name for name, row in NAMED.items() if not row.is_of_ranks)
+    return tuple(name for name in merged if options.allows(name) and parts_for([name]) <= parts)
+
+
+def require_nothing_lost(
+    saved: Summary, total: Summary, path: str | os.PathLike[str], other_way: str = ""
+) -> None:
+    kept = statistics_of(total)
+    if lost := [name for name in statistics_of(saved) if name not in kept]:
+        raise ValueError(
+            f"{str(path)!r} has {listed(lost)}, which the new data's state lacks, so saving would "
+            f"drop those for ever; make it with the same stats and errors{other_way}"
+        )
 
 
 def _write(summary: Summary, draft: Path, target: Path) -> Stamp:
