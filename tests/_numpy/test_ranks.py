@@ -187,3 +187,19 @@ def test_the_command(run):
     found = xr.load_dataset("out.nc")
     assert_allclose(found.to_dataarray(), [4, np.quantile(X, 0.975), 3, 0.4857142857])
     assert [own.units for own in found.values()] == ["K", "K", "K", "1"]
+
+
+@pytest.mark.parametrize("dim", ["dim_0", "dim_1"])
+@pytest.mark.parametrize("chunks", [None, 700])
+@pytest.mark.parametrize("low, high", [(0, 2), (-50, 50), (10**8, 10**8 + 9)])
+def test_a_sum_of_whole_numbers_is_exact(dim, chunks, low, high):
+    x = xr.DataArray(np.random.default_rng(0).integers(low, high, (5000, 37)))
+    found = (x.chunk(chunks) if chunks else x).wmoments.sum(dim)
+    np.testing.assert_array_equal(found, x.sum(dim))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-20, 1, 1e15, 1e200])
+def test_other_sums_are_not_rounded(scale):
+    x = series(X) * 1.000_000_000_001 * scale
+    for weights in series(W), series(W) / max(scale, 1) ** 0.5:
+        assert_allclose(x.wmoments.sum(weights=weights), (x * weights).sum(), rtol=1e-14)

@@ -6,10 +6,24 @@ division by zero gives inf or NaN, and where those that divide by m2 share its i
 
 from xmoments._families.arithmetic import TINY, State, sqrt, where
 
+#: Adding this rounds a smaller number of either sign to a whole one.
+_TO_WHOLE = 1.5 * 2**52
+
 
 def effective_size(s: State) -> float:
     # Rounding must not keep equal weights from their exact bound, nor carry any past it.
     return where(1 / s.p2 < s.count * (1 - 1e-14), 1 / s.p2, s.count)
+
+
+def weighted_sum(s: State) -> float:
+    """Return Σ w x. The mean is rounded, but a count of wet days must still be a whole number."""
+    mean = s.pivot + s.offset
+    total = s.weight * mean
+    whole = (total + _TO_WHOLE) - _TO_WHOLE
+    doubt = 4e-15 * s.weight * sqrt(mean * mean + s.m2)
+    is_known = (s.m2 >= TINY) & (doubt < 0.1)
+    is_whole = is_known & (total - whole < doubt) & (whole - total < doubt)
+    return where(is_whole, whole, total)
 
 
 def M2(s: State) -> float:

@@ -104,7 +104,7 @@ NAMED = {
     "count": Statistic(0, None, "count", lambda s: s.count),
     "sum_of_weights": Statistic(0, None, "sum of weights", lambda s: s.weight),
     "effective_size": Statistic(0, None, "effective sample size", f.effective_size),
-    "sum": Statistic(0, 1, "sum", lambda s: s.weight * (s.pivot + s.offset), cell_method="sum"),
+    "sum": Statistic(0, 1, "sum", f.weighted_sum, cell_method="sum"),
     "mean": _MEAN,
     "var": _VARIANCE,
     "std": Statistic(
