@@ -145,3 +145,25 @@ def test_lazy_ids_of_text_group_as_in_pandas(tmp_path, kind):
     found = table.x.wmoments.groupby(table.id).mean().to_series()
     expected = pd.read_parquet(tmp_path).groupby("id").x.mean()
     pd.testing.assert_series_equal(found, expected)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "fits"])
+@pytest.mark.parametrize("columns", [None, ["id", "Mag"]])
+def test_files_may_differ_in_the_letter_case_of_their_columns(tmp_path, suffix, columns):
+    for i, names in enumerate([["id", "Mag"], ["ID", "mag"]]):
+        frame, path = pd.DataFrame([[i, 17.5 + i]], columns=names), tmp_path / f"{i}.{suffix}"
+        if suffix == "fits":
+            fits.BinTableHDU(frame.to_records(index=False)).writeto(path)
+        else:
+            getattr(frame, f"to_{suffix}")(path, index=False)
+    table = xmoments.open_table(tmp_path, columns=columns)
+    assert (table.id.values.tolist(), table.Mag.values.tolist()) == ([0, 1], [17.5, 18.5])
+
+
+def test_columns_that_only_their_case_tells_apart_are_not_mixed_up(save, tmp_path):
+    save("a.parquet", {"Gmag": [1.0], "gmag": [2.0]})
+    save("b.parquet", {"gmag": [4.0], "Gmag": [3.0]})
+    assert xmoments.open_table(tmp_path).Gmag.values.tolist() == [1, 3]
+    save("b.parquet", {"GMAG": [3.0]})
+    with pytest.raises(ValueError, match="differ in their columns"):
+        xmoments.open_table(tmp_path, columns=["Gmag"])

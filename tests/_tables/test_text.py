@@ -143,6 +143,11 @@ def test_a_second_spelling_is_found_far_down(read):
     assert table.x.wmoments.groupby(table.id).mean().values.tolist() == [1, 2]
 
 
+def test_words_for_nothing_are_no_spellings(read):
+    table = read("id,x\n" + "1.5,1\n" * 2001 + "nan,2\nNaN,3\n")
+    assert table.x.wmoments.groupby(table.id).count().values.tolist() == [2001]
+
+
 def in_files(folder, *ids, **options):
     for i, label in enumerate(ids):
         (folder / f"{i}.csv").write_text(f"id;x\n{label};{i}\n")

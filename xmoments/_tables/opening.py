@@ -139,6 +139,7 @@ def _files(
     files = [opener.open(path) for path in found.values()]
     if ids := _ids_among(files, {name.lower() for name in labels}):
         files = [opener.open(f.path, ids) if ids & f.spellings.keys() else f for f in files]
+    files = [file.named_like(files[0]) for file in files]
     shared = len(os.path.commonprefix([_folders(path) for path in given]))  # noqa: RUF071
     folders = [_folders(path)[shared:] for path in found.values()]
     files = _with_folder_columns(files, folders)

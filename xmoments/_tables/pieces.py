@@ -118,6 +118,33 @@ class TableFile(NamedTuple):
         pieces = [piece._replace(constants={**piece.constants, **new}) for piece in self.pieces]
         return self._replace(schema=pa.schema(fields), pieces=pieces) if new else self
 
+    def named_like(self, other: "TableFile") -> "TableFile":
+        """Give columns the letter case that they have in another file."""
+        ours, theirs = set(self.schema.names), set(other.schema.names)
+        spelt = {name.lower(): name for name in theirs - ours}
+        new = {name: spelt[name.lower()] for name in ours - theirs if name.lower() in spelt}
+        if not new or len(spelt) < len(theirs - ours) or len(set(new.values())) < len(new):
+            return self
+        return self._replace(
+            schema=pa.schema(
+                field.with_name(new.get(field.name, field.name)) for field in self.schema
+            ),
+            pieces=[
+                piece._replace(read=functools.partial(_renamed, piece.read, new))
+                for piece in self.pieces
+            ],
+            spans={
+                (new.get(place[0], place[0]), *place[1:]): span
+                for place, span in self.spans.items()
+            },
+        )
+
+
+def _renamed(read: Callable[..., Any], new: Mapping[str, str], places: Sequence[Place]) -> Any:
+    old = {name: former for former, name in new.items()}
+    table = read([(old.get(place[0], place[0]), *place[1:]) for place in places])
+    return table.rename_columns([new.get(name, name) for name in table.column_names])
+
 
 def is_list(kind: Any) -> bool:
     types = pa.types

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from xmoments._families.arithmetic import Array
 
@@ -19,8 +20,9 @@ class Spellings(NamedTuple):
     def of(cls, text: Any, numbers: Any) -> "Spellings":
         from xmoments._kernels.hashing import text_hashes
 
-        if numbers.null_count:
-            text, numbers = text.filter(numbers.is_valid()), numbers.drop_null()
+        is_number = pc.invert(pc.is_null(numbers, nan_is_null=True))
+        if not pc.all(is_number, min_count=0).as_py():
+            text, numbers = text.filter(is_number), numbers.filter(is_number)
         hashes = [np.empty(0, np.uint64)]
         for chunk in text.chunks:
             _, edges, letters = (np.frombuffer(own or b"", np.uint8) for own in chunk.buffers())
