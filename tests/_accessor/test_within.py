@@ -163,6 +163,15 @@ def test_with_one_group_the_default_jackknife_is_the_plain_one(steps, dated):
     xr.testing.assert_allclose(found, x.wmoments.jackknife("time"), rtol=1e-7)
 
 
+@pytest.mark.parametrize("options", [{}, {"blocks": 20}, {"weight_kind": "frequency"}])
+def test_the_groups_offsets_change_no_interval(options):
+    x, quarter = red_noise(3, 200, 0.5), series(np.arange(200) // 50)
+    options = {"stats": ["var", "skew", "kurtosis"], "within": quarter, **options}
+    found = (x + 1000 * quarter).wmoments.jackknife("time", **options)
+    xr.testing.assert_allclose(found, x.wmoments.jackknife("time", **options), rtol=1e-8)
+    assert np.isfinite(found.skew_high).all()
+
+
 def test_ten_years_and_thirty_of_one_climate_seldom_differ():
     sides = []
     for years in 10, 30:

@@ -56,12 +56,17 @@ def scatter_of_observations(
 
 
 def error_rows(
-    request: Request, scatter: Floats, totals: Floats, of_cells: _Finish | None = None
+    request: Request,
+    scatter: Floats,
+    totals: Floats,
+    of_cells: _Finish | None = None,
+    stderr_of_rest: Floats | None = None,
 ) -> Floats:
     """Return the request's rows, as (row, *cells), from the states of whole cells.
 
     `scatter` has an estimate, a standard error and a dof for each of `request.left_out`, and then
-    the dof of the parts. `of_cells` gives other statistics, if the totals don't.
+    the dof of the parts. `of_cells` gives other statistics, if the totals don't. If the statistics
+    are of what is left of the points, `stderr_of_rest` is the standard error of the mean of that.
     """
     of_cells = of_cells or partial(finished, states=totals)
     rows = {"dof": scatter[-1]}
@@ -72,9 +77,10 @@ def error_rows(
     if others := tuple(name for name in request.statistics or () if not STATISTICS[name].scale):
         rows |= zip(others, of_cells(replace(plain, statistics=others)), strict=True)
     state = request.family.state_of(totals)
-    tails = (
-        _tails(plain, of_cells, state, estimates["mean"].stderr) if request.has_tails else Tails()
-    )
+    tails = Tails()
+    if request.has_tails:
+        stderr = estimates["mean"].stderr if stderr_of_rest is None else stderr_of_rest
+        tails = _tails(plain, of_cells, state, stderr)
     rows |= tails._asdict()
 
     for name in request.statistics or ():

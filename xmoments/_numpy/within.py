@@ -118,10 +118,11 @@ def _leave_out(request: Request, series: Series) -> Floats:
     plain = replace(request, jackknife=False, statistics=request.left_out)
     weight, pivot, count = map(family.fields.index, ("weight", "pivot", "count"))
 
-    def of_rest(states: Floats, rest: Floats) -> Floats:
+    def of_rest(others: Floats, rest: Floats) -> Floats:
         # Means are taken from the cell's own, whose digits would otherwise hide their scatter.
         rest[pivot] -= totals[pivot]
-        return np.array(_of_part(plain, members, states, rest))
+        shift = _mean_distance(members, family.state_of(others), family.state_of(states))
+        return np.array([*_of_part(plain, members, others, rest), shift])
 
     shares: list[Array] = []
     without = []
@@ -144,9 +145,21 @@ def _leave_out(request: Request, series: Series) -> Floats:
         else:
             stderr, dof, dof_of_parts = scatter_of(*each, request.chooses_parts)
     estimates = _statistics(plain, members, states, totals)
+    stderr, dof, stderr_of_distances = stderr[:-1], dof[:-1], stderr[-1]
     rows = np.stack([estimates, stderr + 0 * estimates, dof + 0 * stderr * estimates], 1)
     of_cells = partial(_statistics, members=members, states=states, totals=totals)
-    return error_rows(request, np.vstack([*rows, dof_of_parts]), totals, of_cells)
+    scatter = np.vstack([*rows, dof_of_parts])
+    return error_rows(request, scatter, totals, of_cells, stderr_of_distances)
+
+
+def _mean_distance(members: Members, some: Any, whole: Any) -> Floats:
+    """Return how far some points lie, on average, from the means of their whole groups.
+
+    Its scatter shows how alike neighbours are. That of the plain mean would count the offsets too.
+    """
+    weights = np.where(members.is_labelled, some.weight, 0)
+    distances = (some.pivot - whole.pivot) + (some.offset - whole.offset)
+    return members.total(np.where(weights > 0, weights * distances, 0)) / members.total(weights)
 
 
 def _of_part(request: Request, members: Members, states: Floats, totals: Floats) -> list[Any]:

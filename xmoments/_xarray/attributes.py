@@ -138,7 +138,8 @@ def of_statistic(
     else:
         out["units"] = text
     declared = str(attrs.get("units_metadata")).startswith("temperature")
-    if statistic.power and text != "1" and (declared or _TEMPERATURE.fullmatch(units)):
+    is_temperature = declared or _TEMPERATURE.fullmatch(units)
+    if statistic.power and statistic.order and text != "1" and is_temperature:
         out["units_metadata"] = "temperature: difference"
     return out
 
