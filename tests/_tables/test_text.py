@@ -148,6 +148,20 @@ def test_words_for_nothing_are_no_spellings(read):
     assert table.x.wmoments.groupby(table.id).count().values.tolist() == [2001]
 
 
+def test_columns_that_only_their_case_tells_apart_keep_their_own_types(read):
+    table = read("ID,id,b,B\n007,1,1.1,2.5\n008,2,1.10,2.5\n", labels="b")
+    assert [table[name].dtype.kind for name in ("ID", "id", "b", "B")] == list("OiOf")
+    table = read("b,B\n1.1,2.5\n1.10,2.5\n")
+    assert table.b.wmoments.groupby(table.B).count().values.tolist() == [2]
+
+
+def test_ids_are_text_in_all_files_whatever_the_case_of_their_name(tmp_path):
+    (tmp_path / "a.csv").write_text("Id,x\n1.1,1\n")
+    (tmp_path / "b.csv").write_text("ID,x\n1.10,2\n")
+    table = xmoments.open_table(tmp_path, columns=["id"], labels="id")
+    assert table.id.values.tolist() == ["1.1", "1.10"]
+
+
 def in_files(folder, *ids, **options):
     for i, label in enumerate(ids):
         (folder / f"{i}.csv").write_text(f"id;x\n{label};{i}\n")

@@ -104,9 +104,8 @@ def read(file: io.FileIO, places: Places, key: Key) -> Array | None:
         list(_touched(wanted, length)) for wanted, length in zip(key, places.chunk, strict=True)
     ]
     # Chunks that follow one another along the first axis alone may go straight to their place.
-    are_stacked = all(isinstance(wanted, slice) for wanted in key) and all(
-        len(own) == 1 for own in along[1:]
-    )
+    has_only_slices = all(isinstance(wanted, slice) for wanted in key)
+    are_stacked = has_only_slices and all(len(own) == 1 for own in along[1:])
     touched = itertools.product(*along)
     while batch := list(itertools.islice(touched, max(1, _BATCH // chunk_bytes))):
         firsts, withins, intos = zip(*(zip(*own, strict=True) for own in batch), strict=True)

@@ -84,9 +84,9 @@ def open_table(
     data = data.set_coords(["file"] * has_file_label)
     data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
     data = data if index is None else _indexed(data, index)
-    for name, variable in data.variables.items():
-        if _is_spelt_twice(files, str(name).lower()):
-            variable.encoding[NO_LABELS] = (
+    for name, column in table.columns.items():
+        if _is_spelt_twice(files, column.place[0]):
+            data.variables[name].encoding[NO_LABELS] = (
                 f"the table spells some number in {name!r} in two ways, such as 1.1 and 1.10. "
                 f"If those are two labels, open it with labels={name!r}; if one, group by the "
                 "column + 0"
@@ -137,9 +137,13 @@ def _files(
                 raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
     opener = _Opener(choices)
     files = [opener.open(path) for path in found.values()]
-    if ids := _ids_among(files, {name.lower() for name in labels}):
-        files = [opener.open(f.path, ids) if ids & f.spellings.keys() else f for f in files]
-    files = [file.named_like(files[0]) for file in files]
+    first = files[0]
+    files = [file.named_like(first) for file in files]
+    ids = _ids_among(files, labels)
+    files = [
+        opener.open(file.path, ids).named_like(first) if ids & file.spellings.keys() else file
+        for file in files
+    ]
     shared = len(os.path.commonprefix([_folders(path) for path in given]))  # noqa: RUF071
     folders = [_folders(path)[shared:] for path in found.values()]
     files = _with_folder_columns(files, folders)
@@ -151,11 +155,14 @@ def _files(
     return [f.with_constants({"file": n}) for f, n in zip(files, names, strict=True)], True
 
 
-def _ids_among(files: Sequence["TableFile"], labels: set[str]) -> set[str]:
+def _ids_among(files: Sequence["TableFile"], labels: Collection[str]) -> set[str]:
     """Return the columns that must be text in all files, though some alone would give numbers."""
     import pyarrow as pa
 
-    kinds = {(field.name.lower(), field.type) for file in files for field in file.schema}
+    from xmoments._tables.pieces import meant_by
+
+    labels = meant_by(labels, files[0].schema.names)
+    kinds = {(field.name, field.type) for file in files for field in file.schema}
     ids = {name for file in files for name in file.ids if (name, pa.float64()) not in kinds}
     return ids | {
         name for name in labels if (name, pa.string()) in kinds or _is_spelt_twice(files, name)

@@ -1,7 +1,7 @@
 """What each format gives: a file as stretches of rows that can be read on their own, with Arrow."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,7 +102,7 @@ class TableFile(NamedTuple):
     spans: Mapping[Place, Span] = {}
     #: The columns that no Dataset can hold, each with the reason.
     left_out: Mapping[str, str] = {}
-    #: Of plain text, in lower case: the columns that are text although they look like numbers,
+    #: Of plain text: the columns that are text although they look like numbers,
     ids: Sequence[str] = ()
     #: and the columns of numbers, with their spellings if they could have several.
     spellings: Mapping[str, Spellings | None] = {}
@@ -125,19 +125,33 @@ class TableFile(NamedTuple):
         new = {name: spelt[name.lower()] for name in ours - theirs if name.lower() in spelt}
         if not new or len(spelt) < len(theirs - ours) or len(set(new.values())) < len(new):
             return self
+
+        def renamed(mapping: Mapping[str, Any]) -> dict[str, Any]:
+            return {new.get(name, name): value for name, value in mapping.items()}
+
+        fields = renamed({field.name: field for field in self.schema})
+        pieces = [
+            piece._replace(
+                read=functools.partial(_renamed, piece.read, new),
+                constants=renamed(piece.constants),
+            )
+            for piece in self.pieces
+        ]
         return self._replace(
-            schema=pa.schema(
-                field.with_name(new.get(field.name, field.name)) for field in self.schema
-            ),
-            pieces=[
-                piece._replace(read=functools.partial(_renamed, piece.read, new))
-                for piece in self.pieces
-            ],
+            schema=pa.schema(field.with_name(name) for name, field in fields.items()),
+            pieces=pieces,
             spans={
-                (new.get(place[0], place[0]), *place[1:]): span
-                for place, span in self.spans.items()
+                (new.get(name, name), *rest): span for (name, *rest), span in self.spans.items()
             },
+            ids=[new.get(name, name) for name in self.ids],
+            spellings=renamed(self.spellings),
         )
+
+
+def meant_by(wanted: Collection[str], names: Collection[str]) -> set[str]:
+    """Return the names that are wanted. One that isn't there stands for any other letter case."""
+    absent = {name.lower() for name in wanted if name not in names}
+    return {name for name in names if name in wanted or name.lower() in absent}
 
 
 def _renamed(read: Callable[..., Any], new: Mapping[str, str], places: Sequence[Place]) -> Any:

@@ -27,7 +27,7 @@ from xmoments._tables.dialect import (
     records_of,
     sniff,
 )
-from xmoments._tables.pieces import TableFile, held
+from xmoments._tables.pieces import TableFile, held, meant_by
 from xmoments._tables.text_columns import TextColumn, decimal_marks
 
 _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -35,7 +35,7 @@ _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)( ?:)?
 
 
 def open_text(path: Path, wanted: Collection[str] | None, ids: Collection[str]) -> TableFile:
-    """Read a file. Columns that are `ids`, or not `wanted`, stay text. Both are in lower case."""
+    """Read a file. Columns that are `ids`, or whose lower-case name isn't `wanted`, stay text."""
     try:
         return _file(path, _text_of(path), wanted, ids)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -67,12 +67,12 @@ def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection
             f"line {line_of(total[0])} starts with {total[1]!r}, like a summary of the others; "
             "delete it, or if it is data, don't leave it last"
         )
-    marks = functools.cache(lambda: decimal_marks(fields.columns))
+    marks, ids = functools.cache(lambda: decimal_marks(fields.columns)), meant_by(ids, names)
     columns = [
         TextColumn(
             name or f"column_{i + 1}",
             own,
-            i in quoted or name.lower() in ids,
+            i in quoted or name in ids,
             text,
             separator,
             marks,
@@ -98,8 +98,8 @@ def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection
         path,
         table.schema,
         held(path, table),
-        ids=[column.name.lower() for column in columns if column.holds_ids],
-        spellings={c.name.lower(): c.spellings for c in columns if arrays[c.name].type in numbers},
+        ids=[column.name for column in columns if column.holds_ids],
+        spellings={c.name: c.spellings for c in columns if arrays[c.name].type in numbers},
     )
 
 
