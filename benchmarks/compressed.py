@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import netCDF4
 import numpy as np
@@ -110,7 +111,10 @@ def memory(client: Client, paths: list[str]) -> Row:
 
 def on_workers(folder: Path) -> Iterator[Row]:
     local = {"host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+    # Dask leaves its workers' settings for malloc and threads behind, where they would slow CDO.
+    with mock.patch.dict(os.environ):
+        client = Client(n_workers=2, threads_per_worker=1, **local)
+    with client:
         for i, (name, form) in enumerate(FORMS.items()):
             paths = write(folder / f"long{i}", YEARS, form)
             if not i and sys.platform == "linux":
