@@ -1,6 +1,7 @@
 """Memory is used again, but never while some array still shows it."""
 
 import pickle
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,8 +14,9 @@ SHAPE = 512, 512
 
 
 @pytest.fixture(autouse=True)
-def _nothing_spare():
-    recycling._spare.clear()
+def _nothing_spare(monkeypatch):
+    """Arrays of earlier tests may be collected at any time, and then go to the old list."""
+    monkeypatch.setattr(recycling, "_spare", deque(maxlen=recycling._spare.maxlen))
 
 
 @pytest.mark.parametrize(
