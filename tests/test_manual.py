@@ -98,6 +98,8 @@ def test_other_commands_give_the_same_numbers(run, theirs, ours):
     assert_allclose(found.squeeze(), expected, rtol=2e-5 if "area" in ours else 1e-9, atol=1e-12)
 
 
+# Two processes that fill cmomy's cache at once leave one that crashes whoever loads it.
+@pytest.mark.xdist_group("other libraries")
 @pytest.mark.parametrize("theirs, ours", [pair for pair in PAIRS if pair[1].startswith("m.")])
 def test_other_libraries_give_the_same_numbers(theirs, ours):
     rng, coords = np.random.default_rng(0), {"time": xr.date_range("2000", periods=100)}
