@@ -18,7 +18,7 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.register_profile(
-    "thorough", hypothesis.settings.get_profile("seeded"), derandomize=False, max_examples=2000
+    "thorough", hypothesis.settings.get_profile("seeded"), derandomize=False, max_examples=5000
 )
 hypothesis.settings.load_profile("seeded")
 

@@ -9,6 +9,7 @@ import dask.callbacks
 import numpy as np
 import scipy.signal
 import xarray as xr
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 X = np.array([1.0, 2, 4, 7, 16])
@@ -17,6 +18,12 @@ W = np.array([3.0, 1, 2, 1, 1])
 
 def series(values, **coords):
     return xr.DataArray(np.asarray(values), dims="time", coords=coords)
+
+
+def seeded(examples):
+    """Give a test so many seeds, and as many times more as the profile in use asks for."""
+    more = settings(max_examples=examples * settings().max_examples // 100)
+    return lambda test: more(given(seed=st.integers(0, 2**32))(test))
 
 
 def peak_of(function, *args, **kwargs):

@@ -76,7 +76,8 @@ def test_real_files_give_the_numbers_of_the_library(run, data_folder, name, outp
     stored = xr.load_dataset(data_folder / f"{name}.nc", decode_cf=False)
     for attrs in (variable.attrs for variable in stored.variables.values()):
         # xarray unpacks in the precision of these two.
-        attrs |= {key: float(attrs[key]) for key in ("scale_factor", "add_offset") if key in attrs}
+        packing = attrs.keys() & {"scale_factor", "add_offset"}
+        attrs |= {key: float(str(attrs[key])) for key in packing}
     found = assert_output(call(xr.decode_cf(stored)), output)
     if name == "sdss_rrlyrae":
         assert found.mag_count.sum() == 136_137

@@ -52,3 +52,11 @@ def test_a_numba_that_skips_our_guard_against_miscompiling_is_refused(monkeypatc
     helper = compiler.inline(lambda x: x + 1)
     with pytest.raises(ImportError, match="can't compile safely"):
         compile_for(lambda x: helper(x), (1.0,), cache=False)
+
+
+def test_each_processor_has_its_own_files_in_a_shared_cache(tmp_path):
+    code = "import xmoments._kernels.hashing as h; h.text_hashes([65], [0, 1], 1)"
+    for count, processor in enumerate([{}, {"NUMBA_CPU_NAME": "generic"}], 1):
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | processor
+        subprocess.run([sys.executable, "-c", code], env=env, check=True)
+        assert len(list(tmp_path.rglob("*.nbi"))) == count

@@ -109,7 +109,7 @@ def test_odd_cells():
     )
     found = values.wmoments.describe("dim_1", stats=["median", "lscale", "lskew", "sum"])
     nan = np.nan
-    expected = [[nan, 1, nan, 1.5, 2], [nan, nan, nan, 0.5, 0], [nan] * 5, [0, 1, nan, 3, 6]]
+    expected = [[nan, 1, 2, 1.5, 2], [nan, nan, nan, 0.5, 0], [nan] * 5, [0, 1, nan, 3, 6]]
     assert_allclose(found.to_dataarray(), expected)
     for strict in {"skipna": False}, {"min_count": 3}:
         assert_allclose(values.wmoments.median("dim_1", **strict), [nan] * 4 + [2])

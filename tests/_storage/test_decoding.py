@@ -55,7 +55,7 @@ def test_integers_are_read_as_their_writer_meant(data, width, unsigned, disguise
         attrs |= {"scale_factor": scale, "add_offset": offset}
 
     def unpacked(number):
-        return float(number * Fraction(float(scale)) + Fraction(float(offset)))
+        return float(number * Fraction(str(scale)) + Fraction(str(offset)))
 
     match data.draw(st.sampled_from(["none", "ends", "unpacked"][: 2 + (packed and width < 4)])):
         case "ends":

@@ -63,6 +63,8 @@ def test_a_reader_gets_one_whole_state_while_another_process_saves(path):
     with started(SAVE_FOREVER, path) as writer:
         writer.stdout.readline()
         seen = {whole_state(path) for _ in range(40)}
+        while len(seen) < 2 and writer.poll() is None:  # on a busy machine it may be slow
+            seen.add(whole_state(path))
     assert len(seen) == 2
 
 

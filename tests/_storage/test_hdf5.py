@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from samples import seeded
 
 import xmoments
 from xmoments._opening.as_stored import open_stored
@@ -156,3 +157,77 @@ def test_netcdf4_may_be_imported_before_h5py(deflated):
         f"import netCDF4, xmoments; print(xmoments.open_archive({str(deflated)!r}).x.values.sum())"
     )
     assert float(subprocess.check_output([sys.executable, "-c", code])) == 18_000
+
+
+def reads_as_netcdf4_does(path, rng):
+    expected = by_netcdf4(path, "v")
+    with open_stored(path) as file:
+        stored = file.variables["v"]
+    assert same_bits(stored.read(()), expected)
+    key = [
+        np.sort(rng.integers(0, n, 3))
+        if rng.random() < 0.3
+        else slice(*sorted(rng.choice(n + 1, 2, False)))
+        for n in expected.shape
+    ]
+    for axis, cut in enumerate(key):
+        expected = expected[(*[slice(None)] * axis, cut)]
+    assert same_bits(stored.read(tuple(key)), expected)
+
+
+@seeded(300)
+def test_whatever_h5py_writes_gives_netcdf4s_bits(tmp_path_factory, seed):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("h5py") / "a.nc"
+    dtype = np.dtype(rng.choice(list("<>")) + rng.choice(["i1", "u2", "i2", "f4", "i4", "f8"]))
+    shape = tuple(rng.permutation(9)[: rng.integers(1, 4)] + 1)
+    options = {
+        "chunks": tuple(rng.integers(1, np.add(shape, 1))),
+        "maxshape": [rng.choice([n, n, n + 5, None]) for n in shape],
+        "compression": rng.choice([None, "gzip", "gzip"]),
+        "shuffle": rng.random() < 0.5,
+        "fletcher32": rng.random() < 0.1,
+    }
+    plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    if rng.random() < 0.3:  # which gives chunks an index of another kind, or none
+        plist.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    values = rng.integers(0, 100, shape).astype(dtype)
+    userblock = {"userblock_size": 512} if rng.random() < 0.1 else {}
+    with h5py.File(path, "w", libver=rng.choice(["earliest", "latest"]), **userblock) as file:
+        options = options if rng.random() < 0.9 else {}
+        dataset = file.create_dataset("v", shape, dtype, dcpl=plist, **options)
+        written = tuple(slice(rng.integers(n) if rng.random() < 0.1 else 0, n) for n in shape)
+        dataset[written] = values[written]
+    reads_as_netcdf4_does(path, rng)
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+def test_a_station_has_its_own_values_if_time_can_grow(tmp_path, libver):
+    values = np.arange(18.0).reshape(3, 6)
+    with h5py.File(path := tmp_path / "a.nc", "w", libver=libver) as file:
+        options = {"maxshape": (3, None), "chunks": (1, 2), "compression": "gzip"}
+        dataset = file.create_dataset("v", data=values, **options)
+        file["station"] = [0, 1, 2]
+        file["station"].make_scale()
+        dataset.dims[0].attach_scale(file["station"])
+        file.create_dataset("time", data=range(6), maxshape=[None]).make_scale()
+        dataset.dims[1].attach_scale(file["time"])
+    np.testing.assert_array_equal(xmoments.open_archive(path, sel={"station": 0}).v, values[:1])
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "gzip"}])
+@pytest.mark.parametrize("offset", [0, 4])
+def test_integers_of_odd_widths_are_left_to_netcdf4(tmp_path, options, offset):
+    kind = h5py.h5t.STD_I16LE.copy()
+    kind.set_precision(12)
+    kind.set_offset(offset)
+    with h5py.File(path := tmp_path / "a.nc", "w") as file:
+        file.create_dataset("v", data=[-1, 2, -4, 7, 16], dtype=h5py.Datatype(kind), **options)
+    np.testing.assert_array_equal(xmoments.open_archive(path).v, [-1, 2, -4, 7, 16])
+
+
+def test_a_variable_in_another_file_is_left_to_netcdf4(tmp_path):
+    with h5py.File(tmp_path / "b.nc", "w") as file:
+        file["v"] = np.arange(9.0)
+    with h5py.File(path := tmp_path / "a.nc", "w") as file:
+        file["filler"], file["v"] = np.zeros(999), h5py.ExternalLink(str(tmp_path / "b.nc"), "v")
+    reads_as_netcdf4_does(path, np.random.default_rng(0))

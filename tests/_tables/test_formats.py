@@ -101,7 +101,7 @@ def test_what_pandas_writes_comes_back(suffix, seed, tmp_path):
     if suffix == ".parquet":
         frame["span"] = days - days[0]
     (frame.to_parquet if suffix == ".parquet" else frame.to_csv)(path)
-    expected = frame.assign(zoned=days).reset_index()
+    expected = frame.reset_index()
     found = xmoments.open_table(path).compute()
     assert set(found) == set(expected)
     for name in expected:

@@ -12,7 +12,11 @@ def test_error_weights():
     for given in errors.assign_attrs(units="mag"), errors.chunk(2):
         found = xmoments.error_weights(given)
         assert_allclose(found, [4, np.nan, np.inf, np.inf, 0, 1e60], rtol=1e-7)
-        assert (found.chunks, found.attrs, found.dtype) == (given.chunks, {}, float)
+        assert (found.chunks, found.attrs, found.dtype) == (
+            given.chunks,
+            {"units": "mag^-2"},
+            float,
+        )
         xr.testing.assert_identical(found.time, errors.time)
     assert_array_equal(xmoments.error_weights(errors, floor=0.5), [2, np.nan, 4, np.inf, 0, 4])
     assert xmoments.error_weights(xr.DataArray(np.int8(100))) == 1e-4

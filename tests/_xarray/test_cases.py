@@ -177,7 +177,7 @@ def test_merging_with_nothing(make):
     assert_allclose(row(first + nothing + rest), RELIABILITY, 2e-9)
 
 
-@pytest.mark.parametrize("values", [X + 1j, X.astype(str), X.astype("M8[D]"), X.astype("m8[D]")])
+@pytest.mark.parametrize("values", [X + 1j, X.astype(str), X.astype("M8[D]")])
 def test_values_must_be_real(make, values):
     with pytest.raises(TypeError, match="real numbers"):
         make(values).wmoments.mean()

@@ -112,7 +112,13 @@ def test_sea_ice_by_season_and_by_block(real, tmp_path):
         split.construct(j=("J", "dj"), i=("I", "di")).rename(j="j0", i="i0").rename(J="j", I="i")
     )
     assert_reduced(blocks, split.siconc, split.areacello, ["dj", "di"], sample=1500)
-    xr.testing.assert_allclose(blocks.latitude, ds.siconc.coarsen(j=3, i=4).mean().latitude)
+    theirs = ds.siconc.coarsen(j=3, i=4).mean()
+    xr.testing.assert_allclose(blocks.latitude.variable, theirs.latitude.variable)
+    turned = np.exp(1j * np.deg2rad(ds.longitude.variable)).coarsen(
+        {"j": 3, "i": 4}, "mean", "exact", "left"
+    )
+    apart = (blocks.longitude - np.rad2deg(np.angle(turned.values)) + 180) % 360 - 180
+    assert abs(apart).where(blocks.latitude < 80).max() < 0.1
     assert_saves(blocks, tmp_path)
 
 

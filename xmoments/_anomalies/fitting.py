@@ -7,7 +7,7 @@ import numpy as np
 from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._kernels.least_squares import projected, subtract_fit
 from xmoments._kernels.numbering import number
-from xmoments._numpy.checks import readable
+from xmoments._numpy.checks import has_unwritten, readable, tolerance_of, without_bad_points
 from xmoments._numpy.tiles import even_slices
 
 #: Directions in which the normal equations are weaker than this are left out of the fit.
@@ -39,6 +39,8 @@ def sums_of(block: Array, terms: Floats, weights: Array) -> Sums:
     w = np.nan_to_num(readable(weights).astype(float), nan=0, posinf=-1) * has_terms
     is_shared, terms = w.size == len(w), np.nan_to_num(terms)
     w = w.reshape(-1, 1) if is_shared else np.broadcast_to(w, block.shape).reshape(values.shape)
+    if has_unwritten(values):
+        values = without_bad_points({"values": values, "weights": w}, tolerance_of(w))["values"]
     parts = [projected(values[:, s], w if is_shared else w[:, s], terms) for s in _strips(values)]
     counts, pivots, right = map(np.hstack, zip(*parts, strict=True)) if parts[1:] else parts[0]
     if np.isnan(counts).any():

@@ -12,7 +12,7 @@ from xmoments._families.arithmetic import Floats
 from xmoments._families.statistics import STATISTICS
 from xmoments._numpy.checks import readable
 from xmoments._xarray import attributes
-from xmoments._xarray.arrays import Labelled, is_lazy, is_numeric, laid_out, listed, split_units
+from xmoments._xarray.arrays import Labelled, as_numbers, is_lazy, laid_out, listed, split_units
 from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.inputs import name_of, resolved
 from xmoments._xarray.names import dims_named
@@ -42,8 +42,6 @@ def anomalies(
         raise ValueError(f"the weights lie on {listed(extra)}, which the data lacks")
 
     if isinstance(obj, xr.DataArray):
-        if not is_numeric(obj):
-            raise TypeError(f"values must be real numbers or booleans, not {obj.dtype}")
         variable = _of_variable(obj.variable, obj.name, dim, terms, given)
         return xr.DataArray(variable, obj.coords).rename(obj.name)
     used = [name_of(array, obj) for array in (*others, weights) if array is not None]
@@ -61,6 +59,7 @@ def _predictor(argument: Any, obj: Any, dim: Hashable) -> Floats:
 def _of_variable(
     variable: xr.Variable, name: Hashable, dim: Hashable, terms: Terms, weights: xr.DataArray
 ) -> xr.Variable:
+    variable = as_numbers(variable)
     data, unit = split_units(cleaned(variable, name))
     order = [dim, *(other for other in variable.dims if other != dim)]
     values, w = laid_out(data, variable.dims, order), laid_out(weights.data, weights.dims, order)
@@ -73,6 +72,6 @@ def _of_variable(
     else:
         fit = fitting.solved(fitting.sums_of(values, terms.columns, w), terms.asked + 1)
         rest = fitting.less_fit(values, terms.columns, fit)
-    attrs = attributes.of_statistic(dict(variable.attrs), name, _ANOMALY, None, None)
-    rest = attributes.quantity(laid_out(rest, order, variable.dims), unit, _ANOMALY, None)
+    attrs = attributes.of_statistic(dict(variable.attrs), name, _ANOMALY)
+    rest = attributes.quantity(laid_out(rest, order, variable.dims), unit, _ANOMALY)
     return xr.Variable(variable.dims, rest, attrs)

@@ -10,6 +10,10 @@ import xmoments
 from xmoments._command.job import Job, stem
 from xmoments._command.opening import AREAS, Opened
 from xmoments._command.outputs import Outputs
+from xmoments._opening.layouts import links_in
+from xmoments._xarray.arrays import is_measurable
+from xmoments._xarray.attributes import gathered_axes, product_of
+from xmoments._xarray.units import units_of_weights
 
 
 def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
@@ -43,7 +47,7 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
         result = cells.describe(dims, **inputs)
     dated = [stem(label, data.variables) for label in job.groupby if label not in data.variables]
     climatology = job.climatology and (dated[0] if dated else True)
-    outputs.deliver(result, list(values.data_vars), like=data, climatology=climatology)
+    outputs.deliver(result, like=data, climatology=climatology)
 
 
 def _dims_of(label: str, data: xr.Dataset) -> tuple[Hashable, ...]:
@@ -55,7 +59,7 @@ def _prepared(job: Job, opened: Opened) -> xr.Dataset:
     """Return the points that are picked. Helpers become coordinates, which aren't reduced."""
     data = opened.data.copy()
     for name in job.variables:
-        if name not in data.data_vars or data[name].dtype.kind not in "biuf":
+        if name not in data.data_vars or not is_measurable(data.variables[name]):
             raise ValueError(f"can't reduce {name!r}: it is not numeric data")
         # The library goes by the roles that CF gives, but what is asked for by name is reduced.
         attrs = data[name].attrs.items()
@@ -94,8 +98,10 @@ def _values(
 ) -> xr.Dataset:
     """Return the variables to reduce, with their coordinates and their grid."""
     masks = [_dims_of(label, data) for label in (*opened.sel, *job.tested)]
-    rows = _dims_of(opened.rows or "", data)
-    needed = [*dims, *(dim for mask in masks if mask != rows for dim in mask)]
+    # What fails along these is dropped, with its points.
+    rows = [_dims_of(opened.rows or "", data)]
+    rows += [(link.instances,) for link in links_in(data.variables)]
+    needed = [*dims, *(dim for mask in masks if mask not in rows for dim in mask)]
     if job.ragged:
         needed += str(_named(data, job.ragged).attrs.get("sample_dimension", "")).split()
     needed = [dim for dim in needed if dim in data.dims]
@@ -116,6 +122,7 @@ def _values(
     # Coordinates that no result lies along would only keep files and states from joining.
     used = {*dims, *(dim for name in names for dim in data[name].dims)}
     used |= {dim for name in grid for dim in data[name].dims[-1:]}
+    used.update(gathered_axes(data.variables, used))
     spare = set(values.dims)
     if not (job.variables or job.files[1:] or is_saved):
         spare &= {dim for label in (*job.helpers, AREAS) for dim in _dims_of(label, data)}
@@ -170,4 +177,6 @@ def _inputs(job: Job, data: xr.Dataset) -> dict[str, Any]:
 def _product(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
     """Multiply weights. Two negative ones must not pass for a good one."""
     size = abs(first.astype(float) * second)
-    return size.where(~((first < 0) | (second < 0)), -size)
+    signed = size.where(~((first < 0) | (second < 0)), -size)
+    units = product_of(units_of_weights(factor, factor) for factor in (first, second))
+    return signed.drop_attrs(deep=False).assign_attrs({"units": units} if units else {})

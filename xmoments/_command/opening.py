@@ -1,14 +1,15 @@
 """Opens a job's files, with what it borrows from those of `--with`."""
 
 import sys
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import click
 import xarray as xr
 
 import xmoments
 from xmoments._command.job import Job, stem
+from xmoments._weights.areas import stored_areas
 
 #: The name under which a job's data holds `--area-weights`.
 AREAS = "the cell areas"
@@ -46,21 +47,30 @@ def _table(job: Job) -> Opened:
     if job.ragged:  # what describes each row goes with its results
         described = xmoments.open_table(job.files, nested=job.nested).coords
         names += [str(name) for name in described if name != "file"]
+    data = _columns(job, job.variables or [...], names)
+    lists = data.encoding["lists"]
+    plain = [name for name in job.variables if name not in lists]
+    if job.labels and plain and lists and set(lists) <= set(job.variables) - set(job.names):
+        # Rows that were made of the lists' entries would repeat these. They get rows of their own.
+        parts = [data.drop_vars(set(plain) - set(names)), _columns(job, plain, names)]
+        data = xr.concat(parts, "row", data_vars="all", coords="all")
+    if job.ragged and (job.ragged != "row_size" or "sample" not in data.dims):
+        raise ValueError("--ragged row_size needs a table of lists; for any other, use --groupby")
+    if not job.variables and lists:
+        data = data.set_coords([name for name in data.data_vars if name not in lists])
+    return Opened(data, job.selections, "row_size" if "sample" in data.dims else "row", True)
+
+
+def _columns(job: Job, variables: Sequence[Any], names: list[str]) -> xr.Dataset:
     data = xmoments.open_table(
         job.files,
-        columns=[name for name in (*(job.variables or [...]), *names) if name != "row_size"],
+        columns=[name for name in (*variables, *names) if name != "row_size"],
         labels=[*job.groupby, *job.within, *filter(None, [job.index, job.blocks])],
         nested=job.nested,
         explode=bool(job.labels),
         missing=job.missing,
     )
-    if "file" in data.coords and "file" not in names:
-        data = data.drop_vars("file")
-    if job.ragged and (job.ragged != "row_size" or "sample" not in data.dims):
-        raise ValueError("--ragged row_size needs a table of lists; for any other, use --groupby")
-    if not job.variables and (lists := data.encoding["lists"]):
-        data = data.set_coords([name for name in data.data_vars if name not in lists])
-    return Opened(data, job.selections, "row_size" if "sample" in data.dims else "row", True)
+    return data.drop_vars("file") if "file" in data.coords and "file" not in names else data
 
 
 def _archive(job: Job) -> Opened:
@@ -142,7 +152,8 @@ def _areas(
     }
     if len(areas) == 1:
         ((name, path),) = areas.items()
-        weights = lenders[path][name]
+        weights = xmoments.assign_matched(data, {AREAS: lenders[path][name]})[AREAS]
+        weights = stored_areas(weights, data.variables)
         unused.discard(path)
     else:
         try:

@@ -3,7 +3,7 @@
 import contextlib
 import shlex
 import sys
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.printing import table
+from xmoments._xarray.encoding import STATISTIC
 
 
 @dataclass(frozen=True)
@@ -69,18 +70,16 @@ class Outputs:
                 return
             state = xmoments.open_state(self.save_state, chunks="auto")
         result = state.describe(stats=self.names, within=list(within) or None, **self.estimating)
-        counts = state.count()
-        if isinstance(counts, xr.DataArray):  # whose statistics bear no prefix
-            names = ["data" if counts.name is None else counts.name]
-            result = result.rename_vars({stat: f"{names[0]}_{stat}" for stat in result.data_vars})
-        else:
-            names = list(counts.data_vars)
-        self.deliver(result, names, like=state)
+        if isinstance(counts := state.count(), xr.DataArray):  # whose statistics bear no prefix
+            name = "data" if counts.name is None else counts.name
+            statistics = [stat for stat in result.data_vars if STATISTIC in result[stat].encoding]
+            result = result.rename_vars({stat: f"{name}_{stat}" for stat in statistics})
+        self.deliver(result, like=state)
 
-    def deliver(self, result: xr.Dataset, variables: list[Hashable], **options: Any) -> None:
-        """Write or print a result. `variables` are those of the data."""
+    def deliver(self, result: xr.Dataset, **options: Any) -> None:
+        """Write or print a result."""
         if not self.output:
-            click.echo(table(result.drop_vars(variables, errors="ignore"), variables))
+            click.echo(table(result))
             return
         words = sys.argv[1:] if len(sys.argv) < 60 else [*sys.argv[1:20], "...", *sys.argv[-30:]]
         history = shlex.join(["xmoments", *map(xmoments.printable, words)])

@@ -9,18 +9,20 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xmoments import STATISTICS, printable
+from xmoments import printable
+from xmoments._xarray.encoding import STATISTIC
 
 _ROWS = 24
 
 
-def table(result: xr.Dataset, variables: list[Hashable]) -> str:
+def table(result: xr.Dataset) -> str:
     """Return a table for each variable that was reduced. Only what is shown is computed."""
-    columns = list(result.data_vars)
-    first = next(s for s in STATISTICS for name in variables if columns[0] == f"{name}_{s}")
-    titles = [name for name in variables if f"{name}_{first}" in columns]
-    each = len(columns) // len(titles)
-    parts = [result[columns[i : i + each]] for i in range(0, len(columns), each)]
+    columns: dict[Hashable, list[Hashable]] = {}
+    for name, array in result.data_vars.items():
+        if STATISTIC in array.encoding:
+            columns.setdefault(array.encoding[STATISTIC][0], []).append(name)
+    titles = ["data" if name is None else name for name in columns]
+    parts = [result[names] for names in columns.values()]
     blocks = []
     for title, part, head in zip(titles, parts, dask.compute(*map(_head, parts)), strict=True):
         blocks.append(_block(title, head))
@@ -43,7 +45,7 @@ def _block(title: Hashable, head: xr.Dataset) -> str:
         index = head.get_index(dim)
         header += index.names if index.nlevels > 1 else [dim]
         indexes.append(index if index.nlevels > 1 else zip(index))
-    header += [str(name).removeprefix(f"{title}_") for name in head]
+    header += [array.encoding[STATISTIC][1] for array in head.values()]
     rows = [list(map(printable, header))]
     cells = zip(itertools.product(*indexes), *(a.values.flat for a in head.values()), strict=True)
     for labels, *values in itertools.islice(cells, _ROWS):

@@ -62,6 +62,8 @@ class Statistic(NamedTuple):
     assumes: str | None = None
     #: The power of the units of `other` that it has.
     other_power: int = 0
+    #: And the power of the units of the weights.
+    weight_power: int = 0
     #: That of its interval. Without one, a jackknife gives it no error.
     scale: Scale | None = None
     #: Whether it needs the points in order, and so has no formula; and a quantile's level.
@@ -102,9 +104,9 @@ _THIRD = Signed(10, 4)
 #: What `describe` and the command offer by name.
 NAMED = {
     "count": Statistic(0, None, "count", lambda s: s.count),
-    "sum_of_weights": Statistic(0, None, "sum of weights", lambda s: s.weight),
+    "sum_of_weights": Statistic(0, None, "sum of weights", lambda s: s.weight, weight_power=1),
     "effective_size": Statistic(0, None, "effective sample size", f.effective_size),
-    "sum": Statistic(0, 1, "sum", f.weighted_sum, cell_method="sum"),
+    "sum": Statistic(0, 1, "sum", f.weighted_sum, cell_method="sum", weight_power=1),
     "mean": _MEAN,
     "var": _VARIANCE,
     "std": Statistic(

@@ -24,15 +24,17 @@ def _quantile(x: Floats, upto: Floats, n: int, size: float, q: float) -> tuple[f
     """
     width = upto[n - 1] / size
     start = (size - 1) * q * width
+    # On neither side may rounding let a wild neighbour in.
     i, high = 0, n - 1
     while i < high:
         middle = (i + high) // 2
-        i, high = (i, middle) if upto[middle] > start else (middle + 1, high)
+        i, high = (i, middle) if upto[middle] > start * (1 + 4e-16) else (middle + 1, high)
     first, step = i, 0.0
-    # Rounding must not let a wild neighbour in.
     while i < n - 1 and upto[i] < (start + width) * (1 - 4e-16):
         step += (x[i + 1] - x[i]) * ((start + width - upto[i]) / width)
         i += 1
+    if math.isinf(x[first]) or math.isinf(x[i]):
+        return x[first] + x[i], 0.0
     return x[first], step
 
 
@@ -134,6 +136,7 @@ def rank_series(
             out[0, series], out[1, series], out[2, series] = _lmoments(x, w, n, kind)
         if has_mad:
             base, step = _quantile(x, upto, n, size, 0.5)
-            _distances(x, w, n, base, step, keys, upto)
-            base, step = _quantile(keys, upto, n, size, 0.5)
-            out[4, series] = base + step
+            if math.isfinite(base):
+                _distances(x, w, n, base, step, keys, upto)
+                base, step = _quantile(keys, upto, n, size, 0.5)
+                out[4, series] = base + step

@@ -55,7 +55,7 @@ def into_buckets(
         low = scale = 0.0
     chosen = ends[buckets:]
     for i in range(n):
-        chosen[i] = int((keys[i] - low) * scale)
+        chosen[i] = int((keys[i] - low) * scale) if scale else 0  # a key may be infinite
     # The passes that leap about in memory take seconds for a long series.
     for first in range(0, n, LONG):
         for i in range(first, first if stop[0] else min(first + LONG, n)):

@@ -17,11 +17,12 @@ def unpacked(
     stored: Array,
     sentinels: Sequence[Any],
     limits: tuple[Any, Any],
-    packing: tuple[float, float] | None,
+    packing: tuple[float, float, float] | None,
     dtype: np.dtype[Any],
 ) -> Array:
     """Return floats, with NaN for sentinels and beyond limits. float64 must hold what is stored.
 
+    `packing` is a factor, an addend and a divisor.
     If that changes nothing, it is the array that was given.
     """
     low, high = limits
@@ -29,10 +30,10 @@ def unpacked(
         tuple(map(float, sentinels)) or (math.nan,),
         -math.inf if low is None else float(low),
         math.inf if high is None else float(high),
-        *map(float, packing or (1.0, -0.0)),  # adding 0 would lose the sign of -0
+        *map(float, packing or (1.0, -0.0, 1.0)),  # adding 0 would lose the sign of -0
     )
     values = frozen(stored, stored.dtype.type)
-    unpack = _kernel_for(stored.dtype.str, dtype.str, len(rules[0]))
+    unpack = _kernel_for(rules[-1] != 1, stored.dtype.str, dtype.str, len(rules[0]))
     if stored.dtype == dtype and not packing and not unpack(values, *rules, np.empty(0, dtype)):
         return stored
     out = recycled(stored.shape, dtype)
@@ -41,9 +42,16 @@ def unpacked(
 
 
 @functools.cache
-def _kernel_for(*variant: object) -> Callable[..., bool]:
+def _kernel_for(divides: bool, *variant: object) -> Callable[..., bool]:
     def unpack(
-        values: Array, sentinels: Any, low: float, high: float, scale: float, add: float, out: Array
+        values: Array,
+        sentinels: Any,
+        low: float,
+        high: float,
+        factor: float,
+        addend: float,
+        divisor: float,
+        out: Array,
     ) -> bool:
         """Fill `out`, unless it is empty, and tell whether any value is missing."""
         is_any: Any = False
@@ -54,7 +62,8 @@ def _kernel_for(*variant: object) -> Callable[..., bool]:
                 is_missing |= value == sentinels[j]
             is_any |= is_missing
             if len(out):
-                out[i] = np.nan if is_missing else value * scale + add
+                value = value * factor + addend
+                out[i] = np.nan if is_missing else value / divisor if divides else value
         return bool(is_any)
 
-    return kernel(unpack, variant)
+    return kernel(unpack, (divides, *variant))

@@ -23,6 +23,12 @@ _ERRORS = (
     "a value that is present has an error bar of {:g}, and so an infinite weight. Mask the points "
     "whose errors are negative or zero or, for the latter, set a floor."
 )
+#: What netCDF puts in a float that was never written. xarray leaves it in.
+_UNWRITTEN = 9.969209968386869e36
+_FILL = (
+    "a point that is used has {:g} among its NAME, which is netCDF's mark for a value that was "
+    "never written. Open the file with xmoments.open_archive, or mask it with x.where(x < 1e36)."
+)
 _NOISE = "a point that is used has a noise of {:g}; it must be finite, and zero or more."
 
 
@@ -120,6 +126,8 @@ def without_bad_points(
         faults.append(("errors", (errors < 0) | (_variance(errors, inputs) < _SMALLEST), _ERRORS))
     if (noise := inputs.get("noise")) is not None:
         faults.append(("noise", (noise < 0) | np.isinf(noise), _NOISE))
+    for name, array in inputs.items():
+        faults.append((name, array == _UNWRITTEN, _FILL.replace("NAME", name)))
     used = wanted & (weights != 0) & (True if errors is None else errors != np.inf)
     for array in inputs.values():
         used = used & ~np.isnan(array)
@@ -134,6 +142,12 @@ def without_bad_points(
     return inputs
 
 
+def has_unwritten(array: Array) -> bool:
+    """Tell whether a readable array holds netCDF's default fill value."""
+    reaches_it = np.fmax.reduce(array, axis=None, initial=0) >= _UNWRITTEN
+    return bool(reaches_it and (array == _UNWRITTEN).any())
+
+
 def _variance(errors: Any, inputs: Mapping[str, Array]) -> Any:
     with np.errstate(all="ignore"):
         return np.square(errors, dtype=float) + inputs["floor"].flat[0]
@@ -141,6 +155,8 @@ def _variance(errors: Any, inputs: Mapping[str, Array]) -> Any:
 
 def _are_good(inputs: Mapping[str, Array]) -> bool:
     """Tell from their extremes alone that no point is bad."""
+    if any(map(has_unwritten, inputs.values())):
+        return False
     for array in (inputs[name] for name in ("weights", "noise") if name in inputs):
         if _has_negative(array) or np.fmax.reduce(array, axis=None, initial=0) == np.inf:
             return False

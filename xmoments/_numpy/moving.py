@@ -17,7 +17,7 @@ from xmoments._kernels.codegen.lanes import WIDTH
 from xmoments._kernels.estimate import finished
 from xmoments._kernels.layout import borrowed, frozen, fused_axes, offsets, strided
 from xmoments._kernels.merge import CHAIN, merged, pooled, pooled_rows
-from xmoments._numpy.checks import readable, tolerance_of, without_bad_points
+from xmoments._numpy.checks import has_unwritten, readable, tolerance_of, without_bad_points
 from xmoments._numpy.extents import Extents, Listed, Sliding
 from xmoments._numpy.factors import Factor
 from xmoments._numpy.reduction import Points, group_states, reduce
@@ -120,7 +120,9 @@ def _slid(
 ) -> bool:
     """Fill in short sliding windows, unless so many need the careful route that it may take all."""
     names, width = steps.family.inputs, extent.hi - extent.lo
-    inputs = (readable(part(steps.inputs[name], tile)) for name in names)
+    inputs = [readable(part(steps.inputs[name], tile)) for name in names]
+    if any(map(has_unwritten, inputs)):
+        return False
     arrays, out = [array[None] for array in np.broadcast_arrays(*inputs)], out[:, None]
     series, starts = slide.slide(request, arrays, extent.lo, width, out)
     if not len(starts):

@@ -51,7 +51,11 @@ def _ranked(request: Request, names: list[str], series: Series, state: State) ->
     inputs = Inputs(arrays)
     weights = np.where(series.used(family), family.weight_of(inputs), 0)
     size = np.maximum(state.weight if request.frequency else formulas.effective_size(state), 1)
-    size = np.where((state.count >= request.min_count) & ~np.isnan(state.pivot), size, np.nan)
+    is_valid: Any = state.count >= request.min_count
+    if not family.skipna:  # an infinite value spoils a state too, but has its rank
+        is_missing = ~series.used(family) & (family.weight_of(inputs) != 0) & (inputs.weights != 0)
+        is_valid &= ~np.logical_or.reduceat(is_missing, series.bounds[:-1])
+    size = np.where(is_valid, size, np.nan)
 
     levels = {name: level for name in names if (level := STATISTICS[name].level) is not None}
     kind = ranks.REPEATS if request.frequency else ranks.DISTINCT
@@ -72,4 +76,10 @@ def _ranked(request: Request, names: list[str], series: Series, state: State) ->
     for order, name in enumerate(ranks.ROWS[:3], 2) if request.unbiased else ():
         rows[name] = np.where(points > order - 1 + 1e-9, rows[name], np.nan)
     rows["lskew"], rows["lkurtosis"] = (rows[f"lmoment{r}"] / rows["lscale"] for r in (3, 4))
-    return {name: np.where(np.isfinite(rows[name]), rows[name], np.nan) for name in names}
+    # Several values whose counts add up to no more than one have no order to interpolate in.
+    is_too_light = request.frequency & (state.weight <= 1 + 1e-9) & (state.count > 1)
+    for name in names:
+        is_lmoment = name.startswith("l")
+        is_undefined = np.isinf(rows[name]) if is_lmoment else is_too_light
+        rows[name] = np.where(is_undefined, np.nan, rows[name])
+    return {name: rows[name] for name in names}

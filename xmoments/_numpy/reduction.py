@@ -34,7 +34,13 @@ from xmoments._kernels.layout import (
 from xmoments._kernels.merge import GroupStates, combined, pooled_rows
 from xmoments._kernels.recycling import recycled
 from xmoments._kernels.scatter import states_scattered
-from xmoments._numpy.checks import is_readable, readable, tolerance_of, without_bad_points
+from xmoments._numpy.checks import (
+    has_unwritten,
+    is_readable,
+    readable,
+    tolerance_of,
+    without_bad_points,
+)
 from xmoments._numpy.factors import Factor, Runs, joint_codes
 from xmoments._numpy.tiles import CELLS, Tile, part, run_all, thread_count, tiles
 
@@ -49,6 +55,8 @@ _UNINTERRUPTED = 2**26
 _SHORT_RUN = 12
 #: Columns read together: a few pages of each row if they are adjacent, else only a few.
 _STRIP, _NARROW_STRIP = 1024, 8
+#: Beyond these, netCDF's default fill value may have gone in.
+_SUSPECT_MEAN, _SUSPECT_WEIGHT = 1e15, 1e36
 
 
 @dataclass(frozen=True)
@@ -136,8 +144,7 @@ def group_states(
         in_slab = points[slab]
         inputs = {name: readable(array) for name, array in in_slab.inputs.items()}
         summed = _by_kernel(family, inputs, in_slab, room)
-        # A kernel flags a bad point in the sum of the weights, so good ones are read only once.
-        if np.isfinite(summed.states[family.fields.index("weight")]).all():
+        if not _may_hold_bad_points(family, summed.states, inputs):
             return summed
         inputs = without_bad_points(inputs, rounding, in_slab.codes() >= 0)
         return _by_kernel(family, inputs, in_slab, room)
@@ -147,6 +154,17 @@ def group_states(
     )
     room = functools.partial(borrowed, "states") if is_brief and len(slabs) == 1 else recycled
     return combined(family, run_all(work, slabs, threads))
+
+
+def _may_hold_bad_points(family: Family, states: Floats, inputs: Mapping[str, Array]) -> bool:
+    """Judge by the states, so that good points are read only once."""
+    heaviest = states[family.fields.index("weight")].max(initial=0)
+    if not heaviest < np.inf:  # which is how a kernel flags one
+        return True
+    means = (row for name, row in zip(family.fields, states, strict=True) if name.endswith("pivot"))
+    largest = max(np.fmax.reduce(row, axis=None, initial=0) for row in means)
+    is_suspect = largest > _SUSPECT_MEAN or heaviest > _SUSPECT_WEIGHT
+    return is_suspect and any(map(has_unwritten, inputs.values()))
 
 
 def _slab_steps(points: Points, threads: int) -> int:

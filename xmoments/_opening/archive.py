@@ -14,15 +14,17 @@ from xmoments._kernels.garbage import without_collection
 from xmoments._opening.data_file import DataFile
 from xmoments._opening.ensemble import as_members, as_step, as_steps_in_time
 from xmoments._opening.joining import joined
+from xmoments._opening.layouts import links_in, out_of_reach
 from xmoments._opening.lazy_arrays import cached, is_unread, without_mark
 from xmoments._opening.reading import Wishes, read_file
 from xmoments._opening.selection import Selections, Wanted, nothing_selected, select
+from xmoments._storage.dates import counts_time
 from xmoments._storage.decoding import sentinels_of
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.remote import Location, Paths, Url, location_of
 from xmoments._weights.areas import WHOLE_AXIS
-from xmoments._weights.cells import axis_of
 from xmoments._xarray.as_read import FAULT
+from xmoments._xarray.attributes import axis_of
 from xmoments._xarray.names import require_known, split_label
 
 
@@ -53,7 +55,8 @@ def open_archive(
         For a coordinate, or a part of its dates such as ``"time.month"``: a label, a slice that
         includes its ends, or a list of those. It is applied before the files are compared.
     concat_dim : str, optional
-        The files are the members of an ensemble, along this new dimension.
+        The files are the members of an ensemble, along this new dimension. A scalar coordinate of
+        that name labels them, or else their names do.
     group : str, optional
         Read this group, with the coordinates that it leaves to those above it.
     missing : number or list of them
@@ -94,8 +97,7 @@ def open_archive(
     recipe = [(str(file.path), file.version) for file in files], wishes, wanted, concat_dim
     data = _dataset(whole, chunks, hashlib.sha256(repr(recipe).encode()).hexdigest())
     if masks:
-        rows = _row_sizes(whole)
-        data = select(data, {label: (sel or {})[label] for label in masks}, rows=rows)
+        data = select(data, {label: (sel or {})[label] for label in masks})
     is_whole = uncut.issuperset(files) and not masks and concat_dim is None
     data.encoding = {
         "sources": [str(file.path) for file in files],
@@ -131,20 +133,12 @@ def _locations(paths: Paths) -> Iterator[Location]:
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
 
 
-def _row_sizes(file: DataFile) -> Hashable | None:
-    """Name the variable that cuts a contiguous ragged array into rows, if the file holds one."""
-    for name, variable in file.variables.items():
-        if variable.ndim == 1 and str(variable.attrs.get("sample_dimension")) in file.sizes:
-            return name
-    return None
-
-
 def _selected(
     files: list[DataFile], wanted: Sequence[Wanted], concat_dim: Hashable | None
 ) -> tuple[list[DataFile], list[Hashable]]:
     """Cut the files' axes, and leave out files with nothing left. Returns what must be masked."""
     first, cuts, masks = files[0], [], []
-    rows = _row_sizes(first)
+    ragged = {dim for link in links_in(first.variables) for dim in (link.instances, link.samples)}
     for labels in wanted:
         name, _ = split_label(labels.label, first.variables)
         if name == concat_dim:
@@ -153,7 +147,7 @@ def _selected(
             require_known(name, [*first.variables, *first.sizes], "coordinate")
             raise ValueError(f"can't select by {name!r}: that dimension has no coordinate")
         dims = first.variables[name].dims
-        if not dims or (dims == (name,) and (rows is None or first.variables[rows].dims != dims)):
+        if not dims or (dims == (name,) and name not in ragged):
             cuts.append(labels)
         else:
             masks.append(labels.label)
@@ -174,6 +168,7 @@ def _cut(file: DataFile, wanted: Sequence[Wanted]) -> DataFile | None:
         if not kept.any():
             return None
         if not kept.all():
+            file = file.assign(out_of_reach(file.variables, file.measured, name))
             file = file.isel(name, np.flatnonzero(kept))
             if axis_of(name, axis) in ("latitude", "longitude", "rlat", "rlon"):
                 file.variables[name].encoding.setdefault(WHOLE_AXIS, axis.values)
@@ -182,7 +177,7 @@ def _cut(file: DataFile, wanted: Sequence[Wanted]) -> DataFile | None:
 
 def _require_some_use(file: DataFile, first: DataFile) -> None:
     """Refuse at once files of which nothing can be used, or only what is the same at all times."""
-    dated = {dim for dim in first.indexes if "units" in first.variables[dim].encoding}
+    dated = {dim for dim in first.indexes if counts_time(first.variables[dim].encoding)}
     variables = [file.variables[name] for name in file.measured]
     variables = [v for v in variables if dated & set(v.dims)] or variables
     causes = [variable.encoding.get(FAULT) for variable in variables]

@@ -1,6 +1,8 @@
 """Opens a data file with its text and its coordinates recognised, and its numbers as stored."""
 
 import contextlib
+import posixpath
+import re
 from collections.abc import Hashable, Iterator
 from functools import partial
 from pathlib import PurePosixPath
@@ -18,6 +20,7 @@ from xmoments._xarray.attributes import referenced
 Variables = dict[Hashable, Stored]
 #: The attributes that name the variables which describe another.
 DESCRIBING = ("coordinates", "grid_mapping", "cell_measures", "bounds", "climatology")
+_PATH = re.compile(r"[^\s:]*/[^\s:]+")
 
 
 class StoredFile(NamedTuple):
@@ -35,6 +38,7 @@ def open_stored(path: Location, group: str | None = None) -> Iterator[StoredFile
     """Yield a file, or a group of it. What is read afterwards opens it again."""
     with contextlib.closing(open_file(path)) as file:
         (variables, attrs, left_out), *above = _group_and_parents(file, path, group)
+        variables = _with_named_by_path(file, path, PurePosixPath("/", group or ""), variables)
         for parent in above:
             variables, attrs = _with_inherited(variables, parent.variables), parent.attrs | attrs
         for name, variable in variables.items():
@@ -67,6 +71,35 @@ def _group_and_parents(file: Container, path: Location, group: str | None) -> li
     return groups
 
 
+def _with_named_by_path(
+    file: Container, path: Location, place: PurePosixPath, variables: Variables
+) -> Variables:
+    """Add the variables that attributes name by a path, and put their names there instead."""
+    variables = dict(variables)
+    names = {place / str(name): str(name) for name in variables}
+    waiting = [(place, variable) for variable in variables.values()]
+
+    def name_for(home: PurePosixPath, written: re.Match[str]) -> str:
+        target = PurePosixPath(posixpath.normpath(home / written[0]))
+        if target not in names:
+            with reporting(path, UNREADABLE):
+                is_there = str(target.parent) in ("/", *file.groups())
+                found = file.group(target.parent).variables.get(target.name) if is_there else None
+            names[target] = target.name
+            if target.name in variables:  # which is another
+                names[target] = "_".join(["root", *target.parts[1:]])
+            if found is not None:
+                variables[names[target]] = found
+                waiting.append((target.parent, found))
+        return names[target]
+
+    for home, variable in waiting:
+        for attribute in DESCRIBING:
+            if isinstance(text := variable.attrs.get(attribute), str) and "/" in text:
+                variable.attrs[attribute] = _PATH.sub(partial(name_for, home), text)
+    return variables
+
+
 def _with_inherited(variables: Variables, above: Variables) -> Variables:
     """Add the coordinates and the grid that a group leaves to one that holds it, as CF allows."""
     while True:
@@ -75,7 +108,7 @@ def _with_inherited(variables: Variables, above: Variables) -> Variables:
         for variable in variables.values():
             sizes |= variable.sizes
             for attribute in DESCRIBING:
-                wanted.update(name.rpartition("/")[2] for name in referenced(variable, attribute))
+                wanted.update(referenced(variable, attribute))
         wanted = {*wanted, *sizes} - variables.keys()
         more = {
             name: variable
@@ -117,4 +150,5 @@ def _words(stored: Stored, is_spelt: bool, encoding: str | None, key: Key) -> Ar
     if is_spelt:
         padded = np.concatenate([text, np.zeros((*text.shape[:-1], 1), "S1")], -1)
         text = padded.view(f"S{padded.shape[-1]}")[..., 0]
+    text = np.asarray(np.strings.rstrip(text, b" \0"))  # Fortran pads with spaces
     return np.char.decode(text, encoding).astype(object) if encoding else text

@@ -5,7 +5,7 @@ import math
 import operator
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cftime
@@ -62,6 +62,10 @@ class Condition:
     def __str__(self) -> str:
         return f"{self.subject}{self.sign}{self.value}"
 
+    def in_zone(self, zone: Any) -> "Condition":
+        """Return it for dates that are read by the clock of this zone."""
+        return replace(self, value=_by_clock(self.value, zone))
+
     def holds(self, values: Array) -> Array:
         """Tell where it is true, which it never is of a missing value."""
         known = ~pd.isna(values)
@@ -103,6 +107,10 @@ class Range:
             raise ValueError(f"a selection of {name!r} takes no step; use isel on the result")
         ends = [None if end is None else _as_text(end) for end in (wanted.start, wanted.stop)]
         return cls(str(name), *ends)
+
+    def in_zone(self, zone: Any) -> "Range":
+        """Return it for dates that are read by the clock of this zone."""
+        return Range(self.name, *(end and _by_clock(end, zone) for end in (self.first, self.last)))
 
     @property
     def is_one(self) -> bool:
@@ -158,13 +166,20 @@ def _as_text(label: Any) -> str:
         return str(label.astype("M8[us]") if is_finer else label)
     if isinstance(label, datetime.datetime):
         stamp = pd.Timestamp(label)
-        stamp = stamp.tz_convert(None) if stamp.tz else stamp
+        if stamp.tz:
+            return stamp.tz_convert(None).isoformat(timespec="microseconds") + "Z"
         return stamp.isoformat(timespec="microseconds")
     if isinstance(label, cftime.datetime):
         return label.isoformat(timespec="microseconds")
     if isinstance(label, datetime.timedelta | np.timedelta64):
         return str(pd.Timedelta(label))
     return label.decode() if isinstance(label, bytes) else str(label)
+
+
+def _by_clock(text: str, zone: Any) -> str:
+    if zone is None or not text.endswith("Z"):
+        return text
+    return pd.Timestamp(text).tz_convert(zone).tz_localize(None).isoformat()
 
 
 def in_any(ranges: Sequence[Range], labels: Array, turn: float | None) -> Array:
@@ -212,6 +227,7 @@ def _comparable(values: Array, text: str, option: object, is_ordered: bool) -> t
             what = "labels that are all numbers or all dates, or else text"
             if meant := values.size and _as_meant(values, text, is_ordered):
                 return meant
+            values = values if text.endswith(" ") else _unpadded(values)
             return values, text.encode() if isinstance(sample, bytes) else text
         what = "a number"
         number = number_of(text)
@@ -220,6 +236,15 @@ def _comparable(values: Array, text: str, option: object, is_ordered: bool) -> t
     if kind == "f" and isinstance(number, int) and float(number) != number:
         raise ValueError(f"{option} has more digits than the floats that it is compared with")
     return values.astype(np.int8) if kind == "b" else values, number
+
+
+def _unpadded(texts: Array) -> Array:
+    """Fields of a fixed width are padded with spaces."""
+    if texts.dtype.kind != "O":
+        return np.strings.rstrip(texts)
+    codes, distinct = pd.factorize(texts)
+    words = [word.rstrip() if isinstance(word, str | bytes) else word for word in distinct]
+    return np.array(words, object)[codes]
 
 
 def _as_meant(values: Array, text: str, is_ordered: bool) -> tuple[Array, Any] | None:

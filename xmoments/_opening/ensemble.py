@@ -8,6 +8,7 @@ import xarray as xr
 
 from xmoments._opening.data_file import DataFile
 from xmoments._opening.fitting import alike, with_labels_alike
+from xmoments._storage.dates import counts_time
 from xmoments._xarray.attributes import referenced
 
 #: The end of a name such as `tas_r1i1p1f1_185001-189912.nc`.
@@ -25,7 +26,7 @@ def as_step(file: DataFile, name: Hashable) -> DataFile:
 def as_steps_in_time(files: Sequence[DataFile]) -> Sequence[DataFile]:
     """Give snapshots, whose one date is a scalar coordinate, a dimension to be joined along."""
     first = files[0]
-    dated = [name for name in first.coords if "units" in first.variables[name].encoding]
+    dated = [name for name in first.coords if counts_time(first.variables[name].encoding)]
     if any(first.variables[name].ndim for name in dated):
         return files
     for name in sorted(dated, key=lambda name: (name != "time", str(name))):
@@ -37,7 +38,7 @@ def as_steps_in_time(files: Sequence[DataFile]) -> Sequence[DataFile]:
 
 
 def as_members(files: Sequence[DataFile], dim: Hashable) -> list[DataFile]:
-    """Label each file by its name, along a new dimension.
+    """Label each file along a new dimension: by its own scalar of that name, or else by its name.
 
     Where members are cut into periods, the files whose names differ only in those are one member.
     """
@@ -47,6 +48,8 @@ def as_members(files: Sequence[DataFile], dim: Hashable) -> list[DataFile]:
     dims = {axis for name in first.measured for axis in first.variables[name].dims}
     first, *others = files = with_labels_alike(files, dims)
     names = _distinct_names(files)
+    if _are_told_apart(files, dim, dims):
+        return [as_step(file, dim) for file in files]
     if not all(alike(first, other, axis) for other in others for axis in dims):
         members: dict[str, str] = {}
         for file, name in sorted(zip(files, names, strict=True), key=lambda pair: pair[1]):
@@ -56,6 +59,20 @@ def as_members(files: Sequence[DataFile], dim: Hashable) -> list[DataFile]:
         file.with_step(dim, xr.Variable((), np.array(name, object)), file.measured)
         for file, name in zip(files, names, strict=True)
     ]
+
+
+def _are_told_apart(files: Sequence[DataFile], name: Hashable, dims: set[Hashable]) -> bool:
+    """Tell whether a scalar differs between the files, except those that cover other periods."""
+    members: dict[Hashable, list[DataFile]] = {}
+    for file in files:
+        label = file.variables.get(name)
+        if label is None or label.ndim or label.isnull():
+            return False
+        periods = members.setdefault(label.values.item(), [])
+        if any(all(alike(file, other, dim) for dim in dims) for other in periods):
+            return False
+        periods.append(file)
+    return len(members) > 1 or len(files) == 1
 
 
 def _distinct_names(files: Sequence[DataFile]) -> list[str]:

@@ -1,7 +1,9 @@
 """Finds what files differ in, and gives those that belong together labels of one form."""
 
 import functools
-from collections.abc import Collection, Hashable, Sequence
+import re
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import Any
 
 import cftime
 import numpy as np
@@ -10,6 +12,7 @@ import xarray as xr
 
 from xmoments._opening.data_file import DataFile
 from xmoments._opening.lazy_arrays import is_unread, with_values
+from xmoments._storage.dates import REFORM, counts_time
 from xmoments._xarray import times
 from xmoments._xarray.arrays import listed
 from xmoments._xarray.comparison import (
@@ -20,8 +23,10 @@ from xmoments._xarray.comparison import (
     snapped,
 )
 
-#: When the Gregorian calendar began.
-_REFORM = np.datetime64("1582-10-15", "us")
+#: Where two files both have one of these attributes, it must agree, or their numbers mean
+#: different things.
+_MEANINGS = "positive", "compress", "flag_meanings", "flag_values", "flag_masks"
+_METHODS = re.compile(r":\s*(?!mean\b|point\b)(\w+)\b(?!\s*:)")
 
 
 def alike(first: DataFile, second: DataFile, dim: Hashable) -> bool:
@@ -64,7 +69,7 @@ def with_labels_alike(files: Sequence[DataFile], dims: Collection[Hashable]) -> 
         for cause in filter(None, [*causes, mapping_difference(first.variables, other.variables)]):
             raise ValueError(f"{first} and {other} differ in {cause}")
     for name in filter(dims.__contains__, first.indexes):
-        if "units" in first.variables[name].encoding:
+        if counts_time(first.variables[name].encoding):
             files = _with_dates_alike(files, name)
         elif first.variables[name].dtype.kind in "iuf":
             files = _with_labels_snapped(files, name)
@@ -75,9 +80,9 @@ def _after_the_reform(files: Sequence[DataFile]) -> bool:
     """Tell whether all dates are so late that the two Gregorian calendars agree on them."""
     for file in files:
         for dates in map(file.variables.__getitem__, file.coords):
-            if "units" not in dates.encoding:
+            if not counts_time(dates.encoding):
                 continue
-            if dates.dtype.kind != "M" or (not is_unread(dates) and (dates.values < _REFORM).any()):
+            if dates.dtype.kind != "M" or (not is_unread(dates) and (dates.values < REFORM).any()):
                 return False
     return True
 
@@ -89,7 +94,7 @@ def _traits(file: DataFile, name: Hashable, gregorian: bool) -> dict[str, str]:
     if name not in file.coords:
         traits[f"the dimensions of {name!r}"] = listed(sorted(map(str, variable.dims)))
     calendar = variable.attrs.get("calendar")
-    if "units" in variable.encoding:
+    if counts_time(variable.encoding):
         calendar = _usual_name(str(variable.encoding.get("calendar", "standard")))
         if gregorian and calendar == "proleptic_gregorian":
             calendar = "standard"
@@ -98,7 +103,19 @@ def _traits(file: DataFile, name: Hashable, gregorian: bool) -> dict[str, str]:
     units = variable.attrs.get("units")
     traits[f"the units of {name!r}"] = repr(units and str(units).strip())
     traits[f"the calendar of {name!r}"] = repr(calendar)
-    return traits
+    return traits | {f"the {key} of {name!r}": text for key, text in _meanings(variable.attrs)}
+
+
+def _meanings(attrs: dict[Any, Any]) -> Iterator[tuple[str, str]]:
+    for key in filter(attrs.__contains__, _MEANINGS):
+        yield key, repr(" ".join(" ".join(map(str, np.ravel(attrs[key]))).lower().split()))
+    if "cell_methods" in attrs:  # means and points are spelt in many ways, and often go unsaid
+        methods = _METHODS.findall(re.sub(r"\(.*?\)", "", str(attrs["cell_methods"])))
+        yield "cell_methods", repr(" ".join(sorted(set(methods))) or "mean")
+    if kind := re.search(r"temperature:\s*(on_scale|difference)", str(attrs.get("units_metadata"))):
+        yield "units_metadata", repr(kind[1])
+    multiplier = np.ravel(attrs.get("standard_error_multiplier", 1))[0]
+    yield "standard_error_multiplier", str(multiplier).removesuffix(".0")
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from xmoments._opening.data_file import DataFile
 from xmoments._opening.fitting import alike, misfits, with_labels_alike
 from xmoments._opening.lazy_arrays import agreed_on, end_to_end, is_unread, refused, values_along
 from xmoments._xarray.as_read import FAULT
-from xmoments._xarray.attributes import agreed, standard_name_of
+from xmoments._xarray.attributes import agreed, gathered_axes, standard_name_of
 from xmoments._xarray.comparison import ROUNDING, agree
 from xmoments._xarray.encoding import bounds_of
 
@@ -66,8 +66,13 @@ def _as_far_as_they_fit(files: Sequence[DataFile]) -> tuple[DataFile, dict[Dims,
 
 def _along(files: Sequence[DataFile], dims: Dims) -> DataFile:
     """Join the variables that lie along these dimensions, with what is the same in all files."""
-    files = with_labels_alike(files, dims)
+    # Gathered points are numbered along axes that must be the same too.
+    grid = gathered_axes(files[0].variables, dims)
+    files = with_labels_alike(files, dims.union(grid))
     first, *others = files
+    for axis, other in itertools.product(grid, others):
+        if not alike(first, other, axis):
+            raise ValueError(f"{first} and {other} differ in {axis!r}, an axis of compress")
     differing = [dim for dim in first.sizes if not all(alike(first, f, dim) for f in others)]
     if strays := set(differing) - dims:
         files = [file.without(_lying_on(file, strays)) for file in files]

@@ -91,7 +91,7 @@ def with_values(variable: xr.Variable, values: Array) -> xr.Variable:
 
 def refused(like: Any, sizes: Mapping[Hashable, int], cause: str) -> xr.Variable:
     """Return a variable that is an error to use, so that it stops no job but its own."""
-    dtype = like.dtype if like.dtype.kind in "biufM" else object
+    dtype = like.dtype if like.dtype.kind in "biufMm" else object
     lengths = {dim: sizes.get(dim, length) for dim, length in like.sizes.items()}
     return unread(lengths, dtype, partial(_refuse, cause), like.attrs, {FAULT: cause})
 

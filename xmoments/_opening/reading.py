@@ -10,9 +10,11 @@ import xarray as xr
 
 from xmoments._opening.as_stored import DESCRIBING, StoredFile, Variables, open_stored
 from xmoments._opening.data_file import DataFile, measured_in
+from xmoments._opening.layouts import describes_layout
 from xmoments._opening.lazy_arrays import refused, with_values
 from xmoments._opening.variables import Treatment, decoded
 from xmoments._storage import decoding
+from xmoments._storage.dates import counts_time
 from xmoments._storage.remote import Location
 from xmoments._storage.variable import Stored
 from xmoments._xarray.attributes import referenced
@@ -22,6 +24,7 @@ from xmoments._xarray.encoding import bounds_of
 CHUNK_POINTS = 2**23
 #: Labels and static variables of up to this size are read while their file is open anyway.
 _SMALL = 2**12
+_OF_DATES = "units", "calendar", "month_lengths", "units_metadata"
 
 
 class Wishes(NamedTuple):
@@ -38,9 +41,16 @@ class Wishes(NamedTuple):
 def read_file(path: Location, wishes: Wishes) -> DataFile:
     """Return a file's contents. A variable that is at fault stops only whoever uses it."""
     with open_stored(path, wishes.group) as file:
+        if wishes.variables is not None:  # without those, a selection couldn't reach the data
+            layout = {name for name, v in file.variables.items() if describes_layout(v.attrs)}
+            file = file._replace(coords=file.coords | layout.difference(wishes.variables))
         stored = _with_units_of_bounds(_wanted(file, wishes.variables))
         measured = [stored[name] for name in measured_in(stored, file.coords)]
         used_dims = {dim for variable in measured for dim in variable.dims}
+        dates = [
+            stored[dim] for dim in used_dims if dim in stored and counts_time(stored[dim].attrs)
+        ]
+        bounds_of_dates = [name for variable in dates for name in referenced(variable, "bounds")]
         variables = {}
         for name, treatment in _treatments(file, stored, measured, wishes).items():
             try:
@@ -49,6 +59,8 @@ def read_file(path: Location, wishes: Wishes) -> DataFile:
                 cause = (
                     str(error) if repr(str(path)) in str(error) else f"in {str(path)!r}, {error}"
                 )
+                if name in bounds_of_dates:  # which may move the dates
+                    raise ValueError(cause) from None
                 if name not in file.coords:
                     variables[name] = refused(stored[name], {}, cause)
                 elif used_dims.issuperset(stored[name].dims):
@@ -75,13 +87,18 @@ def _wanted(file: StoredFile, names: Collection[Hashable] | None) -> Variables:
 
 
 def _with_units_of_bounds(stored: Variables) -> Variables:
-    """CF lets the bounds of dates go without their units and calendar."""
+    """CF lets the bounds of dates go without units and calendar. Some files say only "days"."""
     stored = dict(stored)
     for variable in list(stored.values()):
-        if decoding.counts_time(variable.attrs):
-            inherited = {k: v for k, v in variable.attrs.items() if k in ("units", "calendar")}
-            for name in stored.keys() & bounds_of(variable):
-                stored[name] = stored[name]._replace(attrs=inherited | stored[name].attrs)
+        if not counts_time(variable.attrs):
+            continue
+        inherited = {key: value for key, value in variable.attrs.items() if key in _OF_DATES}
+        unit, since, origin = inherited["units"].partition("since")
+        for name in stored.keys() & bounds_of(variable):
+            attrs = inherited | stored[name].attrs
+            if not counts_time(attrs):
+                attrs["units"] = f"{str(attrs['units']).strip() or unit.strip()} {since}{origin}"
+            stored[name] = stored[name]._replace(attrs=attrs)
     return stored
 
 
@@ -110,6 +127,11 @@ def _treatments(
 def _read(path: Location, name: Hashable, stored: Stored, treatment: Treatment) -> xr.Variable:
     if "grid_mapping_name" in stored.attrs and not stored.ndim:  # only its attributes count
         return xr.Variable((), np.int32(0), decoding.decoded_attrs(stored.attrs, keep_limits=False))
+    if "aggregated_dimensions" in stored.attrs:
+        raise ValueError(
+            f"{name!r} has aggregated_dimensions, and only points to the files that hold its "
+            "values; open those"
+        )
     return decoded(path, name, stored, treatment)
 
 
@@ -139,9 +161,13 @@ def _with_centred_stamps(
 def _bounds_of_dates(
     dates: xr.Variable, variables: dict[Hashable, xr.Variable]
 ) -> xr.Variable | None:
-    for name in referenced(dates, "bounds") if "units" in dates.encoding else ():
+    for name in referenced(dates, "bounds") if counts_time(dates.encoding) else ():
         bounds = variables.get(name)
-        if bounds is not None and bounds.shape == (*dates.shape, 2) and "units" in bounds.encoding:
+        if (
+            bounds is not None
+            and bounds.shape == (*dates.shape, 2)
+            and counts_time(bounds.encoding)
+        ):
             return bounds if bounds.dtype.kind == dates.dtype.kind else None
     return None
 

@@ -13,15 +13,24 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._opening.conditions import Condition, Range, in_any
-from xmoments._storage.decoding import counts_time
-from xmoments._weights.cells import axis_of, degrees_in
-from xmoments._xarray.arrays import is_numeric, listed, taken
-from xmoments._xarray.as_read import cleaned
+from xmoments._opening.data_file import measured_in
+from xmoments._opening.layouts import (
+    Link,
+    describes_layout,
+    links_in,
+    only_kept,
+    out_of_reach,
+    rebuilt,
+)
+from xmoments._storage.dates import counts_time
+from xmoments._xarray.arrays import is_measurable, listed
+from xmoments._xarray.as_read import FAULT, cleaned
+from xmoments._xarray.attributes import axis_of, degrees_in
 from xmoments._xarray.groupings.consecutive import cut_by
 from xmoments._xarray.inputs import matched
-from xmoments._xarray.names import require_date_part, split_label, variable_named
+from xmoments._xarray.names import contents, require_date_part, split_label, variable_named
 from xmoments._xarray.roles import FLAGS, auxiliaries
-from xmoments._xarray.times import date_part
+from xmoments._xarray.times import date_part, is_time, local_times
 
 Selections: TypeAlias = Mapping[Any, Any] | None
 
@@ -55,13 +64,11 @@ class Wanted:
             require_date_part(name, variable, part)
         elif counts_time(variable.attrs):
             raise ValueError(
-                f"selecting by {name!r} needs dates, but {variable.attrs['units']!r} can't be "
-                "decoded"
+                f"selecting by {name!r} needs dates, but its {contents(variable)} can't be decoded"
             )
-        return _tested(functools.partial(self._holds, part, turn), variable)
-
-    def _holds(self, part: str | None, turn: float | None, labels: Array) -> Array:
-        return in_any(self.ranges, part_of(labels, part), turn)
+        ranges = [span.in_zone(getattr(variable.dtype, "tz", None)) for span in self.ranges]
+        labels = cleaned(variable, name) if is_time(variable.dtype) else variable
+        return _tested(functools.partial(_within, ranges, part, turn), labels)
 
     def span(self, sources: Iterable[Mapping[Any, xr.Variable]]) -> str | None:
         """Say what labels there are, if none of them is selected."""
@@ -70,12 +77,16 @@ class Wanted:
             if self.holds(variables).any():
                 return None
             name, part = split_label(self.label, variables)
-            labels = part_of(variables[name].values, part)
+            labels = part_of(local_times(variables[name]), part)
             if (known := labels[~pd.isna(labels)]).size:
                 ends += [min(known), max(known)]
         if not ends:
             return f"{self.label} has no labels"
         return f"{self.label} runs from {_shown(min(ends))} to {_shown(max(ends))}"
+
+
+def _within(ranges: list[Range], part: str | None, turn: float | None, labels: Array) -> Array:
+    return in_any(ranges, part_of(labels, part), turn)
 
 
 def turn_of(label: Hashable, variables: Mapping[Any, xr.Variable]) -> float | None:
@@ -97,7 +108,7 @@ def _shown(label: Any) -> str:
 
 def _tested(test: Any, variable: xr.Variable) -> xr.Variable:
     if variable.chunks is None:
-        return xr.Variable(variable.dims, test(np.asarray(variable.values)))
+        return xr.Variable(variable.dims, test(local_times(variable)))
     test(np.empty(0, variable.dtype))  # a value of the wrong kind is refused now
     meta = np.empty((0,) * variable.ndim, bool)
     return xr.Variable(variable.dims, variable.data.map_blocks(test, meta=meta))
@@ -125,6 +136,7 @@ def select(
 
     A selection along an axis cuts it. Any other, and each condition, makes the data variables
     missing where it fails. Coordinates, and variables that lack one of its dimensions, stay whole.
+    The stations or profiles of a ragged array that fail are dropped, with their points.
 
     Parameters
     ----------
@@ -146,30 +158,43 @@ def select(
         raise TypeError(f"expected a Dataset, not {type(data).__name__}")
     wanted = Wanted.each_in(sel)
     conditions = [Condition.parse(text) for text in ([where] if isinstance(where, str) else where)]
-    sizes = None if rows is None or rows in data.dims else variable_named(data, rows, "row sizes")
-    along_rows = (rows,) if sizes is None else sizes.dims
+    links = links_in(data.variables)
+    has_sizes = rows is not None and rows not in data.dims
+    if has_sizes:
+        sizes = variable_named(data, rows, "row sizes")
+        links = list({*links, Link(rows, sizes.dims[0], cut_by(data, sizes)[0], True)})
+    dropped = {(rows,), *((link.instances,) for link in links)}
 
     cuts: dict[Hashable, xr.Variable] = {}
-    masks = []
+    masks, tested = [], []
     for labels in wanted:
         variable_named(data, labels.label, "a selection")
         name, _ = split_label(labels.label, data.variables)
         if name not in data.variables:
             raise ValueError(f"can't select by {name!r}: that dimension has no coordinate")
+        tested.append(name)
         masks.append(labels.holds(data.variables))
-        if name in data.indexes and data[name].dims != along_rows and sizes is None:
+        if name in data.indexes and data[name].dims not in dropped and not has_sizes:
             cuts[name] = masks.pop() & cuts.get(name, True)
     if not all(mask.any() for mask in _joint([*masks, *cuts.values()])):
         raise nothing_selected(wanted, [data.variables])
     for condition in conditions:
         if condition.name in data.dims and condition.name not in data.variables:
             raise ValueError(f"can't test {condition.name!r}: that dimension has no coordinate")
-        tested = variable_named(data, condition.name, "a condition")
-        masks.append(_tested(condition.holds, cleaned(tested.variable, condition.name)))
+        array = variable_named(data, condition.name, "a condition")
+        tested.append(split_label(condition.name, data.variables)[0])
+        holds = condition.in_zone(getattr(array.dtype, "tz", None)).holds
+        masks.append(_tested(holds, cleaned(array.variable, condition.name)))
 
-    data = _masked(data, [mask for mask in masks if mask.dims != along_rows])
-    for mask in _joint([mask for mask in masks if mask.dims == along_rows]):
-        data = _without_rows(data, mask, sizes)
+    for name in tested:
+        data = data.assign(
+            out_of_reach(data.variables, measured_in(data.variables, data.coords), name)
+        )
+    data = _masked(data, [mask for mask in masks if mask.dims not in dropped])
+    by_rows = _joint([mask for mask in masks if mask.dims in dropped])
+    linked = {dim for link in links for dim in (link.instances, link.samples)}
+    by_rows += [cuts.pop(dim) for dim in linked & cuts.keys()]
+    data = _without_rows(data, _joint(by_rows), links) if by_rows else data
     return data.isel({dim: np.flatnonzero(kept.values) for dim, kept in cuts.items()})
 
 
@@ -186,7 +211,9 @@ def _masked(data: xr.Dataset, masks: list[xr.Variable]) -> xr.Dataset:
         return data
     mask, roles = functools.reduce(operator.and_, masks), auxiliaries(data.variables)
     names = [name for name in data.data_vars if roles.get(name, FLAGS) == FLAGS]
-    names = [name for name in names if is_numeric(data[name])]
+    names = [name for name in names if is_measurable(data.variables[name])]
+    names = [name for name in names if not describes_layout(data.variables[name].attrs)]
+    names = [name for name in names if FAULT not in data.variables[name].encoding]
     fitting = [name for name in names if set(mask.dims) <= set(data[name].dims)]
     if names and not fitting:
         lacking = [dim for dim in mask.dims if dim not in data[names[0]].dims]
@@ -195,34 +222,24 @@ def _masked(data: xr.Dataset, masks: list[xr.Variable]) -> xr.Dataset:
     for name in fitting:
         values = cleaned(data.variables[name], name)
         # xarray would turn small integers into float32, and booleans into objects.
-        floats = values if values.dtype.kind == "f" else values.astype(float)
-        masked[name] = xr.Variable(values.dims, floats.where(mask).data, values.attrs)
+        floats = values if values.dtype.kind in "fm" else values.astype(float)
+        unit = {"units": values.encoding["units"]} if values.dtype.kind == "m" else {}
+        masked[name] = xr.Variable(values.dims, floats.where(mask).data, values.attrs, unit)
     return data.assign(masked)
 
 
-def _without_rows(data: xr.Dataset, kept: xr.Variable, sizes: xr.DataArray | None) -> xr.Dataset:
-    (dim,) = kept.dims
+def _without_rows(data: xr.Dataset, masks: list[xr.Variable], links: list[Link]) -> xr.Dataset:
+    kept, (dim,) = masks[0], masks[0].dims
     variables = {name: v for name, v in data.variables.items() if dim in v.dims}
-    if sizes is None and all(v.chunks is not None for v in [kept, *variables.values()]):
-        from xmoments._dask.shuffle import compressor
+    if links or any(v.chunks is None for v in [kept, *variables.values()]):
+        return only_kept(data, {mask.dims[0]: mask.values for mask in masks}, links)
+    from xmoments._dask.shuffle import compressor
 
-        compress = compressor(kept.data)
-        for name, variable in variables.items():
-            rest = compress(variable.data, variable.get_axis_num(dim))
-            variables[name] = xr.Variable(variable.dims, rest, variable.attrs, variable.encoding)
-    else:
-        is_kept = kept.values
-        places = {dim: np.flatnonzero(is_kept)}
-        if sizes is not None:
-            samples, lengths = cut_by(data, sizes)
-            places[samples] = np.flatnonzero(np.repeat(is_kept, lengths))
-        for along in places:
-            for name, variable in (dict(data.variables) | variables).items():
-                if along in variable.dims:
-                    variables[name] = taken(variable, along, places[along])
-    rebuilt = xr.Dataset(dict(data.variables) | variables, attrs=data.attrs)
-    rebuilt.encoding = data.encoding
-    return rebuilt.set_coords(list(data.coords))
+    compress = compressor(kept.data)
+    for name, variable in variables.items():
+        rest = compress(variable.data, variable.get_axis_num(dim))
+        variables[name] = xr.Variable(variable.dims, rest, variable.attrs, variable.encoding)
+    return rebuilt(data, variables)
 
 
 def assign_matched(data: xr.Dataset, arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:

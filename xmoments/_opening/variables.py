@@ -9,11 +9,11 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._opening.lazy_arrays import unread
-from xmoments._storage import decoding
+from xmoments._storage import dates, decoding
 from xmoments._storage.reading import is_store, reporting
 from xmoments._storage.remote import Location
 from xmoments._storage.variable import Key, Stored
-from xmoments._xarray.arrays import WHOLE
+from xmoments._xarray.arrays import DURATION_UNITS, WHOLE
 
 #: Floats hold every whole number up to this.
 _EXACT = 2**53
@@ -68,7 +68,7 @@ def _text(attrs: dict[Any, Any], as_objects: bool, values: Array) -> Array:
 
 
 def _numbers(path: Location, name: Hashable, stored: Stored, how: Treatment) -> xr.Variable:
-    counts_time = decoding.counts_time(stored.attrs)
+    counts_time = dates.counts_time(stored.attrs)
     # Files often state a coordinate's limits for another range of longitudes. Those that stay
     # true of the decoded values are left for the accessor, should it come to use them.
     attrs = decoding.decoded_attrs(stored.attrs, keep_limits=not (how.is_data or counts_time))
@@ -76,8 +76,14 @@ def _numbers(path: Location, name: Hashable, stored: Stored, how: Treatment) -> 
     takes_sentinels = how.is_data and not counts_time and stored.dims != (name,)
     sentinels = how.sentinels if takes_sentinels else ()
     reader = decoding.reader_for(name, stored, is_store(path), sentinels, not keeps_limits)
-    if counts_time and (dates := _dates(path, stored, how, reader, attrs)) is not None:
-        return dates
+    if counts_time and (dated := _dates(path, stored, how, reader, attrs)) is not None:
+        return dated
+    if str(attrs.get("dtype")).startswith("timedelta64") and attrs.get("units") in DURATION_UNITS:
+        coding = {key: attrs.pop(key) for key in ("units", "dtype")}
+        decode = partial(_durations, reader, coding)
+        return _variable(
+            path, stored, how, decode, coding["dtype"], attrs, {"units": coding["units"]}
+        )
 
     encoding: dict[Any, Any] = {"source": str(path)} if keeps_limits else {}
     is_whole = reader.dtype.kind != "f" and not reader.packing
@@ -123,23 +129,32 @@ def _dates(
 ) -> xr.Variable | None:
     """Return dates, or None if they can't be decoded."""
     sample = _values(path, stored, np.asarray, ()) if how.is_loaded else _ends(path, stored)
-    dates = decoding.dates(*reader.read(sample), attrs)
-    if dates is None:
+    decoded = dates.dates(*reader.read(sample), attrs)
+    if decoded is None:
         return None
-    encoding = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
-    others = {key: value for key, value in attrs.items() if key not in encoding}
+    encoding = {key: attrs[key] for key in ("units", "calendar") if attrs.get(key)}
+    if clock := dates.clock_of(attrs):
+        encoding["units"] = clock.units
     encoding["dtype"] = reader.floats if reader.packing else reader.dtype
+    others = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
     if how.is_loaded:
-        return xr.Variable(stored.dims, dates, others, encoding, fastpath=True)
-    decode = partial(_more_dates, str(path), reader, attrs, dates.dtype)
-    return _variable(path, stored, how, decode, dates.dtype, others, encoding)
+        return xr.Variable(stored.dims, decoded, others, encoding, fastpath=True)
+    decode = partial(_more_dates, str(path), reader, attrs, decoded.dtype)
+    return _variable(path, stored, how, decode, decoded.dtype, others, encoding)
 
 
 def _more_dates(
     path: str, reader: decoding.Reader, attrs: dict[Any, Any], dtype: np.dtype[Any], stored: Array
 ) -> Array:
     """Decode dates in the form that those at the variable's ends have."""
-    dates = decoding.dates(*reader.read(stored), attrs, as_cftime=dtype.kind == "O")
-    if dates is None or dates.dtype.kind != dtype.kind:
+    decoded = dates.dates(*reader.read(stored), attrs, as_cftime=dtype.kind == "O")
+    if decoded is None or decoded.dtype.kind != dtype.kind:
         raise ValueError(f"{path!r} has {attrs['units']!r} that are out of the range of dates")
-    return dates.astype(dtype, copy=False)
+    return decoded.astype(dtype, copy=False)
+
+
+def _durations(reader: decoding.Reader, coding: dict[str, Any], stored: Array) -> Array:
+    values, missing = reader.read(stored)
+    counts = xr.Variable(["time"], np.where(missing, 0, values).ravel(), coding)
+    durations = xr.coders.CFTimedeltaCoder().decode(counts).values.reshape(values.shape)
+    return np.where(missing, np.timedelta64("NaT"), durations).astype(coding["dtype"])

@@ -7,30 +7,69 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Integers
+from xmoments._storage.dates import counts_time
 from xmoments._xarray import climatology, times
 from xmoments._xarray.arrays import listed
-from xmoments._xarray.attributes import referenced
+from xmoments._xarray.attributes import gathered_axes, referenced
 from xmoments._xarray.comparison import identical, index_of, kind_of, positions, snapped
-from xmoments._xarray.encoding import BOUNDS, COARSENED, PERIODS, bounds_of, forget_storage
+from xmoments._xarray.encoding import (
+    BOUNDS,
+    COARSENED,
+    OVER_YEARS,
+    PERIODS,
+    WINDOWS,
+    Reach,
+    bounds_of,
+    forget_storage,
+)
 from xmoments._xarray.roles import auxiliaries
 
 
 def with_grid(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
     """Add the bounds of periods, those of the source's cells that are left, and its mapping."""
-    for name, coord in result.coords.variables.items():
-        if any(bounds in result.variables for bounds in bounds_of(coord)):
-            # With `decode_coords="all"` they are a coordinate, which the encoding names.
-            attribute = next(key for key in BOUNDS if referenced(coord, key))
-            key = bounds_of(coord)[0]
-            result = _described(result, name, attribute, key)
-            result = result.reset_coords(key) if key in result.coords else result
-        elif PERIODS in coord.encoding:
-            labels, edges = coord.encoding[PERIODS]
-            if (places := _stretch(pd.Index(np.ravel(coord.values)), labels)) is not None:
-                result = _with_edges(result, name, "bounds", edges[places].reshape(*coord.shape, 2))
-        elif name in source.variables and COARSENED not in coord.encoding:
-            result = _with_bounds_from(result, name, source)
+    for axis in gathered_axes(result.variables, result.dims):
+        if axis in source.variables and axis not in result.variables:
+            labels = source.variables[axis].copy(deep=False)
+            forget_storage(labels)
+            result = result.assign_coords({axis: labels})
+    for name in list(result.coords):
+        if name in result.coords:  # it may have been the bounds of another
+            result = _with_bounds(result, name, source)
     return _with_mapping(result, source)
+
+
+def _with_bounds(result: xr.Dataset, name: Hashable, source: xr.Dataset) -> xr.Dataset:
+    coord = result.variables[name]
+    if WINDOWS in coord.encoding:
+        windows = _of_windows(coord.encoding[WINDOWS], name, source)
+        return _with_bounds_from(result.drop_vars(bounds_of(coord), errors="ignore"), name, windows)
+    if any(bounds in result.variables for bounds in bounds_of(coord)):
+        # With `decode_coords="all"` they are a coordinate, which the encoding names.
+        attribute = next(key for key in BOUNDS if referenced(coord, key))
+        key = bounds_of(coord)[0]
+        result = _described(result, name, attribute, key)
+        return result.reset_coords(key) if key in result.coords else result
+    if PERIODS in coord.encoding:
+        labels, edges = coord.encoding[PERIODS]
+        if (places := _stretch(pd.Index(np.ravel(coord.values)), labels)) is None:
+            return result
+        return with_edges(result, name, "bounds", edges[places].reshape(*coord.shape, 2))
+    if name in source.variables and COARSENED not in coord.encoding:
+        return _with_bounds_from(result, name, source)
+    return result
+
+
+def _of_windows(reach: Reach, name: Hashable, source: xr.Dataset) -> xr.Dataset:
+    """Return a coordinate with bounds from the start of each window to its end, if it has any."""
+    steps = _with_bounds(xr.Dataset(coords=reach.steps), name, source)
+    for key in steps.variables.keys() & bounds_of(steps.variables[name]):
+        edges = steps[key].values
+        if edges.shape != (len(reach.extents), 2) or not edges.size:
+            return steps.drop_vars([key])
+        first, stop = (ends.astype(int) for ends in reach.extents.bounds())
+        spans = np.sort(np.hstack([edges[first], edges[stop - 1]]))[:, [0, -1]]
+        steps[key] = steps.variables[key].copy(data=spans[:, :: -1 if np.greater(*edges[0]) else 1])
+    return steps
 
 
 def _stretch(wanted: pd.Index, offered: pd.Index) -> Integers | None:
@@ -63,7 +102,7 @@ def _with_bounds_from(result: xr.Dataset, name: Hashable, source: xr.Dataset) ->
             forget_storage(bounds)
             result = result.assign({key: bounds.transpose(*coord.dims, ...)})
             result = _described(result, name, attribute, key)
-            if "units" in original.encoding and "units" not in coord.encoding:
+            if counts_time(original.encoding) and "units" not in coord.encoding:
                 result.variables[name].encoding = dict(original.encoding)
     return result
 
@@ -81,10 +120,8 @@ def _described(result: xr.Dataset, name: Hashable, attribute: str, value: str) -
     return result
 
 
-def _with_edges(
-    result: xr.Dataset, name: Hashable, attribute: str, edges: np.ndarray
-) -> xr.Dataset:
-    """Add two dates for each label of a coordinate."""
+def with_edges(result: xr.Dataset, name: Hashable, attribute: str, edges: np.ndarray) -> xr.Dataset:
+    """Add two edges for each label of a coordinate."""
     key, side = f"{name}_bnds", "bnds"
     while key in result.variables or key in result.dims:
         key += "_"
@@ -127,8 +164,12 @@ def with_years(result: xr.Dataset, source: xr.Dataset, name: Hashable | None) ->
         return result
     dates = source[_dates_in(source) if name is None else name]
     edges, encoding = climatology.spans(dates, part, result[part].values)
-    result = _with_edges(result, part, "climatology", edges)
+    result = with_edges(result, part, "climatology", edges)
     result.variables[result[part].attrs["climatology"]].encoding = encoding
+    if climatology.is_yearly(dates, part):
+        for variable in result.data_vars.variables.values():
+            if OVER_YEARS in variable.encoding:
+                variable.encoding[OVER_YEARS] = variable.encoding[OVER_YEARS][1:]
     return result
 
 

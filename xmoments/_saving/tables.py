@@ -36,11 +36,17 @@ def write_table(result: xr.Dataset, path: Path) -> None:
         for name, coord in result.coords.items()
         if name not in labels and coord.ndim and set(coord.dims) <= sizes.keys()
     ]
-    columns, units = {}, {}
+    columns: dict[str, Any] = {}
+    units = {}
     for name in [*labels, *result.data_vars]:
         variable = result[name].variable
-        variable = xr.Variable(variable.dims, np.asarray(variable.data), fastpath=True)
-        columns[str(name)] = _plain(variable.set_dims(sizes).values.ravel())
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            places = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
+            dates = pd.DatetimeIndex(np.ravel(variable.data))
+            columns[str(name)] = dates[places.set_dims(sizes).values.ravel()]
+        else:
+            variable = xr.Variable(variable.dims, np.asarray(variable.data), fastpath=True)
+            columns[str(name)] = _plain(variable.set_dims(sizes).values.ravel())
         units[str(name)] = result[name].attrs.get("units")
     if path.suffix == ".parquet":
         _parquet(columns, units, path)
@@ -55,6 +61,8 @@ def write_table(result: xr.Dataset, path: Path) -> None:
 
 def _plain(values: Array) -> Array:
     """Turn bins, cftime's dates and their like into text. Whole numbers keep every digit."""
+    if values.dtype.kind == "T":
+        values = values.astype(object)
     if values.dtype.kind != "O" or pd.api.types.infer_dtype(values) in (
         "string",
         "integer",
@@ -66,11 +74,12 @@ def _plain(values: Array) -> Array:
 
 
 def _fields(values: Array) -> list[Any]:
-    items = (
-        values.astype(str).tolist()
-        if values.dtype.kind in "Mm" or values.dtype == np.float32
-        else values.tolist()
-    )
+    if values.dtype.kind == "m":  # NumPy would cut the name of the unit short
+        items = [str(duration) for duration in pd.TimedeltaIndex(values)]
+    elif values.dtype.kind == "M" or values.dtype == np.float32:
+        items = values.astype(str).tolist()
+    else:
+        items = values.tolist()
     items = list(map(_field, items)) if values.dtype.kind in "OSU" else items
     return [None if missing else item for item, missing in zip(items, pd.isna(values), strict=True)]
 

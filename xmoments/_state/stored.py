@@ -25,6 +25,8 @@ FORMAT = max(part.format for part in PARTS.values())
 #: The parts of a state whose manifest lists none.
 _MOMENTS = ("weights", "spread", "shape")
 _SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
+#: What the entry of a variable may say of the inputs beside it.
+_OPTIONAL = "other_units", "other_title", "other_name", "floor", "weight_units", "error_units"
 
 
 def to_dataset(summary: Summary) -> xr.Dataset:
@@ -68,10 +70,7 @@ def to_dataset(summary: Summary) -> xr.Dataset:
                 "attrs": to_json(origin.attrs),
                 "unit": None if origin.unit is None else str(origin.unit),
                 "over": to_json(origin.over),
-                "other_units": origin.other_units,
-                "other_title": origin.other_title,
-                "other_name": origin.other_name,
-                "floor": origin.floor,
+                **{key: getattr(origin, key) for key in _OPTIONAL},
             }
         )
     manifest = {
@@ -157,8 +156,7 @@ def _unit(text: str | None) -> Any:
 
 def _read_origin(entry: dict[str, Any]) -> Origin:
     name, attrs, over = (from_json(entry[key]) for key in ("name", "attrs", "over"))
-    other = (entry.get(key) for key in ("other_units", "other_title", "other_name", "floor"))
-    return Origin(name, attrs, _unit(entry["unit"]), over, *other)
+    return Origin(name, attrs, _unit(entry["unit"]), over, **{k: entry.get(k) for k in _OPTIONAL})
 
 
 def _read_coords(

@@ -7,9 +7,9 @@ import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from decimal import Decimal
+from typing import Any, NamedTuple
 
-import cftime
 import numpy as np
 import xarray as xr
 
@@ -21,10 +21,20 @@ _SENTINELS = ("_FillValue", "missing_value")
 _CONSUMED = (*_SENTINELS, "scale_factor", "add_offset", "_Unsigned")
 #: For no more values, such as labels, loading a kernel costs more than it saves.
 _FEW = 2**16
-_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
-_PLAIN_DATES = re.compile(
-    rf"({'|'.join(_SECONDS)}) since ((?:1[6-9]|2\d)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d)?)"
-)
+#: What xarray writes for a missing date or duration.
+_NO_TIME = np.int64(-(2**63))
+_TIME_UNITS = re.compile(r"(day|hour|minute|(milli|micro|nano)?second)s( since .*)?")
+
+
+class Packing(NamedTuple):
+    """A stored number n stands for (n × factor + addend) / divisor.
+
+    Short decimals are held as whole numbers over a power of ten, so that 3 × 0.1 is 0.3.
+    """
+
+    factor: float
+    addend: float
+    divisor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,8 +47,7 @@ class Reader:
     sentinels: tuple[Any, ...]
     low: Any
     high: Any
-    #: The scale factor and the offset, if there is either.
-    packing: tuple[float, float] | None
+    packing: Packing | None
 
     @property
     def floats(self) -> np.dtype[Any]:
@@ -61,8 +70,9 @@ class Reader:
         if self.high is not None:
             missing |= values > self.high
         if self.packing:
+            factor, addend, divisor = self.packing
             with np.errstate(all="ignore"):  # a fill value may overflow
-                values = np.asarray(values.astype(float) * self.packing[0] + self.packing[1])
+                values = np.asarray((values.astype(float) * factor + addend) / divisor)
         return values, missing
 
     def numbers(self, stored: Array) -> Array:
@@ -95,11 +105,8 @@ def reader_for(
 ) -> Reader:
     """Work out from its attributes how to read a variable of integers or floats.
 
-    `sentinels` are further stored values that are missing. Zarr's attributes have no dtype, and
-    its arrays no default fill value.
+    `sentinels` are further stored values that are missing. Zarr's attributes have no dtype.
     """
-    from netCDF4 import default_fillvals
-
     attrs, on_disk = stored.attrs, stored.dtype.newbyteorder("=")
     packing = _packing(name, attrs)
     lows, highs = _limits(attrs)
@@ -122,9 +129,10 @@ def reader_for(
         ]
         for held in _held_as(with_sign(number, declared), dtype)
     ]
-    default = default_fillvals.get(on_disk.str[1:])
-    if not is_zarr and "_FillValue" not in attrs and dtype.itemsize > 1 and default is not None:
-        missing.append(np.array(default, on_disk).astype(dtype)[()])
+    if on_disk == np.int64 and _TIME_UNITS.fullmatch(str(attrs.get("units"))):
+        missing.append(_NO_TIME)
+    if (fill := unwritten_value(stored, is_zarr)) is not None:
+        missing.append(np.array(fill, on_disk).astype(dtype)[()])
 
     if not limited:
         return Reader(dtype, tuple(missing), None, None, packing)
@@ -140,6 +148,19 @@ def reader_for(
         shown = ", ".join(f"{key} = {attrs[key]}" for key in LIMITS if key in attrs)
         raise ValueError(f"{name!r} has {shown}, which leaves no stored {dtype} valid")
     return Reader(dtype, tuple(missing), low, high, packing)
+
+
+def unwritten_value(stored: xr.Variable | Stored, is_zarr: bool) -> Any:
+    """Return what stands where nothing was written, if no attribute says so and it isn't data."""
+    from netCDF4 import default_fillvals
+
+    if is_zarr:
+        # Zarr leaves out chunks that hold only this value, as those of a mask or of dry days do.
+        fill = stored.encoding.get("fill_value")
+        return None if fill in (None, 0, 1) or fill != fill else fill
+    if "_FillValue" in stored.attrs or stored.dtype.itemsize == 1:
+        return None
+    return default_fillvals.get(stored.dtype.str[1:])
 
 
 def sentinels_of(missing: Any) -> tuple[str, ...]:
@@ -181,16 +202,30 @@ def _numbers(attribute: Any) -> list[Any]:
     return [(n.astype(float) if n.dtype == object else n)[()] for n in parsed if n == n]
 
 
-def _packing(name: Hashable, attrs: dict[Any, Any]) -> tuple[float, float] | None:
+def _packing(name: Hashable, attrs: dict[Any, Any]) -> Packing | None:
     if "scale_factor" not in attrs and "add_offset" not in attrs:
         return None
-    factors = []
+    meant = []
     for key, default in ("scale_factor", 1.0), ("add_offset", 0.0):
         numbers = set(_numbers(attrs.get(key, default)))
-        if len(numbers) != 1 or not math.isfinite(factor := float(numbers.pop())):
+        if len(numbers) != 1 or not math.isfinite(number := float(numbers.pop())):
             raise ValueError(f"the {key} of {name!r} must be one number, not {attrs[key]!r}")
-        factors.append(factor)
-    return factors[0], factors[1]
+        meant.append(_as_typed(number))
+    scale, offset = meant
+    decimals = max(0, *(-int(number.as_tuple().exponent) for number in meant))
+    factor, addend = scale.scaleb(decimals), offset.scaleb(decimals)
+    if decimals <= 22 and abs(factor) < 10**9 and abs(addend) < 10**15:  # all exact in float64
+        return Packing(float(factor), float(addend), 10.0**decimals)
+    return Packing(float(scale), float(offset))
+
+
+def _as_typed(number: float) -> Decimal:
+    """Return the decimal that a float was made from. Float32 keeps any of up to six digits."""
+    short = f"{number:.6g}"
+    with np.errstate(over="ignore"):
+        is_short = float(np.float32(short)) == number
+    is_power_of_two = abs(math.frexp(number)[0]) == 0.5
+    return Decimal(short if is_short and not is_power_of_two else repr(number)).normalize()
 
 
 def _limits(attrs: dict[Any, Any]) -> tuple[list[Any], list[Any]]:
@@ -230,7 +265,7 @@ def _held_as(number: Any, dtype: np.dtype[Any]) -> Iterator[Any]:
 
 
 def _stored_range(
-    lows: list[Any], highs: list[Any], dtype: np.dtype[Any], packing: tuple[float, float] | None
+    lows: list[Any], highs: list[Any], dtype: np.dtype[Any], packing: Packing | None
 ) -> tuple[Any, Any]:
     """Return the least and the greatest valid stored value, or None where there is no limit."""
     if dtype.kind == "f":
@@ -243,7 +278,7 @@ def _stored_range(
         place: Any = limit.item()
         slack: float = 0
         if packing and limit.dtype.kind == "f":  # in unpacked units
-            scale, offset = packing
+            scale, offset = packing.factor / packing.divisor, packing.addend / packing.divisor
             if not scale:
                 continue
             # The limit and the factors may each have been rounded to float32.
@@ -272,38 +307,3 @@ def text_labels(values: Array, attrs: dict[Any, Any]) -> Array:
             text = item if isinstance(item, str) else item.decode("latin-1")
             missing |= (values == text) | (values == text.encode("latin-1", "replace"))
     return np.where(missing, None, values.astype(object)) if missing.any() else values  # type: ignore[call-overload]
-
-
-def counts_time(attrs: dict[Any, Any]) -> bool:
-    """Tell whether a variable's units are those of dates."""
-    return isinstance(attrs.get("units"), str) and "since" in attrs["units"]
-
-
-def _decoded(numbers: Array, units: str, calendar: str, as_cftime: bool) -> Array:
-    is_gregorian = str(calendar).lower() in ("standard", "gregorian", "proleptic_gregorian")
-    if as_cftime or not is_gregorian:
-        return np.asarray(cftime.num2date(numbers, units, calendar))
-    # xarray takes as long as opening the file did, so the usual case is done here.
-    if plain := _PLAIN_DATES.fullmatch(units):
-        seconds = numbers.astype(float) * _SECONDS[plain[1]]
-        if ((seconds % 1 == 0) & (seconds >= 0) & (seconds < 1e11)).all():
-            return np.datetime64(plain[2], "us") + seconds.astype(np.int64).astype("m8[s]")
-    # Microseconds reach far beyond the year 2262, where nanoseconds end.
-    coder = xr.coders.CFDatetimeCoder(time_unit="us")
-    stored = xr.Variable(["time"], numbers, {"units": units, "calendar": calendar})
-    return np.asarray(coder.decode(stored).values)
-
-
-def dates(
-    values: Array, missing: Array, attrs: dict[Any, Any], as_cftime: bool = False
-) -> Array | None:
-    """Return NumPy's dates, else cftime's with None where one is missing; None if it can't."""
-    known = ~missing & np.isfinite(values)
-    sample = values[known] if known.any() else np.zeros(1)
-    try:
-        decoded = _decoded(sample, attrs["units"], attrs.get("calendar", "standard"), as_cftime)
-    except (ValueError, TypeError, OverflowError):
-        return None
-    out = np.full(values.shape, None if decoded.dtype == object else "NaT", decoded.dtype)
-    out[known] = decoded[: known.sum()]
-    return out

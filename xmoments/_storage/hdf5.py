@@ -62,7 +62,9 @@ def places_of(stamp: Stamp, name: str) -> Places | None:
             is_apart = f"{group}/_nc4_non_coord_{base}".encode() in file
             if is_apart or name.encode() not in file or file.get_create_plist().get_userblock():
                 return None
-            return _places(h5py.h5d.open(file, name.encode()))
+            dataset = h5py.h5d.open(file, name.encode())
+            is_elsewhere = dataset.fileno != file.fileno  # behind a link to another file
+            return None if is_elsewhere else _places(dataset)
         finally:
             file.close()
 
@@ -74,6 +76,9 @@ def _places(dataset: Any) -> Places | None:
     filters = tuple(plist.get_filter(i)[0] for i in range(plist.get_nfilters()))
     if dtype.kind not in "iuf" or not shape or 0 in shape or filters not in _KNOWN_FILTERS:
         return None
+    # HDF5 also has integers of 12 bits and floats of any form, which h5py gives the nearest dtype.
+    if dataset.get_type() != h5py.h5t.py_create(dtype.str):
+        return None
     if plist.get_layout() == h5py.h5d.CONTIGUOUS and not plist.get_external_count():
         row, start = dtype.itemsize * math.prod(shape[1:]), dataset.get_offset()
         if start is None or not dataset.get_storage_size():
@@ -81,10 +86,18 @@ def _places(dataset: Any) -> Places | None:
         return Places(dtype, shape, (max(1, _SLAB // row), *shape[1:]), (), {}, start)
     if plist.get_layout() != h5py.h5d.CHUNKED or not hasattr(dataset, "chunk_iter"):
         return None
+    # With the indexes of HDF5 1.10, h5py gives wrong places if any axis but the first can grow.
+    if dataset.get_space().get_simple_extent_dims(True)[1:] != shape[1:]:
+        return None
     chunks: list[Any] = []
     dataset.chunk_iter(chunks.append)
-    # A chunk with a mask has skipped some filter.
-    stored = {c.chunk_offset: (c.byte_offset, c.size) for c in chunks if not c.filter_mask}
+    # A chunk with a mask has skipped some filter. One at an edge may have skipped all without one.
+    unfiltered = math.prod(plist.get_chunk()) * dtype.itemsize if filters else None
+    stored = {
+        chunk.chunk_offset: (chunk.byte_offset, chunk.size)
+        for chunk in chunks
+        if not chunk.filter_mask and chunk.size != unfiltered
+    }
     return Places(dtype, shape, plist.get_chunk(), filters, stored)
 
 

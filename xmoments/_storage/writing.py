@@ -172,6 +172,14 @@ def _swap_folders(draft: Path, target: Path) -> None:
 
 def write(dataset: xr.Dataset, path: Path) -> None:
     """Write a new file or store, in the format that its name ends in."""
+    # Zarr would take either for a folder, and the variable couldn't be found again.
+    separators = "/" if path.suffix == ".nc" else "/\\"
+    for name in map(str, [*dataset.variables, *dataset.dims]):
+        if set(separators) & set(name) or name in ("", ".", "..", "zarr.json"):
+            raise ValueError(
+                f"a {path.suffix} file can't hold the name {name!r}; rename it, or save the "
+                "result as .parquet or .csv"
+            )
     if path.suffix == ".nc":
         write_netcdf(dataset, path, _compute)
         return

@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
@@ -18,7 +19,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 from xmoments._families.arithmetic import Array
 from xmoments._storage.remote import AbsentError, Location, ReplyError, Url, stretch
-from xmoments._storage.stamps import stamps_within
+from xmoments._storage.stamps import ChangedError, stamps_within
 from xmoments._storage.variable import Group, Key, Stored
 
 #: Every group or array has one of these files.
@@ -95,18 +96,37 @@ class _RemoteStore(Store):
 
 
 class _CheckedStore(WrapperStore):
-    """Checks the lengths that Zarr takes on trust. Blosc would read beyond a chunk's end."""
+    """Checks what Zarr takes on trust: that the store is still there, and the lengths of chunks.
+
+    Blosc would read beyond a chunk's end.
+    """
 
     def __init__(self, store: Store) -> None:
         super().__init__(store)
         #: For the path of an array, what gives the length that one of its files must have.
         self.promises: dict[str, Callable[[Array], int]] = {}
+        #: For the path of an array, the file that describes it.
+        self.marks: dict[str, str] = {}
+        #: The arrays of which a chunk was asked for, and wasn't there.
+        self.incomplete: set[str] = set()
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         reply = await self._store.get(key, prototype, byte_range)
-        if reply is not None and len(reply) < (needed := self._needed(key, reply, byte_range)):
+        if reply is None:
+            await self._note_absence(key)
+        elif len(reply) < (needed := self._needed(key, reply, byte_range)):
             raise ValueError(f"its chunk {key} has {len(reply):,} of {needed:,} bytes")
         return reply
+
+    async def _note_absence(self, key: str) -> None:
+        """A chunk that isn't there was never written, unless its whole array has gone."""
+        for array in self.marks.keys() & map(str, PurePosixPath(key).parents):
+            if not await self._store.exists(self.marks[array]):
+                raise ChangedError(
+                    f"{str(self._store).removeprefix('file://')!r} has gone since it was opened, "
+                    f"or can't be seen from this machine: it has no {array!r}"
+                )
+            self.incomplete.add(array)
 
     def _needed(self, key: str, reply: Any, byte_range: Any) -> int:
         if isinstance(byte_range, RangeByteRequest):
@@ -163,8 +183,11 @@ def open_group(path: Location, group: str | None) -> Any:
         consolidated=_is_consolidated(path),  # type: ignore[arg-type]
     )
     for _, array in view.arrays():
+        store: Any = array.store
+        mark = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
+        store.marks[array.path] = f"{array.path}/{mark}"
         if promise := _promise_of(array):
-            array.store.promises[array.path] = promise  # type: ignore[attr-defined]
+            store.promises[array.path] = promise
     return view
 
 
@@ -188,13 +211,49 @@ class ZarrStore:
     def group(self, place: PurePosixPath) -> Group:
         view = open_group(self._path, str(place)[1:] or None)
         variables: dict[Hashable, Stored] = {}
-        for name, variable in view.get_variables().items():
-            on_disk, read = variable.encoding.get("preferred_chunks", {}), partial(_part, variable)
+        found, arrays = view.get_variables(), dict(view.arrays())
+        bounds = [str(v.attrs.get("bounds")) for name, v in found.items() if v.dims == (name,)]
+        for name, variable in found.items():
+            read = partial(_part, variable)
+            if variable.dims == (name,) or name in bounds:
+                read = partial(_labels, variable, arrays[name])
+            on_disk = variable.encoding.get("preferred_chunks", {})
+            fill = {"fill_value": variable.encoding.get("fill_value")}
             variables[name] = Stored(
-                variable.dims, variable.shape, variable.dtype, variable.attrs, on_disk, read
+                variable.dims, variable.shape, variable.dtype, variable.attrs, on_disk, read, fill
             )
         return Group(variables, dict(view.get_attrs()), {})
 
 
 def _part(variable: xr.Variable, key: Key) -> Array:
     return np.asarray(variable[key].values, variable.dtype)
+
+
+def _labels(variable: xr.Variable, array: Any, key: Key) -> Array:
+    """Read an axis or its bounds, unless a chunk is absent and its fill value makes no sense there.
+
+    A chunk that holds only a first time of 0 is never written either.
+    """
+    labels = _part(variable, key)
+    if array.path not in array.store.incomplete:
+        return labels
+    is_fill = labels == (array.fill_value or np.zeros((), labels.dtype))
+    is_missing = pd.isna(labels) | (labels == variable.attrs.get("_FillValue"))
+    if labels.dtype.kind not in "iuf":
+        is_lost = (is_fill | is_missing).any()
+    elif labels.ndim > 1:
+        is_lost = is_missing.any() or is_fill.all(-1).any()
+    else:
+        is_out_of_order = _is_in_order(labels[~is_fill]) and not _is_in_order(labels)
+        is_no_label = is_fill.any() and array.fill_value not in (None, 0, 1)
+        is_lost = is_missing.any() or is_no_label or is_fill.sum() > 1 or is_out_of_order
+    if is_lost:
+        raise ValueError(
+            f"a chunk of {array.basename!r} is lost, which leaves its labels missing, repeated or "
+            "out of order"
+        )
+    return labels
+
+
+def _is_in_order(labels: Array) -> bool:
+    return bool((labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all())

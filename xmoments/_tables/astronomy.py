@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from astropy.io import fits
+from astropy.io.ascii.ecsv import EcsvOutputter
 from astropy.table import Table, represent_mixins_as_columns
 from astropy.time import TIME_SCALES, Time, TimeDelta
 
@@ -18,6 +19,29 @@ from xmoments._storage.remote import Location, ReplyError
 from xmoments._tables.pieces import ROWS, Piece, Place, TableFile, held, source_of
 
 _TIME_COLUMN = re.compile(r"(?i)t|t?start|t?stop|.*jd.*|(.*_|bary)?time(_.*)?")
+#: The keywords that say what times mean, with their defaults. Some come in two parts, as MJDREFI
+#: and MJDREFF.
+_OF_TIMES = {
+    "MJDREF": 0,
+    "BJDREF": 0,
+    "JDREF": 0,
+    "DATEREF": "",
+    "TIMEZERO": 0,
+    "TIMEOFFS": 0,
+    "TIMEUNIT": "S",
+    "TIMESYS": "UTC",
+    "TIMEREF": "LOCAL",
+    "TREFPOS": "TOPOCENTER",
+}
+
+
+class _AsSpelt(EcsvOutputter):
+    """Reads lists of flags in quotes, as Gaia writes them. astropy takes any word for true."""
+
+    def __call__(self, columns: Any, meta: Any) -> Any:
+        for column in (column for column in columns if column.subtype == "bool"):
+            column.str_vals = [row.replace('"', "").lower() for row in column.str_vals]
+        return super().__call__(columns, meta)
 
 
 def open_astropy(path: Location, kind: str, wanted: Collection[str], keep: Any) -> TableFile:
@@ -57,9 +81,13 @@ def _table(path: Location, kind: str, rows: slice, wanted: Collection[str]) -> t
     """Return a table of Arrow, what it leaves out, the file's length, and the wanted keywords."""
     if kind != "fits":
         readme = path.with_name("ReadMe") if isinstance(path, Path) else None
-        options = {"readme": str(readme)} if kind == "ReadMe" else {}
-        table = Table.read(source_of(path), format="ascii.cds" if options else kind, **options)
-        return *_as_arrow(table, {}, ""), len(table), {}
+        options: dict[str, dict[str, Any]] = {
+            "ReadMe": {"format": "ascii.cds", "readme": str(readme)},
+            "ascii.ecsv": {"format": kind, "outputter_cls": _AsSpelt},
+            "votable": {"format": kind, "use_names_over_ids": True},
+        }
+        table = Table.read(source_of(path), **options.get(kind, {"format": kind}))
+        return *_as_arrow(table, {}, {}), len(table), {}
     assert isinstance(path, Path)
     is_large = path.stat().st_size > 2**24
     with fits.open(path, memmap=None if is_large else False, character_as_bytes=True) as file:
@@ -72,7 +100,7 @@ def _table(path: Location, kind: str, rows: slice, wanted: Collection[str]) -> t
             raise ValueError("its table ends early")
         headers = hdu.header, file[0].header
         part = hdu if length <= ROWS else type(hdu)(hdu.data[rows], hdu.header)
-        table, left_out = _of_fits(part, _time_origin(headers))
+        table, left_out = _of_fits(part, _time_keywords(headers))
         names = [name for name in wanted if name not in (*table.schema.names, *left_out)]
         keywords = {name: _keyword(headers, name) for name in names if name.isupper()}
         return table, left_out, length, {k: v for k, v in keywords.items() if v is not None}
@@ -83,21 +111,42 @@ def _keyword(headers: Sequence[Any], name: str) -> Any:
     return next((value for value in values if isinstance(value, str | int | float)), None)
 
 
-def _time_origin(headers: Sequence[Any]) -> str:
-    """Say what times count from, however the header splits that into whole days and a fraction."""
+def _time_keywords(headers: Sequence[Any]) -> dict[str, Any]:
     found = {}
-    for name in "MJDREF", "BJDREF", "JDREF", "TIMEZERO":
+    for name in _OF_TIMES:
         whole, fraction = (_keyword(headers, name[:7] + part) for part in "IF")
-        found[name] = _keyword(headers, name) if whole is None else whole + (fraction or 0)
-    return " and ".join(f"{name} = {float(days)}" for name, days in found.items() if days)
+        is_split = isinstance(whole, int | float)
+        found[name] = whole + (fraction or 0) if is_split else _keyword(headers, name)
+    return found
 
 
-def _of_fits(hdu: Any, origin: str) -> tuple[Any, dict[str, str]]:
+def _time_origin(keywords: dict[str, Any], column: Any) -> str:
+    """Say what a column of times counts from, and how. Its own keywords override the header's."""
+    is_scale = str(column.coord_type).lower() in TIME_SCALES
+    own = {
+        "TIMESYS": column.coord_type if is_scale else None,
+        "TIMEUNIT": column.coord_unit,
+        "TREFPOS": column.time_ref_pos,
+    }
+    keywords = keywords | {name: value for name, value in own.items() if value}
+    if column.unit:  # which is compared anyway
+        del keywords["TIMEUNIT"]
+    said = {
+        name: value.strip().upper() if isinstance(value, str) else float(value)
+        for name, value in keywords.items()
+        if value is not None
+    }
+    return " and ".join(f"{name} = {said[name]}" for name in said if said[name] != _OF_TIMES[name])
+
+
+def _of_fits(hdu: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, str]]:
     """Where astropy passes over a null or a scale of FITS, mask the value or refuse the column."""
     table = Table.read(hdu, format="fits", unit_parse_strict="silent", mask_invalid=False)
-    stored, nulls, left_out = np.asarray(hdu.data), {}, {}
+    stored, nulls, left_out, origins = np.asarray(hdu.data), {}, {}, {}
     for column in (column for column in hdu.columns if column.name in table.columns):
         name, values = column.name, stored[column.name]
+        if _TIME_COLUMN.fullmatch(name) or str(column.coord_type).lower() in (*TIME_SCALES, "time"):
+            origins[name] = _time_origin(keywords, column)
         is_scaled = column.bscale not in (None, "", 1) or column.bzero not in (None, "", 0)
         if column.format.lstrip("0123456789")[:1] in "PQ" and isinstance(hdu, fits.BinTableHDU):
             if is_scaled or column.null is not None:
@@ -118,11 +167,13 @@ def _of_fits(hdu: Any, origin: str) -> tuple[Any, dict[str, str]]:
                 np.strings.str_len(np.asarray(table[name])) == 0
             )
     table.remove_columns(left_out)
-    arrow, others = _as_arrow(table, nulls, origin)
+    arrow, others = _as_arrow(table, nulls, origins)
     return arrow, left_out | others
 
 
-def _as_arrow(table: Any, nulls: dict[str, Any], origin: str) -> tuple[Any, dict[str, str]]:
+def _as_arrow(
+    table: Any, nulls: dict[str, Any], origins: dict[str, str]
+) -> tuple[Any, dict[str, str]]:
     columns = dict(table.columns)
     for name, column in table.columns.items():
         if not isinstance(column, np.ndarray | Time | TimeDelta):  # such as sky coordinates
@@ -135,9 +186,8 @@ def _as_arrow(table: Any, nulls: dict[str, Any], origin: str) -> tuple[Any, dict
             what = getattr(column, "dtype", type(column).__name__)
             left_out[name] = f"it holds {what}, which are neither real numbers, dates nor text"
             continue
-        metadata = {"unit": str(getattr(column, "unit", None) or "")}
-        if isinstance(column, Time) or _TIME_COLUMN.fullmatch(name):
-            metadata["origin"] = f"the scale {column.scale}" if isinstance(column, Time) else origin
+        origin = f"the scale {column.scale}" if isinstance(column, Time) else origins.get(name, "")
+        metadata = {"unit": str(getattr(column, "unit", None) or ""), "origin": origin}
         fields.append(pa.field(name, arrays[-1].type, metadata=metadata))
     return pa.table(arrays, schema=pa.schema(fields)), left_out
 

@@ -1,14 +1,13 @@
 """Tells the format of a file, and finds the files of a table in a folder."""
 
 import errno
-import gzip
 import os
 import re
-import zlib
 from pathlib import Path
 
 from xmoments._storage.reading import is_zarr
 from xmoments._storage.remote import Location, Url
+from xmoments._tables.compression import DAMAGE, content_of, plain_name
 from xmoments._xarray.arrays import listed
 
 _SUFFIXES = {
@@ -28,7 +27,14 @@ _STARTS = {
 }
 #: Which files such a table holds is in its log, and the others may have been deleted from it.
 _LOGS = "_delta_log", ".hoodie", "metadata/*.metadata.json"
-_NOTES = re.compile(r"(?i)(readme|manifest|licen[cs]e|md5|sha\d).*|data_thumbnail\.parquet")
+_NOTES = re.compile(r"(?i)(readme|manifest)(\..*)?|data_thumbnail\.parquet")
+#: These are notes too, unless they end as the tables beside them do.
+_LIKE_NOTES = re.compile(r"(?i)(readme|manifest|licen[cs]e|md5|sha\d).*")
+#: Archives and formats of tables that we don't read. To pass over one would lose its rows.
+_UNREAD = re.compile(
+    r"(?i).*\.(zip|tar|tgz|7z|rar|zst|lz4|snappy|br|z|fz|xlsx?|ods|feather|arrow|orc|avro|jsonl)"
+    r"(\.(gz|bz2|xz))?"
+)
 
 
 def format_of(path: Location) -> str | None:
@@ -37,19 +43,15 @@ def format_of(path: Location) -> str | None:
         return _format_at(path)
     if path.is_dir():
         return None if is_zarr(path) or path.suffix == ".zarr" else "folder"
-    with path.open("rb") as file:
-        start = file.read(2**16)
+    try:
+        start = content_of(path, 2**16)
+    except (*DAMAGE, ValueError):
+        start = b""  # its reader will say why
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         return None
-    if start.startswith(b"\x1f\x8b"):
-        try:
-            with gzip.open(path) as file:
-                start = file.read(2**16)
-        except (EOFError, OSError, zlib.error):
-            pass  # which its reader will report
     if kind := next((kind for kind, pattern in _STARTS.items() if re.match(pattern, start)), None):
         return kind
-    name, readme = path.name.lower().removesuffix(".gz"), path.with_name("ReadMe")
+    name, readme = plain_name(path.name), path.with_name("ReadMe")
     described = rb"(?i)Byte-by-byte Description of.*[ ,:]" + re.escape(os.fsencode(name))
     if name.endswith(".dat") and readme.is_file() and re.search(described, readme.read_bytes()):
         return "ReadMe"
@@ -57,7 +59,7 @@ def format_of(path: Location) -> str | None:
 
 
 def _format_at(url: Url) -> str | None:
-    name = url.name.lower().removesuffix(".gz")
+    name = plain_name(url.name)
     if name.endswith((*_SUFFIXES["fits"], *_SUFFIXES["votable"], *_SUFFIXES["text"])):
         raise ValueError(f"only Zarr and Parquet are read from a URL; download {str(url)!r} first")
     if name.endswith((".zarr", ".nc", ".nc4", *_SUFFIXES["parquet"])):
@@ -90,7 +92,9 @@ def tables_in(root: Path) -> list[Path]:
         for own in () if hats else sorted(names):
             if not own.startswith(("_", ".")) and not _NOTES.fullmatch(own):
                 found.setdefault(format_of(parent / own), []).append(parent / own)
-    found.pop(None, None)
+    others = found.pop(None, [])
+    found = _without_notes(found)
+    _require_none_lost(others, [path for paths in found.values() for path in paths])
     if len(found) > 1 and all(path.suffix == ".txt" for path in found.get("text", ())):
         found.pop("text", None)  # notes
     if not found:
@@ -99,6 +103,37 @@ def tables_in(root: Path) -> list[Path]:
         examples = listed(str(paths[0]) for paths in found.values())
         raise ValueError(f"{str(root)!r} holds several formats, {examples}; name the files to read")
     return next(iter(found.values()))
+
+
+def _without_notes(found: dict[str | None, list[Path]]) -> dict[str | None, list[Path]]:
+    """Tell the checksums in `sha1.txt` from the station in `SHA1.csv`."""
+    paths = [path for paths in found.values() for path in paths]
+    endings = {_ending(path) for path in paths if not _LIKE_NOTES.fullmatch(path.name)}
+    notes = {path for path in paths if _LIKE_NOTES.fullmatch(path.name)}
+    notes = {path for path in notes if _ending(path) in {".txt", ""} - endings}
+    kept = {kind: [path for path in paths if path not in notes] for kind, paths in found.items()}
+    return {kind: paths for kind, paths in kept.items() if paths}
+
+
+def _ending(path: Path) -> str:
+    return Path(plain_name(path.name)).suffix
+
+
+def _require_none_lost(others: list[Path], tables: list[Path]) -> None:
+    """Refuse a table that is there twice, and an unreadable file that is no table's copy."""
+    plain: dict[Path, Path] = {}
+    for path in tables:
+        twin = plain.setdefault(path.with_name(plain_name(path.name)), path)
+        if twin.name.lower() != path.name.lower():
+            raise ValueError(f"{str(path)!r} is {str(twin)!r} compressed, and would count twice")
+    stems = {path.with_suffix("") for path in plain} | plain.keys()
+    for path in others:
+        is_copy = path.with_name(plain_name(path.name)).with_suffix("") in stems
+        if _UNREAD.fullmatch(path.name) and not is_copy:
+            raise ValueError(
+                f"{str(path)!r} may hold rows, but is in a form that can't be read; unpack or "
+                "convert it, or name the files to read"
+            )
 
 
 def _hats_properties(folder: Path, names: list[str]) -> dict[str, str]:

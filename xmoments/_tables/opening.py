@@ -1,8 +1,7 @@
 """`open_table`: opens each file of a table, and adds the columns that their names give."""
 
 import os
-import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -82,7 +81,9 @@ def open_table(
     table = table_of(files, choices._replace(named=[*named, *["file"] * has_file_label]))
     data = table.dataset(lazy=chunks is not None)
     data = data.set_coords(["file"] * has_file_label)
-    data = data if chunks is None or chunks == "auto" else data.chunk(chunks)
+    if chunks is not None and chunks != "auto":
+        zoned = {name: data.variables[name] for name, own in table.columns.items() if own.zone}
+        data = data.drop_vars(zoned).chunk(chunks).assign(zoned).set_coords(list(data.coords))
     data = data if index is None else _indexed(data, index)
     for name, column in table.columns.items():
         if _is_spelt_twice(files, column.place[0]):
@@ -139,11 +140,10 @@ def _files(
     files = [opener.open(path) for path in found.values()]
     first = files[0]
     files = [file.named_like(first) for file in files]
-    ids = _ids_among(files, labels)
-    files = [
-        opener.open(file.path, ids).named_like(first) if ids & file.spellings.keys() else file
-        for file in files
-    ]
+    ids, keeps_na = _ids_among(files, labels), _where_na_is_a_code(files)
+    for i, file in enumerate(files):  # what one file has made of a column, all must
+        if ids & file.spellings.keys() or not file.keeps_na.items() <= keeps_na.items():
+            files[i] = opener.open(file.path, ids, keeps_na).named_like(first)
     shared = len(os.path.commonprefix([_folders(path) for path in given]))  # noqa: RUF071
     folders = [_folders(path)[shared:] for path in found.values()]
     files = _with_folder_columns(files, folders)
@@ -169,6 +169,24 @@ def _ids_among(files: Sequence["TableFile"], labels: Collection[str]) -> set[str
     }
 
 
+def _where_na_is_a_code(files: Sequence["TableFile"]) -> dict[str, bool]:
+    """For each column of plain text that holds NA, tell whether all its other words are codes."""
+    import pyarrow as pa
+
+    from xmoments._tables.text_columns import are_codes
+
+    verdicts = {}
+    for name in {name for file in files for name in file.keeps_na}:
+        having = [file for file in files if name in file.schema.names]
+        filled = [file for file in having if file.schema.field(name).type != pa.null()]
+        verdicts[name] = bool(filled) and all(
+            file.schema.field(name).type == pa.string()
+            and all(are_codes(piece.columns([(name,)])[0][0]) for piece in file.pieces)
+            for file in filled
+        )
+    return verdicts
+
+
 def _is_spelt_twice(files: Sequence["TableFile"], name: str) -> bool:
     from xmoments._tables.spellings import are_ambiguous
 
@@ -181,7 +199,9 @@ class _Opener:
         self._lower = {name.lower() for name in self._names}
         self._takes_all, self._room = choices.takes_all, _HELD_BYTES
 
-    def open(self, path: Location, ids: Collection[str] = ()) -> "TableFile":
+    def open(
+        self, path: Location, ids: Collection[str] = (), keeps_na: Mapping[str, bool] = {}
+    ) -> "TableFile":
         from xmoments._tables.parquet import open_parquet
         from xmoments._tables.pieces import version_of
         from xmoments._tables.text import open_text
@@ -190,7 +210,7 @@ class _Opener:
         version = version_of(path)
         file = open_parquet(path) if kind == "parquet" else kind
         if file == "text" and isinstance(path, Path):
-            file = open_text(path, None if self._takes_all else self._lower, ids)
+            file = open_text(path, None if self._takes_all else self._lower, ids, keeps_na)
         if isinstance(file, str):
             require_extra("tables", f"reading {str(path)!r}", "astropy")
             from xmoments._tables.astronomy import open_astropy
@@ -215,23 +235,16 @@ def _folders(path: Location) -> tuple[str, ...]:
 def _with_folder_columns(
     files: list["TableFile"], folders: Sequence[Sequence[str]]
 ) -> list["TableFile"]:
-    """Make columns of folder names such as `band=g`. They are numbers only if all of them are."""
-    import pyarrow as pa
+    """Make columns of folder names such as `band=g`."""
+    from xmoments._tables.text_columns import typed_names
 
     pairs = [[name.split("=", 1) for name in own if "=" in name[1:]] for own in folders]
     each = [{unquote(key): unquote(value) for key, value in own} for own in pairs]
-    kinds: dict[str, Any] = {}
-    for key in {key for own in each for key in own}:
-        values = [own[key] for own in each if own.get(key, _NO_LABEL) != _NO_LABEL]
-        is_whole = all(
-            re.fullmatch(r"0|-?[1-9]\d{0,18}", v) and abs(int(v)) < 2**63 for v in values
-        )
-        kinds[key] = pa.int64() if is_whole else pa.string()
-
-    def typed(key: str, value: str) -> Any:
-        return pa.scalar(None if value == _NO_LABEL else value, pa.string()).cast(kinds[key])
-
+    columns = {
+        key: typed_names([None if own.get(key) == _NO_LABEL else own.get(key) for own in each])
+        for key in {key for own in each for key in own}
+    }
     return [
-        file.with_constants({key: typed(key, value) for key, value in own.items()})
-        for file, own in zip(files, each, strict=True)
+        file.with_constants({key: columns[key][i] for key in own})
+        for i, (file, own) in enumerate(zip(files, each, strict=True))
     ]

@@ -13,7 +13,11 @@ from xmoments._storage.remote import Location, ReplyError, Url
 from xmoments._tables.pieces import ROWS, Piece, Place, Span, TableFile, source_of, version_of
 
 #: Spark's dates may lie in the year 9999, which nanoseconds can't reach.
-_OPTIONS = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
+_OPTIONS = {
+    "coerce_int96_timestamp_unit": "us",
+    "pre_buffer": False,
+    "arrow_extensions_enabled": True,
+}
 #: Those of astropy's formats, by the key of their metadata.
 _ASTROPYS = {b"table_meta_yaml": "parquet", b"IVOA.VOTable-Parquet.content": "parquet.votable"}
 
@@ -56,7 +60,7 @@ def open_parquet(path: Location) -> TableFile | str:
         for i in integers:
             if (span := spans.pop(places[i], None)) and (own := _span(group.column(i))):
                 spans[places[i]] = Span(span.nulls + own.nulls, max(span.largest, own.largest))
-    schema, left_out, ranges = _as_pandas_has_it(schema)
+    schema, left_out, ranges = _as_pandas_has_it(schema, metadata.num_rows)
     pieces, done = [], 0
     for run in runs:
         rows = sum(metadata.row_group(number).num_rows for number in run)
@@ -67,7 +71,7 @@ def open_parquet(path: Location) -> TableFile | str:
     return TableFile(path, schema, pieces, spans, left_out)
 
 
-def _as_pandas_has_it(schema: Any) -> tuple[Any, dict[str, str], dict[str, range]]:
+def _as_pandas_has_it(schema: Any, rows: int) -> tuple[Any, dict[str, str], dict[str, range]]:
     """Leave out what is stored as other numbers than it means, and add an index that is a range."""
     said, left_out = schema.pandas_metadata or {}, {}
     for field in schema:
@@ -80,6 +84,8 @@ def _as_pandas_has_it(schema: Any) -> tuple[Any, dict[str, str], dict[str, range
         for own in indexes
         if isinstance(own["name"], str) and own["name"] not in schema.names
     }
+    # The note outlives a cut of the table, or rows that are added, and is then passed over.
+    ranges = {name: labels for name, labels in ranges.items() if len(labels) == rows}
     fields = [field for field in schema if field.name not in left_out]
     return pa.schema([*fields, *((name, pa.int64()) for name in ranges)]), left_out, ranges
 

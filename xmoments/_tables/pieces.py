@@ -1,7 +1,9 @@
 """What each format gives: a file as stretches of rows that can be read on their own, with Arrow."""
 
 import functools
+import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +108,8 @@ class TableFile(NamedTuple):
     ids: Sequence[str] = ()
     #: and the columns of numbers, with their spellings if they could have several.
     spellings: Mapping[str, Spellings | None] = {}
+    #: The columns of plain text that hold a bare NA, and whether it was taken for a label.
+    keeps_na: Mapping[str, bool] = {}
 
     def with_constants(self, values: Mapping[str, Any]) -> "TableFile":
         """Add columns with one value, unless it has such a column."""
@@ -145,6 +149,7 @@ class TableFile(NamedTuple):
             },
             ids=[new.get(name, name) for name in self.ids],
             spellings=renamed(self.spellings),
+            keeps_na=renamed(self.keeps_na),
         )
 
 
@@ -165,10 +170,17 @@ def is_list(kind: Any) -> bool:
     return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
 
 
+def _is_wrapped(kind: Any) -> bool:
+    """Tell whether a type, such as JSON or a tensor, means no more than the one it is stored as."""
+    return isinstance(kind, pa.BaseExtensionType) and kind != pa.uuid()
+
+
 def _flat(array: Any, fields: Place) -> tuple[Any, Array | None]:
     lengths = None
-    while is_list(array.type) or fields:
-        if is_list(array.type):
+    while is_list(array.type) or fields or _is_wrapped(array.type):
+        if _is_wrapped(array.type):
+            array = array.cast(array.type.storage_type)
+        elif is_list(array.type):
             lengths = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
             array = pc.list_flatten(array)
         else:
@@ -192,6 +204,7 @@ def leaves(schema: Any) -> dict[Place, Leaf]:
     def visit(field: Any, place: Place, in_list: bool, unit: str | None) -> None:
         said = {k: v.decode(errors="replace") for k, v in (field.metadata or {}).items()}
         kind, unit = field.type, said.get(b"unit") or said.get(b"units") or unit
+        kind = kind.storage_type if _is_wrapped(kind) else kind
         if is_list(kind) and not in_list:
             visit(kind.value_field, place, True, unit)
         elif pa.types.is_struct(kind) and len(place) == 1:
@@ -209,6 +222,10 @@ def leaves(schema: Any) -> dict[Place, Leaf]:
 def without_sentinels(array: Any, sentinels: Sequence[str]) -> Any:
     """Return numbers with nulls in the place of these values."""
     kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    if sentinels and pa.types.is_decimal(kind):
+        wanted = set(map(Decimal, sentinels))
+        held = [number for number in pc.unique(array.cast(kind)).to_pylist() if number in wanted]
+        return pc.if_else(pc.is_in(array.cast(kind), pa.array(held, kind)), None, array.cast(kind))
     if not sentinels or not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         return array
     array = array.cast(pa.float32() if kind == pa.float16() else kind)
@@ -218,11 +235,17 @@ def without_sentinels(array: Any, sentinels: Sequence[str]) -> Any:
 
 def to_codes(array: Any, first: int) -> tuple[Array, Any]:
     """Return text as its words, and for each row a code from `first` on, or -1 for a null."""
+    holds_uuids = array.type == pa.uuid()
     if not pa.types.is_dictionary(array.type):
-        array = pc.dictionary_encode(array.cast(pa.large_string()))
+        array = pc.dictionary_encode(
+            array.cast(pa.binary(16) if holds_uuids else pa.large_string())
+        )
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     codes = pc.add(array.indices.cast(pa.int32()), pa.scalar(first, pa.int32()))
-    return codes.fill_null(-1).to_numpy(), array.dictionary.cast(pa.large_string())
+    words = array.dictionary
+    if holds_uuids:
+        words = pa.array([str(uuid.UUID(bytes=word)) for word in words.to_pylist()], pa.string())
+    return codes.fill_null(-1).to_numpy(), words.cast(pa.large_string())
 
 
 def to_numpy(array: Any, dtype: np.dtype[Any]) -> Array:

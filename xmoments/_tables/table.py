@@ -30,6 +30,9 @@ from xmoments._tables.pieces import (
 from xmoments._xarray.arrays import listed
 from xmoments._xarray.names import split_label, suggestion
 
+#: pandas and Dask store an index without a name too, but it is no data.
+_UNNAMED = "__index_level_", "__null_dask_index__"
+
 
 class Column(NamedTuple):
     place: Place
@@ -40,6 +43,8 @@ class Column(NamedTuple):
     sentinels: Sequence[str]
     #: Why it can't be used.
     fault: str | None
+    #: That of its dates, unless it is UTC.
+    zone: str | None
 
 
 class Choices(NamedTuple):
@@ -120,10 +125,13 @@ class Table:
         arrays = map(self._lazy, names) if lazy else map(np.asarray, self.read(*names))
         variables = {}
         for (name, column), array in zip(self.columns.items(), arrays, strict=True):
-            dim = "sample" if column.in_list and not self.exploded else "row"
-            variables[name] = xr.Variable(
-                [dim], array, {"units": column.unit} if column.unit else {}, fastpath=True
-            )
+            if column.zone:  # Dask's arrays can't hold one
+                utc = pd.DatetimeIndex(np.asarray(array), tz="UTC")
+                zone = pa.timestamp("s", column.zone).to_pandas_dtype().tz
+                variables[name] = xr.Variable([self._dim_of(column)], utc.tz_convert(zone))
+                continue
+            attrs = {"units": column.unit} if column.unit else {}
+            variables[name] = xr.Variable([self._dim_of(column)], array, attrs, fastpath=True)
         if self.sizes is None or self.exploded:
             return xr.Dataset(variables)
         if "row_size" in variables:
@@ -135,6 +143,9 @@ class Table:
         return xr.Dataset(variables).set_coords(
             [n for n, v in variables.items() if v.dims == ("row",)]
         )
+
+    def _dim_of(self, column: Column) -> str:
+        return "sample" if column.in_list and not self.exploded else "row"
 
     def _lazy(self, name: str) -> Any:
         import dask.array as da
@@ -208,13 +219,21 @@ def table_of(files: Sequence[TableFile], choices: Choices) -> Table:
         _, in_list, unit, _ = each[0][place]
         kinds = [own[place].kind for own in each]
         fault = _difference(place, files, (f"times from {own[place].origin or 0}" for own in each))
+        zones = [_zone_of(kind) for kind in kinds]
+        if any("/" in zone for zone in zones if zone):  # mere offsets change with summer time
+            fault = fault or _difference(
+                place, files, (zone and f"times in {zone}" for zone in zones)
+            )
         if fault and name in choices.named:
             raise ValueError(fault)
         is_label = name == choices.labels or (bool(lists) and not in_list and not choices.explode)
         sentinels = () if is_label else choices.sentinels
         span = functools.partial(_span, files, place, empty if in_list else 0, sentinels)
         is_text = "text" in map(_kind, set(kinds))
-        columns[name] = Column(place, _dtype(kinds, span), is_text, in_list, unit, sentinels, fault)
+        zone, *others = set(filter(None, zones)) or [None]
+        zone = None if others or fault or zone == "UTC" else zone
+        dtype = _dtype(kinds, span)
+        columns[name] = Column(place, dtype, is_text, in_list, unit, sentinels, fault, zone)
     return Table(columns, pieces, sizes, choices.explode)
 
 
@@ -250,8 +269,7 @@ def _chosen(found: dict[Place, Leaf], choices: Choices) -> dict[str, Place]:
         for name, place in names.items()
         if name in wanted
         or (place[1:] and place[0] in wanted)
-        # pandas stores an index without a name too, but it is no data.
-        or (choices.takes_all and not name.startswith("__index_level_"))
+        or (choices.takes_all and not name.startswith(_UNNAMED))
     }
 
 
@@ -259,11 +277,18 @@ def _kind(kind: Any) -> str | None:
     types = pa.types
     tests = {
         "numbers": types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind),
-        "text": types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind),
+        "text": kind in (pa.string(), pa.large_string(), pa.string_view(), pa.uuid()),
         "dates": types.is_timestamp(kind) or types.is_date(kind),
         "durations": types.is_duration(kind),
     }
     return None if types.is_null(kind) else next((name for name in tests if tests[name]), str(kind))
+
+
+def _zone_of(kind: Any) -> str | None:
+    if _kind(kind) != "dates":
+        return None
+    zone = getattr(kind, "tz", None)
+    return "UTC" if zone in (None, "Etc/UTC", "+00:00", "Z", "GMT") else zone
 
 
 def _described(leaf: Leaf) -> str | None:

@@ -2,13 +2,11 @@
 
 import csv
 import functools
-import gzip
 import io
 import itertools
 import re
-import zlib
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from xmoments._tables.compression import DAMAGE, content_of
 from xmoments._tables.dialect import (
     NUMBER,
     Dialect,
@@ -34,26 +33,36 @@ _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)( ?:)?")
 
 
-def open_text(path: Path, wanted: Collection[str] | None, ids: Collection[str]) -> TableFile:
-    """Read a file. Columns that are `ids`, or whose lower-case name isn't `wanted`, stay text."""
+def open_text(
+    path: Path, wanted: Collection[str] | None, ids: Collection[str], keeps_na: Mapping[str, bool]
+) -> TableFile:
+    """Read a file. Columns that are `ids`, or whose lower-case name isn't `wanted`, stay text.
+
+    `keeps_na` says of some columns whether NA is a label there.
+    """
     try:
-        return _file(path, _text_of(path), wanted, ids)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        return _file(path, _text_of(path), wanted, ids, keeps_na)
+    except DAMAGE as error:
         raise ValueError(f"can't read {str(path)!r}: it is cut off or damaged ({error})") from None
     except ValueError as error:
         raise ValueError(f"can't read {str(path)!r}: {error}") from None
 
 
 def _text_of(path: Path) -> str:
-    content = path.read_bytes()
-    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    content = content_of(path)
     found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
     if found["encoding"] is None:
         raise ValueError("it is no text in UTF-8, UTF-16 or Windows-1252")
     return content.decode(found["encoding"]).rstrip("\x1a")
 
 
-def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection[str]) -> TableFile:
+def _file(
+    path: Path,
+    text: str,
+    wanted: Collection[str] | None,
+    ids: Collection[str],
+    keeps_na: Mapping[str, bool],
+) -> TableFile:
     separator, names, header, _ = dialect = sniff(lines_of(text))
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"line {header} names the column {repeated[0]!r} twice")
@@ -68,6 +77,7 @@ def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection
             "delete it, or if it is data, don't leave it last"
         )
     marks, ids = functools.cache(lambda: decimal_marks(fields.columns)), meant_by(ids, names)
+    keeps_na = {own: keeps for name, keeps in keeps_na.items() for own in meant_by([name], names)}
     columns = [
         TextColumn(
             name or f"column_{i + 1}",
@@ -77,6 +87,7 @@ def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection
             separator,
             marks,
             line_of,
+            keeps_na.get(name),
         )
         for i, (name, own) in enumerate(zip(names, fields.columns, strict=True))
         if name or own.null_count < len(own)
@@ -100,6 +111,7 @@ def _file(path: Path, text: str, wanted: Collection[str] | None, ids: Collection
         held(path, table),
         ids=[column.name for column in columns if column.holds_ids],
         spellings={c.name: c.spellings for c in columns if arrays[c.name].type in numbers},
+        keeps_na={c.name: c.keeps_na for c in columns if c.keeps_na is not None},
     )
 
 

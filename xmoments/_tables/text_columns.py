@@ -25,6 +25,7 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _CLOCK = r"([ T]\d{1,2}:\d\d.*)?"
 _YEAR_FIRST, _YEAR_LAST = r"\d{4}[-/]\d\d?[-/]\d\d?" + _CLOCK, r"\d\d?[-/.]\d\d?[-/.]\d{4}" + _CLOCK
 _WORDED = rf"(\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )\d{{4}}" + _CLOCK
+_OFFSET = r"\d:\d\d[\d:.]* ?([-+]\d\d(?::?\d\d)?)$"
 _TYPED = re.compile(rf"[-+−.,]?\d|(?i:true|false|[-+]?inf)|{_MONTH} ")
 #: How programs write each type.
 _PLAIN = {
@@ -44,6 +45,23 @@ def _matches(text: Any, pattern: str) -> Array:
         .fill_null(False)
         .to_numpy(zero_copy_only=False)
     )
+
+
+def are_codes(text: Any) -> bool:
+    """Tell whether all the words are two capitals, among which NA is Namibia."""
+    return bool(_matches(pc.unique(text).drop_null(), "[A-Z]{2}").all())
+
+
+def typed_names(names: list[str | None]) -> Any:
+    """Return the values in the names of folders, typed as a column of them would be."""
+    text = pa.chunked_array([pa.array(names, pa.string())])
+    column = TextColumn("", text, False, "", ",", lambda: {"."}, lambda row: row)
+    try:
+        typed = column.typed()
+    except ValueError:
+        return text
+    is_text = typed.type in (pa.string(), pa.null()) or are_ambiguous([column.spellings])
+    return text if is_text else typed
 
 
 def decimal_marks(columns: Any) -> set[str]:
@@ -70,6 +88,8 @@ class TextColumn:
     separator: str
     marks: Callable[[], set[str]]
     line_of: Callable[[int], int]
+    #: Whether a bare NA is a label. `typed` decides that if it meets one, unless other files have.
+    keeps_na: bool | None = None
     #: What `typed` has found: that the column holds ids, which may look like numbers elsewhere,
     holds_ids: bool = False
     #: and how its numbers were spelt, unless they are integers that can have but one spelling.
@@ -80,7 +100,7 @@ class TextColumn:
         first = self.given.drop_null()[:_SAMPLE].to_pylist()
         is_date = bool(first) and re.fullmatch(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_WORDED}", first[0])
         may_be_typed = any(map(_TYPED.match, first)) or set(first) <= {*_NULLS, *_DASHES}
-        if not may_be_typed or (self.is_declared_text and not is_date):
+        if self.keeps_na or not may_be_typed or (self.is_declared_text and not is_date):
             return self._as_text()
         is_plain = (typed := self._cast(first)) is not None
         typed = typed if is_plain else self._typed_with_care()
@@ -106,7 +126,9 @@ class TextColumn:
         """A word for nothing is a label if it is in quotes, or is NA among codes such as ZA."""
         held = pc.unique(self.given.filter(pc.is_in(self.given, pa.array(_NULLS)))).to_pylist()
         words = [word for word in held if f'"{word}"' not in self.content]
-        if "NA" in words and _matches(pc.unique(self.given).drop_null(), "[A-Z]{2}").all():
+        if "NA" in words and self.keeps_na is None:
+            self.keeps_na = are_codes(self.given) and pc.count_distinct(self.given).as_py() > 1
+        if "NA" in words and self.keeps_na:
             words.remove("NA")
         return _without(self.given, words) if words else self.given
 
@@ -143,7 +165,10 @@ class TextColumn:
         present = self._present = text.is_valid().to_numpy()
         if not present.any():
             words = self._as_text()
-            return pa.nulls(len(text)) if _without(words, _NULLS).null_count == len(text) else words
+            is_empty = _without(words, _NULLS).null_count == len(text)
+            if is_empty and pc.any(pc.equal(self.given, "NA")).as_py():
+                self.keeps_na = False
+            return pa.nulls(len(text)) if is_empty else words
         if (_matches(text, "(?i:true|false)") == present).all():
             return pc.equal(pc.utf8_lower(text), "true")
         whole, point, comma = (_matches(text, p) for p in (r"[-+]?\d+", *map(_NUMBER.format, ".,")))
@@ -234,4 +259,7 @@ class TextColumn:
                 ~rest, pd.to_datetime(strings[rest], format="mixed", errors="coerce", utc=True)
             )
         self._refuse(self._present & dates.isna().to_numpy(), "is no date")
-        return pa.array(dates.dt.tz_convert(None))
+        offsets = strings.dropna().str.extract(_OFFSET)[0].unique()
+        has_one_zone = len(offsets) == 1 and isinstance(offsets[0], str)
+        zone = pd.Timestamp(f"2000-01-01T00:00{offsets[0]}").tz if has_one_zone else None
+        return pa.array(dates.dt.tz_convert(zone))

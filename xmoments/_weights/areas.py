@@ -11,11 +11,13 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
-from xmoments._weights.cells import axis_of, cell_weights, degrees_in, latitudes
+from xmoments._weights.cells import cell_weights, latitudes
+from xmoments._weights.halos import without_halo
 from xmoments._xarray.arrays import Either, in_memory, is_lazy, listed, split_units
 from xmoments._xarray.as_read import cleaned
-from xmoments._xarray.attributes import referenced
+from xmoments._xarray.attributes import axis_of, degrees_in, referenced
 from xmoments._xarray.roles import auxiliaries
+from xmoments._xarray.units import units_of_weights
 
 #: Of the Earth, in metres, so that computed areas have the scale of those that files hold.
 _RADIUS = 6_371_000.0
@@ -32,7 +34,8 @@ def area_weights(obj: xr.DataArray | xr.Dataset) -> xr.DataArray:
     They come from the variable that ``cell_measures`` names, if it is there; else from the
     corners of the cells, as on curvilinear grids and meshes; else from 1-D latitudes and
     longitudes, rotated ones too. Computed areas are in m² on a sphere the size of the Earth.
-    Only a Dataset can hold corners and bounds.
+    Only a Dataset can hold corners and bounds. Where the edges of a grid repeat other cells, the
+    outer copies have an area of zero.
 
     Examples
     --------
@@ -54,7 +57,7 @@ def _area_measures(data: Collection[Any]) -> list[str]:
     """Return the variables that these name as their cells' areas."""
     texts = (str(v.attrs.get("cell_measures", v.encoding.get("cell_measures", ""))) for v in data)
     matches = (re.search(r"(?:\barea:\s*|^\s*(?=area\w*\s*$))([^\s:]+)", text) for text in texts)
-    return list(dict.fromkeys(match[1] for match in matches if match))
+    return list(dict.fromkeys(match[1].rpartition("/")[2] for match in matches if match))
 
 
 def _area_sources(variables: Variables, data: Collection[Any]) -> tuple[Hashable, ...]:
@@ -118,8 +121,7 @@ def _areas_from(obj: Either, sources: tuple[Hashable, ...]) -> xr.DataArray:
     variables = (obj if isinstance(obj, xr.Dataset) else obj.coords).variables
     first = obj[sources[0]]
     if len(sources) == 1:
-        stored = split_units(cleaned(first.variable, first.name))[0]
-        return xr.DataArray(stored.astype(float), first.coords, first.dims, "weights")
+        return stored_areas(first, variables)
     if _edge_count(variables, sources[0]) > 2:
         corners = [_corners(variables, name, first.dims) for name in sources]
         area = partial(_polygon, [degrees_in(variables[name]) for name in sources])
@@ -130,11 +132,24 @@ def _areas_from(obj: Either, sources: tuple[Hashable, ...]) -> xr.DataArray:
             dask="parallelized",
             output_dtypes=[float],
         )
-        return xr.DataArray(areas.data, first.coords, first.dims, "weights")
+        areas = without_halo(areas, *(variables[name] for name in sources))
+        return xr.DataArray(areas.data, first.coords, first.dims, "weights", {"units": "m2"})
     bands, arcs = map(partial(_extents, variables), sources, ("latitude", "longitude"))
     areas = bands * arcs * (np.deg2rad(degrees_in(variables[sources[1]])) * _RADIUS**2)
     coords = {n: c for n, c in obj.coords.items() if set(c.dims) <= set(areas.dims)}
-    return xr.DataArray(areas.data, coords, areas.dims, "weights")
+    return xr.DataArray(areas.data, coords, areas.dims, "weights", {"units": "m2"})
+
+
+def stored_areas(areas: xr.DataArray, variables: Variables) -> xr.DataArray:
+    """Return a variable of areas as weights. The grid's positions are among `variables`."""
+    plain = xr.Variable(areas.dims, split_units(cleaned(areas.variable, areas.name))[0])
+    plain = plain.astype(float)
+    lats, lons = (_positions(variables, [plain], axis) for axis in ("latitude", "longitude"))
+    pairs = [(variables[lat], variables[lon]) for lat in lats for lon in lons]
+    if pairs := [(lat, lon) for lat, lon in pairs if lat.ndim == 2 and lat.dims == lon.dims]:
+        plain = without_halo(plain, *pairs[0])
+    attrs = {"units": units} if (units := units_of_weights(areas, areas)) else {}
+    return xr.DataArray(plain.data, areas.coords, areas.dims, "weights", attrs)
 
 
 _CORNER = "__xmoments_corner__"

@@ -12,10 +12,9 @@ from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
 from xmoments._xarray import times
 from xmoments._xarray.arrays import elementwise, in_memory, listed, split_units
-from xmoments._xarray.attributes import referenced, standard_name_of
+from xmoments._xarray.attributes import axis_of, degrees_in, referenced
 from xmoments._xarray.names import contents, variable_named
 
-_AXES = {"lat": "latitude", "lon": "longitude"}
 _DAYS = {"d": 1.0, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86_400}
 _TIME_UNITS = re.compile(
     r"(?:(d)(?:ays?)?|(h)(?:ours?|r)?|(min)(?:utes?)?|(s)(?:ec(?:ond)?s?)?) +since"
@@ -52,6 +51,12 @@ def cell_weights(obj: xr.DataArray | xr.Dataset, coord: Hashable) -> xr.DataArra
             f"{coord!r} holds the latitudes of a mesh or of stations, which don't give the sizes "
             "of the cells; use the cell areas, from area_weights"
         )
+    is_sigma = re.fullmatch("(atmosphere|ocean)_sigma_coordinate", axis)  # a share of the column
+    if referenced(centres.variable, "formula_terms") and not is_sigma:
+        raise ValueError(
+            f"{coord!r} has formula_terms, so its steps aren't the thicknesses of its layers; "
+            "compute those from the terms, and use them as weights"
+        )
     degree = degrees_in(centres.variable)
     names = referenced(centres.variable, "bounds")
     size: Callable[..., Floats]
@@ -79,7 +84,14 @@ def cell_weights(obj: xr.DataArray | xr.Dataset, coord: Hashable) -> xr.DataArra
         sizes = elementwise(check, np.float64, sizes.min(gained), sizes.max(gained))
     if axis == "longitude" and centres.ndim and not gained:
         sizes = sizes / _repeats(arrays[0], arrays[1], arrays[2], 360 / degree)
-    return xr.DataArray(sizes, centres.coords, centres.dims, "weights")
+    return xr.DataArray(sizes, centres.coords, centres.dims, "weights", _units(centres, axis))
+
+
+def _units(centres: xr.DataArray, axis: str) -> dict[str, str]:
+    units = str(centres.attrs.get("units", "")).strip()
+    if times.is_time(centres.dtype) or " since " in units:
+        return {"units": "day"}
+    return {"units": units} if units and axis not in ("latitude", "longitude") else {}
 
 
 def _repeats(centres: xr.Variable, first: xr.Variable, second: xr.Variable, turn: float) -> Floats:
@@ -95,18 +107,6 @@ def _repeats(centres: xr.Variable, first: xr.Variable, second: xr.Variable, turn
         repeats[same] += 1
         repeats[i] += same.sum()
     return repeats
-
-
-def axis_of(name: Hashable, variable: xr.Variable) -> str:
-    """Return what a coordinate measures, such as "latitude"."""
-    name = str(name).lower()
-    axis = standard_name_of(name, variable.attrs) or name
-    return _AXES.get(axis, axis).removeprefix("grid_")
-
-
-def degrees_in(angles: xr.Variable) -> float:
-    """Return the degrees in the unit of some angles."""
-    return float(np.rad2deg(1)) if str(angles.attrs.get("units")).startswith("rad") else 1.0
 
 
 def _on_a_grid(obj: xr.DataArray | xr.Dataset, centres: xr.DataArray) -> bool:

@@ -10,7 +10,9 @@ from xmoments._families.arithmetic import Array, Floats
 from xmoments._numpy.checks import readable
 from xmoments._xarray.arrays import elementwise, is_numeric, split_units
 from xmoments._xarray.as_read import cleaned
+from xmoments._xarray.attributes import inverse_square
 from xmoments._xarray.inputs import floor_of
+from xmoments._xarray.units import sigmas_in, units_of_errors
 
 
 def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr.DataArray:
@@ -32,14 +34,21 @@ def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr
         raise TypeError(f"errors must be real numbers, not {errors.dtype}")
     data = split_units(cleaned(errors.variable, errors.name))[0]
     floor = floor_of(floor, errors.data)
-    weights = elementwise(partial(_inverse_variance, floor=floor), np.float64, data)
-    return xr.DataArray(weights, errors.coords, errors.dims, "weights", attrs={})
+    weights = elementwise(
+        partial(_inverse_variance, floor=floor, sigmas=sigmas_in(errors)), np.float64, data
+    )
+    units = inverse_square(units_of_errors(errors, None))
+    return xr.DataArray(
+        weights, errors.coords, errors.dims, "weights", {"units": units} if units else {}
+    )
 
 
-def _inverse_variance(errors: Array, floor: float) -> Floats:
+def _inverse_variance(errors: Array, floor: float, sigmas: float) -> Floats:
     errors = readable(errors)
     with np.errstate(all="ignore"):
         weights = np.asarray(np.square(errors, dtype=np.float64))
+        if sigmas != 1:
+            weights /= sigmas * sigmas
         if floor:
             weights += floor * floor
         np.reciprocal(weights, out=weights)

@@ -22,6 +22,16 @@ FIELD = "__xmoments_field__"
 WHOLE = "xmoments_whole_dtype"
 #: And the key of the reason why numbers can't serve as labels.
 NO_LABELS = "xmoments_no_labels"
+#: The units in which xarray writes durations, with NumPy's letters for them.
+DURATION_UNITS: dict[str, Any] = {
+    "days": "D",
+    "hours": "h",
+    "minutes": "m",
+    "seconds": "s",
+    "milliseconds": "ms",
+    "microseconds": "us",
+    "nanoseconds": "ns",
+}
 
 
 class LacksError(ValueError):
@@ -49,6 +59,23 @@ def is_lazy(data: Any) -> bool:
 def is_numeric(array: xr.DataArray | xr.Variable) -> bool:
     """Tell whether an array holds real numbers or booleans."""
     return array.dtype.kind in "biuf"
+
+
+def is_measurable(variable: xr.Variable) -> bool:
+    """Tell whether a variable of a Dataset holds numbers, or durations that a file has counted."""
+    return is_numeric(variable) or (variable.dtype.kind == "m" and "units" in variable.encoding)
+
+
+def as_numbers(variable: xr.Variable) -> xr.Variable:
+    """Return values to reduce. Durations count in the unit that their file had, or else in days."""
+    if is_numeric(variable):
+        return variable
+    if variable.dtype.kind != "m":
+        raise TypeError(f"values must be real numbers, booleans or durations, not {variable.dtype}")
+    unit = str(variable.encoding.get("units"))
+    unit = unit if unit in DURATION_UNITS else "days"
+    counts = variable.data / np.timedelta64(1, DURATION_UNITS[unit])
+    return xr.Variable(variable.dims, counts, variable.attrs | {"units": unit})
 
 
 def require_known_sizes(obj: Either) -> None:

@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
-from xmoments._storage.decoding import LIMITS, reader_for
+from xmoments._storage.dates import Clock, clock_of, counts_time, elapsed
+from xmoments._storage.decoding import LIMITS, reader_for, unwritten_value
 from xmoments._storage.variable import Stored
+from xmoments._xarray import times
 from xmoments._xarray.arrays import WHOLE, elementwise, is_lazy
 
 #: The key, in a variable's encoding, of the reason why its files can't be used.
@@ -27,7 +29,7 @@ class _Unmasked(NamedTuple):
 
 
 def cleaned(variable: xr.Variable, name: Hashable) -> xr.Variable:
-    """Return a variable without netCDF's default fill value, unless it breaks its own limits.
+    """Return a variable without the values that were never written, unless it breaks its limits.
 
     Values beyond those are refused and not masked: arithmetic in place may have made them stale.
     """
@@ -35,8 +37,10 @@ def cleaned(variable: xr.Variable, name: Hashable) -> xr.Variable:
     if FAULT in encoding:
         raise ValueError(encoding[FAULT])
     is_zarr = "compressors" in encoding
-    if not ("source" in encoding or is_zarr) or variable.dtype.kind not in "iuf":
+    if not ("source" in encoding or is_zarr):
         return variable
+    if variable.dtype.kind not in "iuf":
+        return _with_times_as_meant(variable)
     data = variable.data
     if not (isinstance(data, np.ndarray) or is_lazy(data)):
         return variable
@@ -61,23 +65,62 @@ def cleaned(variable: xr.Variable, name: Hashable) -> xr.Variable:
     return xr.Variable(variable.dims, data, attrs, rest, fastpath=True)
 
 
+def _with_times_as_meant(variable: xr.Variable) -> xr.Variable:
+    """Undo the rounding of dates that were stored as floats."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("dtype", int)) if counts_time(encoding) else np.dtype(int)
+    if stored.kind != "f" or variable.dtype.kind not in "MO" or not (clock := clock_of(encoding)):
+        return variable
+    data = variable.data
+    if not (isinstance(data, np.ndarray) or is_lazy(data)):
+        return variable
+    meant = elementwise(partial(_as_meant, clock, stored), data.dtype, data)
+    if meant is data:
+        return variable
+    return xr.Variable(variable.dims, meant, variable.attrs, encoding, fastpath=True)
+
+
+def _as_meant(clock: Clock, stored: np.dtype[Any], dates: Array) -> Array:
+    if dates.dtype.kind == "O" and not any(getattr(d, "second", 0) for d in dates.flat):
+        return dates  # counting cftime's dates takes long
+    ticks, tick = times.ticks(dates), times.tick_of(dates.dtype)
+    known = ticks != times.NO_TIME
+    if tick > 1000 or not (ticks[known] % (60 * 10**9 // tick)).any():
+        return dates
+    ticks_in_microsecond = 1000 // tick
+    counts = (ticks[known] // ticks_in_microsecond - clock.origin) / clock.unit
+    has_been_float32 = (abs(counts - counts.astype("f4")) * clock.unit <= 1).all()
+    stored = np.dtype("f4") if has_been_float32 and (counts % 1).any() else stored
+    meant = elapsed(counts.astype(stored), clock.unit)
+    shifts = np.zeros(dates.shape, np.int64)
+    shifts[known] = (meant + clock.origin) * ticks_in_microsecond - ticks[known]
+    # Others than round times stay as they are, and so do any that were changed after reading.
+    rounding = 4 * np.spacing(abs(counts).astype(stored)).astype(float) * clock.unit + 1
+    shifts[known] *= (meant % 1000 == 0) & (abs(shifts[known]) <= rounding * ticks_in_microsecond)
+    steps = shifts[known].astype("m8[ns]" if tick == 1 else "m8[us]")
+    out = dates.copy()
+    out[known] += steps.astype(object) if dates.dtype.kind == "O" else steps
+    return out
+
+
 def _unmasked(variable: xr.Variable, name: Hashable, is_zarr: bool) -> _Unmasked:
     encoding = variable.encoding
     applied = {key: encoding[key] for key in _APPLIED if key in encoding}
     limits = {key: variable.attrs[key] for key in LIMITS if key in variable.attrs}
-    has_fill = "_FillValue" in applied or "_FillValue" in variable.attrs or "dtype" not in encoding
-    if not limits and (has_fill or is_zarr):
-        return _Unmasked(None, None, None)
     # With `mask_and_scale=False`, xarray has applied nothing.
-    unapplied = {key: variable.attrs[key] for key in _APPLIED[2:] if key in variable.attrs}
+    unapplied = {key: variable.attrs[key] for key in _APPLIED if key in variable.attrs}
+    unapplied.pop("_Unsigned", None)
     dtype = np.dtype(encoding.get("dtype", variable.dtype))
-    stored = Stored((), (), dtype, applied | unapplied | limits, {}, np.asarray)
+    stored = Stored((), (), dtype, applied | unapplied | limits, {}, np.asarray, encoding)
+    has_fill = "dtype" in encoding and unwritten_value(stored, is_zarr) is not None
+    if not limits and not has_fill:
+        return _Unmasked(None, None, None)
     reader = reader_for(name, stored, is_zarr)
-    fill = reader.sentinels[-1] if reader.sentinels and not has_fill else None
+    fill = reader.sentinels[-1] if has_fill else None
     numbers = [fill, reader.low, reader.high]
-    if reader.packing and not unapplied:
+    if reader.packing and unapplied.keys().isdisjoint(_APPLIED[2:]):
         numbers = [_unpacked(number, reader.dtype, applied) for number in numbers]
-        if reader.packing[0] < 0:
+        if reader.packing.factor < 0:
             numbers = [numbers[0], numbers[2], numbers[1]]
     return _Unmasked(*numbers)
 

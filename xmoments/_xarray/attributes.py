@@ -1,9 +1,10 @@
 """Rewrites CF attributes so that they stay true of a statistic."""
 
 import contextlib
+import functools
 import re
-from collections.abc import Collection, Hashable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,29 @@ _TEMPERATURE = re.compile(
 )
 _ENTRY = re.compile(r"((?:[^\s:()]+:\s*)+)((?:\([^)]*\)|(?![^\s:()]+:)[^\s()]+|\s+)*)")
 _STANDARD_DIMS = ("time", "latitude", "longitude", "depth", "height", "altitude", "realization")
+_SHORT_NAMES = {"lat": "latitude", "lon": "longitude"}
+_DIRECTIONS = {
+    **dict.fromkeys(["longitude", "rlon", "projection_x_coordinate"], "X"),
+    **dict.fromkeys(["latitude", "rlat", "projection_y_coordinate"], "Y"),
+    **dict.fromkeys(["depth", "height", "altitude", "air_pressure"], "Z"),
+    "time": "T",
+}
+_STAGGERED = re.compile(r"_(stag|rho|psi|[tuvwf])$")
+#: These give the same when taken within each year first, and then over the years.
+_POOLING = "mean", "minimum", "maximum", "sum"
+
+
+class Partners(NamedTuple):
+    """What is known of the inputs beside the values."""
+
+    #: The units of the second variable, and what it is called.
+    other_units: str | None = None
+    other_title: str | None = None
+    #: The units of the whole weight, error bars included.
+    weight_units: str | None = None
+
+
+_ALONE = Partners()
 
 
 def referenced(variable: Any, attribute: str) -> list[str]:
@@ -43,9 +67,16 @@ def referenced(variable: Any, attribute: str) -> list[str]:
 
 def _names_in(text: object, attribute: str) -> list[str]:
     words = text.replace(":", ": ").split() if isinstance(text, str) else []
+    words = [word.rpartition("/")[2] for word in words]  # a path leads to another group
     if attribute == "grid_mapping":  # "crs: x y" names all three
         return [word.rstrip(":") for word in words]
     return [word for word in words if not word.endswith(":")]
+
+
+def gathered_axes(variables: Mapping[Any, Any], dims: Iterable[Hashable]) -> list[str]:
+    """Return the axes of the grid that some of these dimensions pick points from, by CF 8.2."""
+    lists = (variables[dim] for dim in dims if dim in variables)
+    return [axis for points in lists for axis in referenced(points, "compress")]
 
 
 def without_dangling(attrs: Mapping[Any, Any], present: Collection[Hashable]) -> Attrs:
@@ -92,6 +123,31 @@ def standard_name_of(dim: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     return str(dim) if dim in _STANDARD_DIMS else None
 
 
+def axis_of(name: Hashable, variable: Any) -> str:
+    """Return what a coordinate measures, such as "latitude"."""
+    name = str(name).lower()
+    axis = standard_name_of(name, variable.attrs) or name
+    return _SHORT_NAMES.get(axis, axis).removeprefix("grid_")
+
+
+def degrees_in(angles: Any) -> float:
+    """Return the degrees in the unit of some angles."""
+    return float(np.rad2deg(1)) if str(angles.attrs.get("units")).startswith("rad") else 1.0
+
+
+def direction_of(array: Any, dim: Hashable) -> str:
+    """Return X, Y, Z or T for a dimension, or else its name without a mark of a staggered grid."""
+    labels = array[dim].variable
+    declared = str(labels.attrs.get("axis", labels.attrs.get("cartesian_axis"))).strip().upper()
+    if declared in ("X", "Y", "Z", "T"):
+        return declared
+    if "positive" in labels.attrs:
+        return "Z"
+    if labels.dtype.kind == "M":
+        return "T"
+    return _DIRECTIONS.get(axis_of(dim, labels)) or _STAGGERED.sub("", str(dim).lower())
+
+
 def title_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     """Return what a variable is called, if anything."""
     title = attrs.get("long_name") or attrs.get("standard_name") or name
@@ -108,16 +164,10 @@ def _long_name(statistic: Statistic, subject: str | None, partner: str | None) -
 
 
 def of_statistic(
-    attrs: Mapping[Any, Any],
-    name: Hashable,
-    statistic: Statistic,
-    other: str | None,
-    partner: str | None,
+    attrs: Mapping[Any, Any], name: Hashable, statistic: Statistic, partners: Partners = _ALONE
 ) -> Attrs:
-    """Return a variable's attributes for a statistic of it, `cell_methods` aside.
-
-    `other` is the units of the second variable, and `partner` what that is called.
-    """
+    """Return a variable's attributes for a statistic of it, `cell_methods` aside."""
+    other, partner, weight_units = partners
     out = {key: value for key, value in attrs.items() if not _OF_THE_VALUES.fullmatch(str(key))}
     out["long_name"] = _long_name(statistic, title_of(name, attrs), partner)
     if statistic.order == 1:
@@ -125,6 +175,8 @@ def of_statistic(
         return {k: v for k, v in out.items() if k != "standard_name" or statistic.cell_method}
     for key in "standard_name", "calendar", "units", "units_metadata":
         out.pop(key, None)
+    if statistic.power is None and statistic.weight_power and weight_units:
+        out["units"] = weight_units
     if "units" not in attrs or statistic.power is None:
         return out
     units, other = _of_differences(attrs["units"]), _of_differences(other)
@@ -133,7 +185,9 @@ def of_statistic(
         if other is None:
             return out
         text = _paired(units, other, statistic.other_power)
-    if (statistic.power > 1 or statistic.other_power) and _DECIBELS.search(text):
+    if statistic.weight_power and weight_units:
+        text = _paired(text, weight_units, 1)
+    if text != units and statistic.power and _DECIBELS.search(text):
         out["long_name"] += f", in {text}"  # UDUNITS has no power of a logarithm
     else:
         out["units"] = text
@@ -171,6 +225,17 @@ def _paired(units: str, other: str, power: int) -> str:
     return _factor(units) + (" " if power > 0 else "/") + _factor(other)
 
 
+def product_of(units: Iterable[str | None]) -> str | None:
+    """Return the product of those units that are stated."""
+    stated = [unit for unit in units if unit]
+    return functools.reduce(functools.partial(_paired, power=1), stated) if stated else None
+
+
+def inverse_square(units: str | None) -> str | None:
+    """Return the units of the weights that error bars in these units give."""
+    return units and _raised(_of_differences(units), -2)
+
+
 def cell_methods(
     old: object, statistic: Statistic, names: Mapping[Hashable, str | None]
 ) -> str | None:
@@ -194,7 +259,35 @@ def cell_methods(
     return " ".join("".join(f"{name}: " for name in axes) + method for axes, method in entries)
 
 
-def quantity(data: Any, unit: Any, statistic: Statistic, other: str | None) -> Any:
+def methods_over_years(
+    old: object, statistic: Statistic, names: Mapping[Hashable, str | None], is_yearly: bool
+) -> str | None:
+    """Return the `cell_methods` of a climatology, by CF 7.4, or None if none would be true.
+
+    The one dimension without a name is the time. `is_yearly` says that a year gave one step.
+    """
+    in_time = [dim for dim, name in names.items() if name is None]
+    in_space = {dim: name for dim, name in names.items() if name is not None}
+    within: list[str] = []
+    entries = []
+    for axes, method in _ENTRY.findall(old if isinstance(old, str) else ""):
+        earlier = axes.replace(":", " ").split()
+        others = [name for name in earlier if name not in (*in_time, "time")]
+        within += method.split()[:1] if others != earlier else []
+        entries += [f"{name}:" for name in others] + [method.strip()] * bool(others)
+    if len(in_time) != 1 or len(within) > 1 or (over := statistic.cell_method) is None:
+        return None
+    if over in _POOLING and within in ([], ["point"], [over]):
+        within = [over]
+    elif in_space or not is_yearly:
+        return None
+    before = cell_methods(" ".join(entries), statistic, in_space) if in_space else " ".join(entries)
+    if before is None:
+        return None
+    return f"{before} time: {(within or ['point'])[0]} within years time: {over} over years".strip()
+
+
+def quantity(data: Any, unit: Any, statistic: Statistic, partners: Partners = _ALONE) -> Any:
     """Return a statistic of values in a pint unit as a quantity."""
     if unit is None or statistic.power is None:
         return data
@@ -203,5 +296,7 @@ def quantity(data: Any, unit: Any, statistic: Statistic, other: str | None) -> A
         return make(data, unit if statistic.power else "")
     unit = difference_of(unit) ** statistic.power
     if statistic.other_power:
-        unit = unit * parsed_like(unit, other) ** statistic.other_power
+        unit = unit * parsed_like(unit, partners.other_units, "other") ** statistic.other_power
+    if statistic.weight_power and partners.weight_units:
+        unit = unit * parsed_like(unit, partners.weight_units, "the weights")
     return make(data, unit)

@@ -4,14 +4,13 @@ import datetime
 from collections.abc import Hashable
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._xarray import times
-from xmoments._xarray.encoding import forget_storage
+from xmoments._xarray.encoding import OVER_YEARS, forget_storage
 
 #: The parts of a date that have a climatology.
 PARTS = "month", "season", "dayofyear"
@@ -38,12 +37,12 @@ def spans(dates: xr.DataArray, part: str, labels: Array) -> tuple[Array, dict[An
 
 
 def _spans_of_months(dates: xr.DataArray, part: str, labels: Array) -> Array:
-    steps, edges = np.unique(_months_from_zero(dates)), []
+    steps, edges = np.unique(times.months_from_zero(dates)), []
     for label in labels:
         into = (steps - _FIRST_MONTH.get(label, label) + 1) % 12
         starts = (steps - into)[into < _MONTHS[part]]
         edges.append([starts.min(), starts.max() + _MONTHS[part]])
-    return _dates(np.array(edges, int).reshape(-1, 2), 1, dates.values)
+    return times.days_of_months(np.array(edges, int).reshape(-1, 2), 1, dates.values)
 
 
 def _spans_of_days(dates: xr.DataArray, labels: Array) -> Array:
@@ -52,9 +51,15 @@ def _spans_of_days(dates: xr.DataArray, labels: Array) -> Array:
     return np.array(edges, midnights.dtype).reshape(-1, 2) + _hours(np.array([0, 24]), midnights)
 
 
-def _months_from_zero(dates: xr.DataArray) -> Array:
-    years, months = (times.date_part(dates, name).values.astype(int) for name in ("year", "month"))
-    return 12 * years + months - 1
+def is_yearly(dates: xr.DataArray, part: str) -> bool:
+    """Tell whether each month, season or day of each year has but one of the dates."""
+    flat = dates.values.ravel()
+    known = xr.DataArray(pd.unique(flat[~pd.isna(flat)]))
+    if part == "dayofyear":
+        periods = known.dt.floor("D").values
+    else:
+        periods = (times.months_from_zero(known) + 1) // _MONTHS[part]
+    return len(pd.unique(periods)) == len(periods)
 
 
 def _hours(numbers: Array, like: Array) -> Array:
@@ -63,41 +68,28 @@ def _hours(numbers: Array, like: Array) -> Array:
     return durations if like.dtype.kind == "M" else durations.astype(datetime.timedelta)
 
 
-def _dates(steps: Array, day: int, like: Array) -> Array:
-    """Return a day of each of these months, which are counted from the year 0."""
-    if like.dtype.kind == "M":
-        first = (steps - 12 * 1970).astype("M8[M]").astype("M8[us]")
-        return first + np.timedelta64(day - 1, "D")
-    sample: Any = next(date for date in like.flat if isinstance(date, cftime.datetime))
-    midnight = sample.replace(day=day, hour=0, minute=0, second=0, microsecond=0)
-    years, months = steps // 12, steps % 12 + 1
-    if not sample.has_year_zero:  # a winter may begin before the calendar's first year
-        years = np.where(years < 1, years - 1, years)
-    dates = [
-        midnight.replace(year=y, month=m) for y, m in zip(years.flat, months.flat, strict=True)
-    ]
-    return np.array(dates, object).reshape(steps.shape)
-
-
 def along_time(result: xr.Dataset, dim: Hashable, bounds: str) -> xr.Dataset:
     """Put dates in the place of the months, seasons or days, which stay beside them."""
     if "time" in result.variables or "time" in result.dims:
         raise ValueError("a climatology needs the name 'time', which the result already uses")
     edges = result[bounds].values
-    first, end = _months_from_zero(result[bounds]).T
+    first, end = times.months_from_zero(result[bounds]).T
     if dim == "dayofyear":
         # In a year that has the last of the days, so a leap year only if the data has one.
         days = result[dim].values
-        new_year = _dates(first[[days.argmax()]] // 12 * 12, 1, edges)
+        new_year = times.days_of_months(first[[days.argmax()]] // 12 * 12, 1, edges)
         stamps = new_year + _hours(24 * days - 12, edges)
     else:
         middle = first + _MONTHS[str(dim)] // 2
         # One year for all, so that they lie in the calendar's order, if each stays in its span.
         together = middle % 12 + middle.max(initial=0) // 12 * 12
-        stamps = _dates(together if (together < end).all() else middle, 16, edges)
+        stamps = times.days_of_months(together if (together < end).all() else middle, 16, edges)
     attrs = {"standard_name": "time", "axis": "T", "climatology": bounds}
     time = xr.Variable([dim], stamps, attrs, result[bounds].encoding)
     result = result.assign_coords(time=time).isel({dim: np.argsort(stamps)})
     result = result.swap_dims({dim: "time"}).transpose("time", ...)
     result.variables[dim].attrs.pop("climatology")
+    for variable in result.data_vars.variables.values():
+        if methods := variable.encoding.get(OVER_YEARS, [None])[0]:
+            variable.attrs = variable.attrs | {"cell_methods": methods}
     return result

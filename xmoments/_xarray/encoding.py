@@ -2,12 +2,15 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmoments._numpy.extents import Extents
+from xmoments._storage.dates import dates as decoded_dates
 from xmoments._storage.variable import Stored
 from xmoments._xarray import times
 from xmoments._xarray.arrays import Either, is_lazy
@@ -19,10 +22,28 @@ BOUNDS = ("bounds", "climatology")
 PERIODS = "xmoments_periods"
 #: The key, in the encoding of a coordinate, that marks its cells as blocks of the source's.
 COARSENED = "xmoments_coarsened"
-_FOR_SAVING = PERIODS, COARSENED
+#: The key, in the encoding of a coordinate that windows have moved along, of their `Reach`.
+WINDOWS = "xmoments_windows"
+_FOR_SAVING = PERIODS, COARSENED, WINDOWS
+#: The key, in the encoding of a statistic by month, season or day, of its `cell_methods` as a
+#: climatology: in general, and if each year gave it one step.
+OVER_YEARS = "xmoments_over_years"
+#: The key, in the encoding of one of several statistics, of its variable's name and its own.
+STATISTIC = "xmoments_statistic"
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _DATES = xr.coders.CFDatetimeCoder()
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """The coordinates that some windows moved along, and which of their steps each one held."""
+
+    steps: Mapping[Any, xr.Variable]
+    extents: Extents
+
+    def __deepcopy__(self, _: object) -> "Reach":
+        return self  # xarray copies encodings with their variables
 
 
 def bounds_of(variable: xr.Variable | Stored) -> list[str]:
@@ -32,7 +53,7 @@ def bounds_of(variable: xr.Variable | Stored) -> list[str]:
 
 def without_bounds(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Return attributes, or an encoding, for a coordinate whose cells are now others."""
-    return {key: value for key, value in attrs.items() if key not in (*BOUNDS, PERIODS)}
+    return {key: value for key, value in attrs.items() if key not in (*BOUNDS, PERIODS, WINDOWS)}
 
 
 def grid_variables(
@@ -100,11 +121,13 @@ def _reads_back(variable: xr.Variable, encoding: dict[str, Any]) -> bool:
         with warnings.catch_warnings(record=True):
             warnings.simplefilter("always")
             stored = _DATES.encode(xr.Variable(["time"], dates, encoding=encoding))
-            back = np.asarray(_DATES.decode(stored).values)
+            theirs = np.asarray(_DATES.decode(stored).values)
+            ours = decoded_dates(stored.values, np.zeros(dates.shape, bool), stored.attrs)
         # xarray picks finer units if whole numbers can't hold the dates.
         kept = stored.attrs["units"][:3] == encoding["units"].strip().lower()[:3]
-        dates, back = times.in_one_form([dates, back])
-        return kept and np.array_equal(dates, back)
+        if not kept or ours is None:
+            return False
+        return all(np.array_equal(*times.in_one_form([dates, back])) for back in (theirs, ours))
     except (ValueError, TypeError, OverflowError, KeyError):
         return False
 

@@ -1,5 +1,6 @@
 """Turns what was passed beside the values into arrays that line up with them, dropping no data."""
 
+import itertools
 import math
 from collections.abc import Hashable, Mapping
 from numbers import Real
@@ -25,9 +26,17 @@ from xmoments._xarray.arrays import (
     taken,
 )
 from xmoments._xarray.as_read import cleaned
+from xmoments._xarray.attributes import direction_of
 from xmoments._xarray.comparison import identical, index_of, kind_of, positions, snapped
 from xmoments._xarray.names import variable_named
-from xmoments._xarray.units import error_scale, ratio, unit_of, units_of_other
+from xmoments._xarray.units import (
+    error_scale,
+    ratio,
+    sigmas_in,
+    unit_of,
+    units_of_other,
+    units_of_weights,
+)
 
 Input: TypeAlias = xr.DataArray | Hashable | ArrayLike
 
@@ -52,6 +61,8 @@ def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.Data
     if role == "other":
         array = times.without_time_zone(array)
         attrs = array.attrs | {"units": units_of_other(array, argument)}
+    elif role == "weights":
+        attrs = {"units": units_of_weights(array, argument)}
     data = split_units(cleaned(array.variable, array.name))[0]
     is_dated = role == "other" and data.dtype.kind in "MO"
     if not is_dated:
@@ -61,6 +72,9 @@ def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.Data
             f"the {role}, on {listed(array.dims)}, have none of the reduced dimensions, "
             f"{listed(reduced)}; the data is on {listed(obj.dims)}. Is a name misspelt?"
         )
+
+    if role != "other":
+        _require_one_grid(role, array, obj)
 
     repeated: list[Hashable] = []
     if not is_lazy(data):  # nothing may copy what was broadcast
@@ -75,6 +89,18 @@ def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.Data
         array.attrs = attrs or array.attrs
     lined_up = _matched_weights(array, obj) if role == "weights" else matched(array, obj, role)
     return lined_up.expand_dims(repeated) if repeated else lined_up
+
+
+def _require_one_grid(role: str, array: xr.DataArray, obj: Either) -> None:
+    """A dimension that only the input has is added to the result, unless it is the data's too."""
+    added = [dim for dim in array.dims if dim not in obj.dims]
+    lacking = [dim for dim in obj.dims if dim not in array.dims]
+    for theirs, ours in itertools.product(added, lacking):
+        if direction_of(array, theirs) == direction_of(obj, ours):
+            raise ValueError(
+                f"the {role} lie along {theirs!r} where the data has {ours!r}, so they are of "
+                "another grid. Use those of the data's grid or, if it is the same, rename one"
+            )
 
 
 def _require_kind(role: str, dtype: np.dtype[Any]) -> None:
@@ -106,6 +132,12 @@ def _matched_weights(weights: xr.DataArray, obj: Either) -> xr.DataArray:
     return matched(weights.copy(False, clipped), obj, "weights")
 
 
+def as_given(role: str, argument: Input, obj: Either) -> Any:
+    """Return an input with its units, also if it was given by name."""
+    name = name_of(argument, obj)
+    return argument if name is None else variable_named(obj, name, role)
+
+
 def error_bars(
     arguments: Mapping[str, Any], floor: Any, obj: Either, data: xr.Variable | None
 ) -> dict[str, float]:
@@ -113,8 +145,7 @@ def error_bars(
     given, and the `floor` in that unit."""
     factors = {}
     for role in (role for role in ERROR_BARS if role in arguments):
-        name = name_of(arguments[role], obj)
-        bars = arguments[role] if name is None else variable_named(obj, name, role)
+        bars = as_given(role, arguments[role], obj)
         factors[role] = 1.0 if data is None else error_scale(role, bars, data)
         if role == "errors":
             errors = bars.data if isinstance(bars, xr.DataArray | xr.Variable) else bars
@@ -122,6 +153,7 @@ def error_bars(
                 factors["floor"] = floor_of(floor, None) * error_scale("floor", floor, data)
             else:
                 factors["floor"] = floor_of(floor, errors) * factors[role]
+        factors[role] /= sigmas_in(bars)
     return factors
 
 

@@ -6,7 +6,9 @@ from collections.abc import Collection, Hashable, Iterable
 import numpy as np
 import xarray as xr
 
+from xmoments._storage.dates import unapplied_rule
 from xmoments._xarray.arrays import Either, LacksError, listed
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.times import date_part, is_time
 
 _DATE_PARTS = "year season quarter month day dayofyear dayofweek hour minute second date"
@@ -68,8 +70,11 @@ def require_date_part(name: Hashable, dates: xr.Variable, part: str) -> None:
 
 def contents(variable: xr.Variable | xr.DataArray) -> str:
     """Say what a variable holds in the place of dates."""
-    units = variable.attrs.get("units")
-    return str(variable.dtype) if units is None else f"{variable.dtype} in {units!r}"
+    units, calendar = variable.attrs.get("units"), variable.attrs.get("calendar")
+    text = str(variable.dtype) if units is None else f"{variable.dtype} in {units!r}"
+    if rule := unapplied_rule(variable.attrs):
+        return f"{text} with {rule}"
+    return f"{text} of the calendar {calendar!r}" if calendar else text
 
 
 def variable_named(obj: Either, label: Hashable, role: str) -> xr.DataArray:
@@ -84,6 +89,8 @@ def variable_named(obj: Either, label: Hashable, role: str) -> xr.DataArray:
     if part is None:
         return array
     require_date_part(name, array.variable, part)
+    if (dates := cleaned(array.variable, name)) is not array.variable:
+        array = xr.DataArray(dates, array.coords, name=name)
     try:
         return date_part(array, part)
     except AttributeError:

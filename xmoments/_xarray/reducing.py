@@ -13,22 +13,23 @@ from xmoments._families.statistics import STATISTICS
 from xmoments._xarray.arrays import (
     Either,
     Names,
+    as_numbers,
     astropy_unit,
-    is_numeric,
     listed,
     require_known_sizes,
     split_units,
 )
 from xmoments._xarray.as_read import cleaned
-from xmoments._xarray.attributes import Attrs, title_of
-from xmoments._xarray.encoding import PERIODS, forget_storage, grid_variables
+from xmoments._xarray.attributes import Attrs, axis_of, direction_of, title_of
+from xmoments._xarray.encoding import PERIODS, WINDOWS, Reach, forget_storage, grid_variables
 from xmoments._xarray.groupings.groups import Grouping, Groups, Unlabelled
-from xmoments._xarray.inputs import ERROR_BARS, error_bars, name_of, resolved
+from xmoments._xarray.groupings.windows import Windows
+from xmoments._xarray.inputs import ERROR_BARS, as_given, error_bars, name_of, resolved
 from xmoments._xarray.names import dims_named
 from xmoments._xarray.options import INPUTS, Options
-from xmoments._xarray.roles import reduced_and_passed
+from xmoments._xarray.roles import auxiliaries, reduced_and_passed
 from xmoments._xarray.summary import Origin, Summary, coords_without, in_slots, standard_names
-from xmoments._xarray.units import differ_by_prefix
+from xmoments._xarray.units import differ_by_prefix, units_of_errors
 
 Variables = dict[Hashable, xr.Variable]
 #: The weights, error bars and second variable of a call, by keyword, lined up with its data.
@@ -64,8 +65,12 @@ def summarize(
         values = {"values": Unlabelled(variable.dims, data)}
         results.append(grouping.apply(values | inputs, over, request))
         origin = Origin(name, _attrs_of(variable), unit, {dim: cf_names[dim] for dim in over})
-        if "floor" in inputs:
-            origin = replace(origin, floor=float(inputs["floor"].data) ** 0.5)
+        if "weights" in companions:
+            origin = replace(origin, weight_units=companions["weights"].attrs.get("units"))
+        if "errors" in companions:
+            bars = as_given("errors", options.inputs["errors"], obj)
+            units = units_of_errors(bars, None if errors_only_weigh else variable)
+            origin = replace(origin, floor=float(inputs["floor"].data) ** 0.5, error_units=units)
         origins.append(_with_other(origin, companions.get("other")))
 
     # A summary remembers which inputs went in, but none of their values. Error bars that only
@@ -116,15 +121,14 @@ def _variables(
 ) -> tuple[Variables, Variables]:
     """Return the variables to reduce, and those that pass through."""
     if isinstance(obj, xr.DataArray):
-        if not is_numeric(obj):
-            raise TypeError(f"values must be real numbers or booleans, not {obj.dtype}")
-        return {obj.name: obj.variable}, {}
+        return {obj.name: as_numbers(obj.variable)}, {}
     used = [*grouping.used, *grouping.coords]
     used += [name_of(array, obj) for array in options.inputs.values()]
     shared = [dim for array in companions.values() for dim in array.dims if dim in obj.dims]
     required = tuple(dict.fromkeys([*required, *shared, *grouping.needs]))
     chosen, passed = reduced_and_passed(obj, reduced, required, used)
-    return {n: obj.variables[n] for n in chosen}, {n: obj.variables[n] for n in passed}
+    values = {name: as_numbers(obj.variables[name]) for name in chosen}
+    return values, {name: obj.variables[name] for name in passed}
 
 
 def _errors_only_weigh(
@@ -187,6 +191,8 @@ def _result_coords(
     """Return the coordinates that are left, those of the groups, and those that inputs add."""
     added = [dim for array in companions.values() for dim in array.dims if dim not in obj.dims]
     coords = coords_without(obj, [*reduced, *added])
+    if steady := _steady_coords(obj, reduced):
+        coords = coords.assign_coords(steady)
     if grouping.coords:
         pooled = [dim for dim in (*reduced, *added) if dim not in grouping.dims]
         coords = coords.assign_coords(coords_without(grouping.coords.to_dataset(), pooled).coords)
@@ -197,6 +203,28 @@ def _result_coords(
     coords = coords.copy() if coords.variables else coords
     coords.attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
     return coords
+
+
+def _steady_coords(obj: Either, reduced: Names) -> Variables:
+    """Return the coordinates that only repeat along a reduced time, as WRF's do, without it."""
+    steady = {}
+    for name, coord in obj.coords.variables.items():
+        gone = [dim for dim in coord.dims if dim in reduced]
+        if len(gone) != 1 or coord.ndim < 2 or not coord.size or coord.dtype.kind not in "iuf":
+            continue
+        if direction_of(obj, gone[0]) != "T" or name in auxiliaries(obj.coords.variables):
+            continue
+        is_position = axis_of(name, coord) in ("latitude", "longitude")
+        first, last = coord.isel({gone[0]: 0}), coord.isel({gone[0]: -1})
+        if coord.chunks is not None:
+            # Nothing may be computed yet. A grid that turns out to move has no one position.
+            if is_position and coord.ndim > 2:
+                steady[name] = first.copy(data=first.where(first == last).data)
+            continue
+        has_steps = is_position or first.size < coord.size
+        if has_steps and first.equals(last) and first.broadcast_equals(coord):
+            steady[name] = first
+    return steady
 
 
 def _periods_of(grouping: Grouping) -> dict[Hashable, Any]:
@@ -215,6 +243,12 @@ def _of_estimates(
     for dim, edges in _periods_of(grouping).items():
         if dim in coords:
             coords[dim].encoding[PERIODS] = coords[dim].to_index(), edges
+    if isinstance(grouping, Windows):
+        steps = {
+            name: v for name, v in grouping.coords.variables.items() if grouping.dims[0] in v.dims
+        }
+        for name in (name for name in coords if coords[name].dims == grouping.dims):
+            coords[name].encoding[WINDOWS] = Reach(steps, grouping.steps_held)
     return replace(summary, estimates=tuple(estimates), passed=passed)
 
 
@@ -225,6 +259,7 @@ def _of_states(
     for variable in coords.variables.values():
         forget_storage(variable)
         variable.encoding.pop(PERIODS, None)
+        variable.encoding.pop(WINDOWS, None)
     data = in_slots(states, coords.coords, coords.attrs)
     summary = replace(summary, data=data, remembered=frozenset(grid))
     for dim, edges in _periods_of(grouping).items():

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xmoments._families.statistics import STATISTICS, Statistic
-from xmoments._xarray import attributes
+from xmoments._xarray import attributes, climatology
 from xmoments._xarray.arrays import FIELD, listed
-from xmoments._xarray.encoding import made_storable
+from xmoments._xarray.encoding import OVER_YEARS, STATISTIC, made_storable
 from xmoments._xarray.summary import Origin, Summary
 
 
@@ -28,13 +28,15 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
                 if name in results or name in kept.variables or name in kept.dims:
                     raise ValueError(f"the name {listed([name])} is taken; rename what bears it")
             results[name] = _statistic(estimates, row, statistic, origin, keep_attrs)
+            if describe:
+                results[name].encoding[STATISTIC] = origin.name, stat
 
     for variable in [*results.values(), *kept.coords.variables.values()]:
         variable.attrs = attributes.without_dangling(variable.attrs, kept.variables)
     if not (describe or summary.is_dataset):
         ((name, variable),) = results.items()
         result = xr.DataArray(variable, kept.coords if kept.variables else None)
-        result.name = name
+        result.name, result.encoding = name, variable.encoding
         return result
     attrs = dict(summary.data.attrs) if keep_attrs else {}
     return xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
@@ -72,14 +74,17 @@ def _statistic(
     dims, data = estimates.dims[1:], estimates.data[row, ...]
     if statistic is STATISTICS["count"]:
         data = data.astype(np.int64)
-    attrs = {}
+    attrs, encoding = {}, {}
     if keep_attrs:
-        attrs = attributes.of_statistic(
-            origin.attrs, origin.name, statistic, origin.other_units, origin.other_title
-        )
+        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic, origin.partners)
+        old = attrs.pop("cell_methods", None)
         names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
-        if methods := attributes.cell_methods(attrs.pop("cell_methods", None), statistic, names):
+        if methods := attributes.cell_methods(old, statistic, names):
             attrs["cell_methods"] = methods
-    return xr.Variable(
-        dims, attributes.quantity(data, origin.unit, statistic, origin.other_units), attrs
-    )
+        elif any(dim in climatology.PARTS for dim in dims):
+            encoding[OVER_YEARS] = [
+                attributes.methods_over_years(old, statistic, names, is_yearly)
+                for is_yearly in (False, True)
+            ]
+    data = attributes.quantity(data, origin.unit, statistic, origin.partners)
+    return xr.Variable(dims, data, attrs, encoding)

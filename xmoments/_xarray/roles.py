@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xmoments._xarray.arrays import LacksError, Names, is_numeric, listed
+from xmoments._xarray.arrays import LacksError, Names, is_measurable, listed
 from xmoments._xarray.as_read import FAULT
 from xmoments._xarray.attributes import referenced
 
@@ -46,7 +46,7 @@ def reduced_and_passed(
         is_touched = any(dim in variable.dims for dim in reduced)
         if name in roles:
             reason = roles[name]
-        elif not is_numeric(variable):
+        elif not is_measurable(variable):
             reason = f"is not numeric ({variable.dtype})"
         elif lacking := [dim for dim in required if dim not in variable.dims]:
             reason = f"lacks {listed(lacking)}"

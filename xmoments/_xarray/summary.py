@@ -10,7 +10,13 @@ import xarray as xr
 from xmoments._families.family import Family
 from xmoments._storage.stamps import Stamp
 from xmoments._xarray.arrays import FIELD, Either
-from xmoments._xarray.attributes import Attrs, standard_name_of
+from xmoments._xarray.attributes import (
+    Attrs,
+    Partners,
+    inverse_square,
+    product_of,
+    standard_name_of,
+)
 from xmoments._xarray.options import Options
 
 
@@ -31,6 +37,14 @@ class Origin:
     #: Its name, and the floor under the error bars, where those are known.
     other_name: str | None = None
     floor: float | None = None
+    #: The units of the weights and of the error bars, where those are stated.
+    weight_units: str | None = None
+    error_units: str | None = None
+
+    @property
+    def partners(self) -> Partners:
+        units = product_of([self.weight_units, inverse_square(self.error_units)])
+        return Partners(self.other_units, self.other_title, units)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ NO_TIME = np.iinfo(np.int64).min
 DAY = 86_400 * 10**9
 
 _DATES = (cftime.datetime, datetime.date)
+#: Where clocks change, it has 23 or 25 hours.
+_CALENDAR_DAY = pd.DateOffset(days=1)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 
 
@@ -30,11 +32,16 @@ def without_time_zone(times: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(utc, times.coords, times.dims, times.name)
 
 
+def in_utc(dates: pd.Index) -> Array:
+    """Return the dates of an index, without a zone."""
+    return np.asarray(dates.tz_convert(None) if getattr(dates, "tz", None) else dates)
+
+
 def date_part(dates: xr.DataArray, part: str) -> xr.DataArray:
     """Return a part of each date, such as its month by the local clock; None if it is missing."""
     encoding = {}
     if dates.chunks is None:
-        parts = _parts(part, _local_times(dates)).reshape(dates.shape)
+        parts = _parts(part, local_times(dates.variable).ravel()).reshape(dates.shape)
     else:
         # Chunks can't wait to see whether a date is missing, so whole numbers become floats.
         example = _parts(part, np.zeros(1, "m8[s]" if dates.dtype.kind == "m" else "M8[s]"))
@@ -47,10 +54,14 @@ def date_part(dates: xr.DataArray, part: str) -> xr.DataArray:
     return array
 
 
-def _local_times(dates: xr.DataArray) -> Array:
-    if isinstance(dates.dtype, pd.DatetimeTZDtype):
-        return pd.DatetimeIndex(np.ravel(dates.variable.data)).tz_localize(None).to_numpy()
-    return dates.values.ravel()
+def local_times(labels: xr.Variable) -> Array:
+    """Return the values of some labels, with dates in a zone as its clock shows them."""
+    if isinstance(labels.dtype, pd.DatetimeTZDtype):
+        local = pd.DatetimeIndex(labels.data if labels.ndim else np.ravel(labels.data)).tz_localize(
+            None
+        )
+        return local.to_numpy().reshape(labels.shape)
+    return np.asarray(labels.values)
 
 
 def _parts(part: str, flat: Array) -> Array:
@@ -166,19 +177,19 @@ def period_edges(labels: pd.Index, resampler: Any) -> Array | None:
     freq = resampler.freq
     # Such periods are labelled by their last day, and hold the whole of it.
     to_end = re.match(r"-?\d*B?([MQY]E?|W)(-|$)", str(getattr(freq, "freqstr", freq))) is not None
-    closed, label = (
-        side or ("right" if to_end else "left") for side in (resampler.closed, resampler.label)
-    )
+    runs_back = isinstance(resampler.origin, str) and resampler.origin in ("end", "end_day")
+    usual = "right" if to_end or runs_back else "left"
+    closed, label = resampler.closed or usual, resampler.label or usual
     try:
         if label == "left":
             edges = labels.append(labels[-1:].shift(1, freq))
         else:
             edges = labels[:1].shift(-1, freq).append(labels)
         if to_end and closed == "right":
-            edges = edges + datetime.timedelta(days=1)
+            edges = edges + (_CALENDAR_DAY if getattr(edges, "tz", None) else datetime.timedelta(1))
     except (ValueError, OverflowError):  # an edge lies beyond the range of the dates
         return None
-    dates = np.asarray(edges.tz_convert(None) if getattr(edges, "tz", None) else edges)
+    dates = in_utc(edges)
     return np.stack([dates[:-1], dates[1:]], axis=1)
 
 
@@ -187,3 +198,25 @@ def are_dates(index: pd.Index) -> bool:
     if isinstance(index, pd.DatetimeIndex):
         return True
     return index.dtype == object and index.nlevels == 1 and bool(calendar_of(index.values))
+
+
+def months_from_zero(dates: xr.DataArray) -> Array:
+    """Return the month of each date, counted from January of the year 0."""
+    years, months = (date_part(dates, name).values.astype(int) for name in ("year", "month"))
+    return 12 * years + months - 1
+
+
+def days_of_months(steps: Array, day: int, like: Array) -> Array:
+    """Return a day of each of these months, which are counted from the year 0."""
+    if like.dtype.kind == "M":
+        first = (steps - 12 * 1970).astype("M8[M]").astype("M8[us]")
+        return first + np.timedelta64(day - 1, "D")
+    sample: Any = next(date for date in like.flat if isinstance(date, cftime.datetime))
+    midnight = sample.replace(day=day, hour=0, minute=0, second=0, microsecond=0)
+    years, months = steps // 12, steps % 12 + 1
+    if not sample.has_year_zero:  # a winter may begin before the calendar's first year
+        years = np.where(years < 1, years - 1, years)
+    dates = [
+        midnight.replace(year=y, month=m) for y, m in zip(years.flat, months.flat, strict=True)
+    ]
+    return np.array(dates, object).reshape(steps.shape)

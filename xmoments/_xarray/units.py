@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmoments._xarray.arrays import astropy_unit
@@ -57,12 +58,24 @@ def units_of_other(array: xr.DataArray, argument: Any) -> str | None:
     return None
 
 
-def parsed_like(unit: Any, text: str | None) -> Any:
+def units_of_weights(array: xr.DataArray, argument: Any) -> str | None:
+    """Name the unit of some weights, if they state one that can be true of them.
+
+    xarray keeps the attribute `units` on a mask, and on the cosine of a latitude.
+    """
+    if array.dtype.kind in "bMO":
+        return None
+    units = units_of_other(array, argument)
+    return None if re.match("(?i)deg(rees?)?(_?[ne]|$)|rad", units or "") else units
+
+
+def parsed_like(unit: Any, text: str | None, role: str) -> Any:
     """Return the difference of the unit with this name, in the pint registry of another."""
+    spelt = re.sub(r"(?<=[a-zA-Z])(?=-?\d)", "^", (text or "").split(" since ")[0])  # CF's m2
     try:
-        return difference_of(type(1 * unit)(1.0, (text or "").split(" since ")[0]).units)
+        return difference_of(type(1 * unit)(1.0, spelt).units)
     except (ValueError, TypeError, AttributeError) as error:
-        raise ValueError(f"pint can't read {text!r}, the units of other: {error}") from None
+        raise ValueError(f"pint can't read {text!r}, the units of {role}: {error}") from None
 
 
 def differ_by_prefix(first: Any, second: Any) -> bool:
@@ -73,10 +86,31 @@ def differ_by_prefix(first: Any, second: Any) -> bool:
     return bool(short) and re.fullmatch(f"({_PREFIXES}){re.escape(short)}", long) is not None
 
 
+def sigmas_in(bars: Any) -> float:
+    """Return how many standard errors the error bars span, by CF's attribute."""
+    stated = getattr(bars, "attrs", {}).get("standard_error_multiplier", 1)
+    multiplier = pd.to_numeric(np.ravel(stated), errors="coerce")
+    if len(multiplier) != 1 or not 0 < multiplier[0] < np.inf:
+        raise ValueError(f"standard_error_multiplier must be a positive number, not {stated!r}")
+    return float(multiplier[0])
+
+
+def _unit_of_bars(bars: Any) -> Any:
+    return unit_of(bars.data if isinstance(bars, xr.DataArray | xr.Variable) else bars)
+
+
+def units_of_errors(bars: Any, data: xr.Variable | None) -> str | None:
+    """Name the unit in which error bars weigh. `error_scale` brings a quantity to the data's."""
+    own = [_unit_of_bars(bars), getattr(bars, "attrs", {}).get("units")]
+    theirs = [] if data is None else [unit_of(data.data), data.attrs.get("units")]
+    is_converted = own[0] is not None or (data is not None and theirs[0] is not None)
+    stated = [unit for unit in (theirs + own if is_converted else own + theirs) if unit is not None]
+    return (str(stated[0]).strip() or "1") if stated else None
+
+
 def error_scale(role: str, bars: Any, data: xr.Variable) -> float:
     """Return the factor that brings error bars, as they were given, to the unit of the data."""
-    wanted = unit_of(data.data)
-    unit = unit_of(bars.data if isinstance(bars, xr.DataArray | xr.Variable) else bars)
+    wanted, unit = unit_of(data.data), _unit_of_bars(bars)
     text = getattr(bars, "attrs", {}).get("units")
     if unit is not None:
         return ratio(unit, data.attrs.get("units") if wanted is None else wanted, role)

@@ -9,9 +9,10 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
 from numba.core.compiler import Compiler
 
 from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
@@ -85,7 +86,7 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
     With one signature each, workers that fill the same cache at once all write the same entry.
     A closure names the constants that it holds as `variant`, and so gets a file of its own.
     """
-    digest = hashlib.sha256(_traced_source() + repr(variant).encode()).hexdigest()
+    digest = hashlib.sha256(_traced_source() + repr((_processor(), variant)).encode()).hexdigest()
     function.__qualname__ = f"{function.__name__}_{digest[:16]}"
     lock = threading.Lock()
     compiled: list[Any] = []
@@ -101,6 +102,21 @@ def kernel(function: Callable[P, R], variant: tuple[object, ...] = ()) -> Callab
         return cast(R, compiled[0](*args, **kwargs))
 
     return call
+
+
+@functools.cache
+def _processor() -> tuple[str, ...]:
+    """Name what the machine code is made for.
+
+    numba would keep the code for several processors under one index, whose entries get mixed up
+    when machines that share a folder write to it at once.
+    """
+    features = numba.config.CPU_FEATURES
+    return (
+        llvm.get_process_triple(),
+        numba.config.CPU_NAME or llvm.get_host_cpu_name(),
+        get_host_cpu_features() if features is None else features,
+    )
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from xmoments._families.arithmetic import Integers
 from xmoments._numpy.factors import Runs
 from xmoments._xarray.arrays import Either, in_memory, is_numeric, is_whole, listed
 from xmoments._xarray.as_read import cleaned
+from xmoments._xarray.attributes import axis_of, degrees_in
 from xmoments._xarray.comparison import index_of, same
 from xmoments._xarray.encoding import COARSENED, without_bounds
 from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
@@ -59,6 +60,8 @@ def _block_centres(obj: Either, windows: Mapping[Hashable, int], boundary: Any) 
         if steps and name not in skipped:
             with contextlib.suppress(TypeError):
                 centres[name] = _averaged(variable.to_base_variable(), steps, boundary)
+            if is_numeric(variable) and axis_of(name, variable) in ("longitude", "rlon", "ra"):
+                centres[name].data = _mean_angles(variable.to_base_variable(), steps, boundary).data
     return xr.Dataset(coords=centres).coords
 
 
@@ -77,6 +80,28 @@ def _averaged(variable: xr.Variable, windows: Mapping[Hashable, int], boundary: 
         raise TypeError(f"{variable.dtype} has no average")
     attrs, encoding = without_bounds(variable.attrs), without_bounds(variable.encoding)
     return xr.Variable(variable.dims, mean, attrs, encoding | {COARSENED: True})
+
+
+def _mean_angles(
+    angles: xr.Variable, windows: Mapping[Hashable, int], boundary: Any
+) -> xr.Variable:
+    """Average each block with the circle cut where the block isn't."""
+    turn = 360 / degrees_in(angles)
+
+    def mean_and_range(cut: xr.Variable) -> tuple[xr.Variable, xr.Variable, xr.Variable]:
+        mean, low, high = (
+            cut.coarsen(windows, how, boundary, "left") for how in ("mean", "min", "max")
+        )
+        return mean, low, high - low
+
+    best, lowest, narrowest = mean_and_range(angles)
+    start = (lowest < 0) * (-turn / 2)  # the range of longitudes that the block uses
+    for cut in 0, -turn / 2:
+        mean, _, width = mean_and_range((angles - cut) % turn + cut)
+        is_better = (width < narrowest - 1e-3 * turn) & (width < turn / 2)
+        best = best.where(~is_better, ((mean - start) % turn + start).astype(best.dtype))
+        narrowest = narrowest.where(~is_better, width)
+    return best
 
 
 def rows(obj: Either, row_size: xr.DataArray | Hashable) -> Groups:

@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler, UniqueGrouper
+from xarray.groupers import (
+    BinGrouper,
+    Grouper,
+    Resampler,
+    SeasonResampler,
+    TimeResampler,
+    UniqueGrouper,
+)
 
 from xmoments._families.arithmetic import Array
 from xmoments._numpy.checks import unbroadcast
@@ -31,6 +38,7 @@ from xmoments._xarray.encoding import without_bounds
 from xmoments._xarray.groupings.groups import GroupDim, Groups, Unlabelled
 from xmoments._xarray.groupings.numbering import SAMPLE, distinct, in_intervals
 from xmoments._xarray.groupings.observed import combinations
+from xmoments._xarray.groupings.seasons import season_edges, seasons_of
 from xmoments._xarray.inputs import matched
 from xmoments._xarray.names import contents, variable_named
 from xmoments._xarray.times import is_time, period_edges
@@ -205,7 +213,10 @@ def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
                 f"resampling needs dates or durations; {name!r} holds {contents(labels)}"
             )
         codes, index = in_intervals(data, partial(_periods, grouper, name, data.size))
-        edges = period_edges(index, grouper) if isinstance(grouper, TimeResampler) else None
+        if isinstance(grouper, TimeResampler):
+            edges = period_edges(index, grouper)
+        elif type(grouper) is SeasonResampler:
+            edges = season_edges(index, grouper)
     elif _is_unique(grouper) and not _is_special(labels):
         codes, index = distinct(data)
         index = _as_stored(index, labels)
@@ -248,10 +259,22 @@ def _bins(grouper: BinGrouper, size: int, flat: Any) -> tuple[Array, pd.Index]:
         raise TypeError("bins need numbers or dates, and these labels are text; use groupby")
     options = ("right", "labels", "precision", "include_lowest", "duplicates")
     flat = pd.Series(flat).infer_objects().to_numpy() if flat.dtype == object else flat
+    if flat.dtype in (np.float16, np.float32) and not is_whole(bins):
+        flat = _on_edges(flat, bins)
     cut = pd.cut(flat, bins, **{name: getattr(grouper, name) for name in options})
     if isinstance(bins, pd.IntervalIndex) and grouper.labels is not None:
         return cut.codes, pd.Index(grouper.labels)
     return cut.codes, cut.categories
+
+
+def _on_edges(labels: Array, bins: Any) -> Array:
+    """Widen labels, and put those that are an edge in their own precision exactly on it."""
+    edges = bins.left.append(bins.right) if isinstance(bins, pd.IntervalIndex) else bins
+    edges = np.sort(np.asarray(edges, float))
+    with np.errstate(over="ignore"):
+        narrow = edges.astype(labels.dtype)
+    nearest = np.searchsorted(narrow, labels).clip(max=len(edges) - 1)
+    return np.where(narrow[nearest] == labels, edges[nearest], labels)
 
 
 def _periods(resampler: Resampler, name: Hashable, size: int, flat: Any) -> tuple[Array, pd.Index]:
@@ -264,8 +287,12 @@ def _periods(resampler: Resampler, name: Hashable, size: int, flat: Any) -> tupl
         raise TypeError(f"resampling needs dates or durations; {name!r} holds {flat.dtype}")
     if isinstance(resampler, TimeResampler):
         _require_few(_period_count(index, resampler.freq), size, "periods")
-    encoded = copy.deepcopy(resampler).factorize(xr.Dataset(coords={"time": index})["time"])
-    return np.append(encoded.codes.values, -1).astype(np.int32)[codes], encoded.full_index
+    if type(resampler) is SeasonResampler and not isinstance(index, pd.TimedeltaIndex):
+        periods, labels = seasons_of(index, resampler)
+    else:
+        encoded = copy.deepcopy(resampler).factorize(xr.Dataset(coords={"time": index})["time"])
+        periods, labels = encoded.codes.values, encoded.full_index
+    return np.append(periods, -1).astype(np.int32)[codes], labels
 
 
 def _period_count(index: pd.Index, freq: Any) -> int:

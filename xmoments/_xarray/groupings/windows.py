@@ -26,6 +26,7 @@ from xmoments._xarray.arrays import (
     listed,
     taken,
 )
+from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.comparison import ROUNDING
 from xmoments._xarray.groupings.groups import Groups, NamedArrays
 from xmoments._xarray.names import require_dims, variable_named
@@ -49,16 +50,20 @@ class Windows:
     def __str__(self) -> str:
         return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"
 
+    @property
+    def steps_held(self) -> Extents:
+        """The steps in each window, however faded."""
+        return from_start(self.extents.length) if isinstance(self.extents, Decays) else self.extents
+
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the estimates, with `FIELD` as the first dimension."""
         from xmoments._dask.gather import regular
         from xmoments._dask.window_graph import windows
         from xmoments._numpy.moving import Steps
 
-        (dim,), family, plain = self.dims, request.family, self.extents
-        if isinstance(plain, Decays):
+        (dim,), family = self.dims, request.family
+        if isinstance(self.extents, Decays):
             _require_fadable(request)
-            plain = from_start(plain.length)
         pooled = tuple(name for name in reduced if name != dim)
         spanned = dict.fromkeys(name for array in inputs.values() for name in array.dims)
         kept = [name for name in spanned if name not in pooled]
@@ -74,7 +79,7 @@ class Windows:
             held = states[family.fields.index("count")] > 0
             counts = Request(family_of(frozenset()), ("count",))
             occupied = Steps(counts.family, {"values": held, "weights": held})
-            periods = windows(occupied, plain, counts)
+            periods = windows(occupied, self.steps_held, counts)
             exempt = np.array([STATISTICS[name].order == 0 for name in request.statistics or ()])
             exempt = laid_out(exempt, [FIELD], [FIELD, *order])
             out = regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
@@ -208,7 +213,9 @@ def _clock(obj: Either, name: Hashable, window: Any, on: Hashable) -> tuple[Hash
             f"a window of a duration along {name!r} needs a 1-D coordinate along it; "
             f"{on!r} is on {listed(coord.dims)}"
         )
-    loaded = in_memory(coord.variable)
+    loaded = in_memory(
+        cleaned(coord.variable, on) if times.is_time(coord.dtype) else coord.variable
+    )
     stamps = np.asarray(loaded)
     if times.is_time(stamps.dtype) != times.is_duration(window):
         kind = "a duration such as '30D'" if times.is_time(stamps.dtype) else "a number"
@@ -238,10 +245,15 @@ def _clock(obj: Either, name: Hashable, window: Any, on: Hashable) -> tuple[Hash
 def _trailing(t: Array, span: Any) -> Listed:
     """Return the windows (t - span, t]."""
     if t.dtype.kind == "f":
+        # A point that lies a span back, but for rounding, is outside. Whole numbers have none.
+        rounding = (t % 1 != 0).any() * np.spacing(abs(t) + t.dtype.type(span)).astype(float)
         t = t.astype(np.float64)
+        # Times that were summed step by step are further off, though not by much of a span.
+        drift = min(ROUNDING * np.max(abs(t), initial=0), 1e-7 * span)
+        edge = t - span + np.maximum(rounding, drift)
         # A span below the rounding of t must still hold the points at t.
-        edge = t - span + ROUNDING * np.max(abs(t), initial=0)
         lo = np.searchsorted(t, np.minimum(edge, np.nextafter(t, -np.inf)), "right")
+        lo = np.maximum.accumulate(lo)
     else:
         # Unsigned differences from the first time are exact over the whole range of int64.
         t = t.astype(np.uint64) - t[:1].astype(np.uint64)
