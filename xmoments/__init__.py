@@ -19,7 +19,7 @@ from xmoments._weights.cells import cell_weights
 from xmoments._weights.errors import error_weights
 from xmoments._weights.gap_schemes import gap_weights, phase_weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 #: The names that ``stats`` takes.
 STATISTICS = tuple(_NAMED)

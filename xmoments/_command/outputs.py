@@ -13,7 +13,7 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.printing import table
-from xmoments._xarray.encoding import STATISTIC
+from xmoments._xarray.encoding import MEANINGS
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,11 @@ class Outputs:
                 return
             state = xmoments.open_state(self.save_state, chunks="auto")
         result = state.describe(stats=self.names, within=list(within) or None, **self.estimating)
-        if isinstance(counts := state.count(), xr.DataArray):  # whose statistics bear no prefix
-            name = "data" if counts.name is None else counts.name
-            statistics = [stat for stat in result.data_vars if STATISTIC in result[stat].encoding]
-            result = result.rename_vars({stat: f"{name}_{stat}" for stat in statistics})
+        if self.output and isinstance(state.count(), xr.DataArray):  # whose results bear no prefix
+            meanings = result.encoding[MEANINGS].values()
+            result = result.rename_vars(
+                {stat: f"{name or 'data'}_{stat}" for name, stat in meanings}
+            )
         self.deliver(result, like=state)
 
     def deliver(self, result: xr.Dataset, **options: Any) -> None:

@@ -10,22 +10,20 @@ import numpy as np
 import xarray as xr
 
 from xmoments import printable
-from xmoments._xarray.encoding import STATISTIC
+from xmoments._xarray.encoding import MEANINGS
 
 _ROWS = 24
 
 
 def table(result: xr.Dataset) -> str:
     """Return a table for each variable that was reduced. Only what is shown is computed."""
-    columns: dict[Hashable, list[Hashable]] = {}
-    for name, array in result.data_vars.items():
-        if STATISTIC in array.encoding:
-            columns.setdefault(array.encoding[STATISTIC][0], []).append(name)
-    titles = ["data" if name is None else name for name in columns]
-    parts = [result[names] for names in columns.values()]
+    columns: dict[Hashable, dict[Hashable, str]] = {}
+    for name, (variable, statistic) in result.encoding[MEANINGS].items():
+        columns.setdefault("data" if variable is None else variable, {})[name] = statistic
+    parts = [result[list(names)] for names in columns.values()]
     blocks = []
-    for title, part, head in zip(titles, parts, dask.compute(*map(_head, parts)), strict=True):
-        blocks.append(_block(title, head))
+    for title, part, head in zip(columns, parts, dask.compute(*map(_head, parts)), strict=True):
+        blocks.append(_block(title, list(columns[title].values()), head))
         if (more := next(iter(part.values())).size - _ROWS) > 0:
             blocks[-1] += f"\n... and {more:,} more rows; use --output to get them all"
     return "\n\n".join(blocks)
@@ -38,14 +36,14 @@ def _head(data: xr.Dataset) -> xr.Dataset:
     return data.reset_coords(drop=True).isel(stops)
 
 
-def _block(title: Hashable, head: xr.Dataset) -> str:
+def _block(title: Hashable, statistics: list[str], head: xr.Dataset) -> str:
     header: list[Hashable] = []
     indexes = []
     for dim in next(iter(head.values())).dims:
         index = head.get_index(dim)
         header += index.names if index.nlevels > 1 else [dim]
         indexes.append(index if index.nlevels > 1 else zip(index))
-    header += [array.encoding[STATISTIC][1] for array in head.values()]
+    header += statistics
     rows = [list(map(printable, header))]
     cells = zip(itertools.product(*indexes), *(a.values.flat for a in head.values()), strict=True)
     for labels, *values in itertools.islice(cells, _ROWS):

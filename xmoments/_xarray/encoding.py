@@ -28,8 +28,8 @@ _FOR_SAVING = PERIODS, COARSENED, WINDOWS
 #: The key, in the encoding of a statistic by month, season or day, of its `cell_methods` as a
 #: climatology: in general, and if each year gave it one step.
 OVER_YEARS = "xmoments_over_years"
-#: The key, in the encoding of one of several statistics, of its variable's name and its own.
-STATISTIC = "xmoments_statistic"
+#: The key, in the encoding of a Dataset of results, of the variable and the statistic behind each.
+MEANINGS = "xmoments_meanings"
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _DATES = xr.coders.CFDatetimeCoder()

@@ -10,7 +10,7 @@ import xarray as xr
 from xmoments._families.statistics import STATISTICS, Statistic
 from xmoments._xarray import attributes, climatology
 from xmoments._xarray.arrays import FIELD, listed
-from xmoments._xarray.encoding import OVER_YEARS, STATISTIC, made_storable
+from xmoments._xarray.encoding import MEANINGS, OVER_YEARS, made_storable
 from xmoments._xarray.summary import Origin, Summary
 
 
@@ -20,6 +20,7 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
     kept = _kept(summary)
     rows = summary.options.request(summary.family, stats).rows
     results: dict[Hashable, xr.Variable] = {}
+    meanings = {}
     for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
         for row, (stat, statistic) in enumerate(rows.items()):
             name = origin.name
@@ -28,8 +29,7 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
                 if name in results or name in kept.variables or name in kept.dims:
                     raise ValueError(f"the name {listed([name])} is taken; rename what bears it")
             results[name] = _statistic(estimates, row, statistic, origin, keep_attrs)
-            if describe:
-                results[name].encoding[STATISTIC] = origin.name, stat
+            meanings[name] = origin.name, stat
 
     for variable in [*results.values(), *kept.coords.variables.values()]:
         variable.attrs = attributes.without_dangling(variable.attrs, kept.variables)
@@ -39,7 +39,9 @@ def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
         result.name, result.encoding = name, variable.encoding
         return result
     attrs = dict(summary.data.attrs) if keep_attrs else {}
-    return xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
+    dataset = xr.Dataset(results | dict(kept.data_vars.variables), kept.coords, attrs)
+    dataset.encoding[MEANINGS] = meanings
+    return dataset
 
 
 def present_quantiles(summary: Summary, rows: list[int], levels: Any) -> Any:
