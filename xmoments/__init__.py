@@ -9,7 +9,6 @@ from xmoments._accessor.weighted_moments import WeightedMoments
 from xmoments._families.statistics import NAMED as _NAMED
 from xmoments._opening.archive import open_archive
 from xmoments._opening.selection import assign_matched, select
-from xmoments._opening.sources import with_source
 from xmoments._saving.saving import printable, replacing, save
 from xmoments._simulation import simulate
 from xmoments._state.moment_state import MomentState, merge, open_state
@@ -46,5 +45,4 @@ __all__ = [
     "save",
     "select",
     "simulate",
-    "with_source",
 ]

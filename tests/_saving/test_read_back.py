@@ -64,7 +64,14 @@ def test_pandas_and_astropy_read_back_a_table(tmp_path_factory, ending, seed):
         found = pd.read_csv(
             path, converters=dict.fromkeys(written, lambda text: float(text or "nan"))
         )
-        other = Table.read(path, format="ascii.csv", encoding="utf-8", fast_reader=False)
+        other = Table.read(
+            path,
+            format="ascii.csv",
+            include_names=list(written),
+            encoding="utf-8",
+            fast_reader=False,
+            converters={"key": str, "São": str, "extra": str},
+        )
     else:
         found, other = pd.read_parquet(path), xmoments.open_table(path)
     assert set(found) == set(written.variables)

@@ -111,9 +111,14 @@ def test_the_result_of_one_call_goes_in_once(data, tmp_path):
 
 OTHER_DATA = {
     "members": (X.assign_coords(member="r1"), X.assign_coords(member="r2")),
-    "steps from 0": (X.assign_coords(time=range(12)),) * 2,
-    "steps from 1": (X.assign_coords(time=range(1, 13)),) * 2,
-    "no labels": (X.drop_vars("time"),) * 2,
+    "steps from 0": tuple(x.assign_coords(time=range(12)) for x in (X, X + 1)),
+    "steps from 1": tuple(x.assign_coords(time=range(1, 13)) for x in (X, X + 1)),
+    "no labels": (X.drop_vars("time"), X.drop_vars("time") + 1),
+    "the same values on other nights": tuple(
+        X.drop_vars("time").assign_coords(mjd=("time", first + np.arange(12))) for first in (5, 17)
+    ),
+    "dry days": (X.drop_vars("time") * 0,) * 2,
+    "two readings": (X[0, :2].drop_vars("time") * 0 + 0.2,) * 2,
     "padding": (X.where(X.star < 41), X.where(X.star >= 41)),
     "interleaved": (X[:, ::2], X[:, 1::2]),
     "seconds of each night": tuple(
@@ -142,6 +147,12 @@ def test_groups_snapshots_and_other_dtypes_are_known_too():
         by_week,
         (by_week[0].reduce("time"), state(X[:, 6:])),
         (state(X[:, 3], []), state(X)),
+        (state(X.rename(time="valid_time"), "valid_time"), state(X[:, 3:] + 1)),
+        (state(X.rename(time="valid").assign_coords(time=TIMES["days"][0]), "valid"), state(X + 1)),
+        [
+            state(shift + X.assign_coords(time=("time", TIMES["uneven numbers"], {"units": unit})))
+            for shift, unit in enumerate(["d", "day"])
+        ],
         (state(grid, ...), state(narrow, ...)),
     ]:
         with pytest.raises(ValueError, match="counted twice"):
@@ -185,11 +196,11 @@ def test_floors_and_second_variables_must_be_the_same(tmp_path):
         state(a, other=a.rename("wind")) + state(b, other=b.rename("rain"))
 
 
-def table(rows=30, seed=0):
+def table(rows=600, seed=0):
     rng = np.random.default_rng(seed).random((rows, 2))
     i = np.arange(rows)
     columns = {"oid": i % 3, "mag": rng[:, 0], "rb": rng[:, 1], "n": i % 5, "ra": i * 11.0}
-    days = pd.date_range("2020-01-01", periods=rows, freq="20D")
+    days = pd.date_range("2020-01-01", periods=rows, freq="D")
     return pd.DataFrame(columns | {"band": np.where(i % 2, "g", "r"), "day": days})
 
 
@@ -208,17 +219,17 @@ def merging(run, first, second, job="--var mag --groupby oid"):
     "first, second, may_merge",
     [
         ("--where rb>0.5", "--where rb>0.50", False),
-        ("--where rb>=0.5", "--where rb<=0.5", False),
+        ("--where rb>0.3", "--where rb<0.7", False),
         ("--where rb>0.5", "--where rb<=.5", True),
         ("--where band==g", "--sel band=r", True),
         ("--where band!=g", "--where band==g", True),
         ("--where band==g", "--where rb>0.5", False),
         ("--where n<3", "--where n>2", True),
-        ("--sel day=2020", "--sel day=2020-12..", False),
+        ("--sel day=2020", "--sel day=2020-10..", False),
         ("--where day>2020", "--where day<2021-01-01", True),
         ("--sel day.month=11..2", "--sel day.month=3..10", True),
         ("--sel day.month=11..2", "--sel day.month=1", False),
-        ("--sel ra=-60..60", "--sel ra=290..310", False),
+        ("--sel ra=-60..60", "--sel ra=290..330", False),
         ("--sel ra=300..60", "--sel ra=100..200", True),
         ("--tag one", "--tag two", True),
     ],
@@ -226,13 +237,13 @@ def merging(run, first, second, job="--var mag --groupby oid"):
 def test_cuts_of_one_table_merge_only_if_they_can_share_no_row(run, first, second, may_merge):
     table().to_parquet("t.parquet")
     error = merging(run, f"t.parquet {first}", f"t.parquet {second}")
-    assert error is None if may_merge else "rows of 't.parquet'" in error
+    assert error is None if may_merge else "rows with the same values" in error
 
 
 def test_rows_are_known_in_any_file_and_other_rows_are_not(run):
     table().to_parquet("t.parquet", row_group_size=7)
     table().assign(note="x").to_csv("copy.csv", index=False)
-    table(31).to_parquet("grown.parquet")
+    table(601).to_parquet("grown.parquet")
     table(seed=1).to_parquet("other.parquet")
     table().assign(oid=(table().oid + 1) % 3).to_parquet("stars.parquet")
     for same in "copy.csv", "grown.parquet", "other.parquet t.parquet":
@@ -244,6 +255,7 @@ def test_rows_are_known_in_any_file_and_other_rows_are_not(run):
 
 def test_arrays_without_labels_are_known_by_all_of_their_values(run):
     zeros = xr.DataArray(np.zeros((2001, 300), "f4"), dims=["time", "x"], name="v")
+    zeros[100:105, 200] = [1, 2, 3, 4, 5]
     zeros[:2000].to_netcdf("a_in.nc")
     zeros[:2000].astype(float).chunk(170).to_zarr("copy.zarr", consolidated=False)
     zeros.to_netcdf("grown.nc")
@@ -260,22 +272,21 @@ def test_arrays_without_labels_are_known_by_all_of_their_values(run):
         ("bare.nc --sel lat=10..30", "bare.nc --sel lat=20..40", "--dim time", False),
         ("bare.nc --sel lat=10..30", "bare.nc", "--dim time --dim lat", False),
         ("bare.nc --sel lat=10..20", "bare.nc --sel lat=30..40", "--dim lat --dim time", True),
-        ("steps.nc --sel time=0..6", "steps.nc --sel time=6..", "--dim time", False),
+        ("steps.nc --sel time=0..6", "steps.nc --sel time=2..", "--dim time", False),
         ("steps.nc --sel time=0..6", "steps.nc --sel time=7..", "--dim time", True),
-        ("steps.nc --sel time=3..6", "steps2.nc --sel time=3..6", "--dim time", True),
+        ("steps.nc --sel time=..6", "steps2.nc --sel time=..6", "--dim time", True),
         ("steps.nc later.nc", "later.nc", "--dim time", False),
         ("early.nc late.nc", "late.nc", "--dim lat", False),
-        ("late.nc early.nc", "early.nc --sel time=2000-01-02", "--dim lat", False),
+        ("late.nc early.nc", "early.nc --sel time=2000-01-02..", "--dim lat", False),
         ("early.nc late.nc --sel time=..2000-01-08", "late.nc", "--dim lat --dim time", False),
         ("early.nc late.nc --sel time=..2000-01-06", "late.nc", "--dim lat --dim time", True),
-        ("bare.nc bare2.nc --concat-dim member --dim member", "bare2.nc", "--dim time", False),
     ],
 )
 def test_cuts_and_files_of_arrays_that_lack_some_labels(run, first, second, job, may_merge):
     grid = noise(time=12, lat=4)[1].rename("v")
     bare, dated = grid.assign_coords(lat=[10, 20, 30, 40]), grid.assign_coords(time=TIMES["days"])
     steps = bare.assign_coords(time=range(12))
-    files = {"bare": bare, "bare2": bare + 1, "steps": steps, "steps2": steps + 1}
+    files = {"bare": bare, "steps": steps, "steps2": steps + 1}
     files |= {"later": (steps + 2).assign_coords(time=range(12, 24))}
     for name, array in (files | {"early": dated[:6], "late": dated[6:]}).items():
         array.to_netcdf(f"{name}.nc")

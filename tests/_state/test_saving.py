@@ -1,5 +1,6 @@
 import datetime
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -62,9 +63,9 @@ def test_any_labels_survive(labels, path):
     whole = values.wmoments.state("time", weights=weights)
     fewest = int(isinstance(labels, pd.MultiIndex))  # empty levels have no dtype to keep
     for state in whole, whole.isel(star=0), whole.isel(star=slice(fewest)):
-        state.save(path)
+        state.save(path, overwrite=True)
         assert_same(xmoments.open_state(path), state)
-    whole.save(path)
+    whole.save(path, overwrite=True)
     both = [xmoments.open_state(path, chunks={}), whole]
     assert xmoments.merge(both, allow_repeats=True).count().equals(2 * whole.count())
 
@@ -124,8 +125,8 @@ def test_files_of_every_format_open_whole(name):
 def test_a_loaded_state_may_be_saved_over_its_file_and_a_lazy_one_not(path):
     state = series(X).wmoments.state()
     state.save(path)
-    (xmoments.open_state(path) + series(X).wmoments.state()).save(path)
-    lazy = xmoments.open_state(path, chunks={}) + series(X).wmoments.state()
+    (xmoments.open_state(path) + series(X + 1).wmoments.state()).save(path)
+    lazy = xmoments.open_state(path, chunks={}) + series(X + 2).wmoments.state()
     (link := path.with_stem("link")).symlink_to(path)
     for target in path, link:
         with pytest.raises(ValueError, match="still reads"):
@@ -148,7 +149,7 @@ def test_a_save_that_fails_leaves_the_old_state_and_nothing_else(path):
     series(X).wmoments.state().save(path)
     bad = series(X).chunk(2).wmoments.state([], weights=series([1, 1, -1, 1, 1]))
     with pytest.raises(ValueError, match="negative"):
-        bad.save(path)
+        bad.save(path, overwrite=True)
     assert xmoments.open_state(path).count() == 5
     assert list(path.parent.iterdir()) == [path]
 
@@ -177,7 +178,7 @@ def test_a_save_that_stops_at_any_step_leaves_a_whole_state(path, step, left_ove
         patch.setattr(os, "replace", stopping(os.replace))
         patch.setattr(shutil, "copymode", stopping(shutil.copymode))
         try:
-            new.save(path)
+            new.save(path, overwrite=True)
         except OSError:
             assert xmoments.open_state(frozen / path.name).count() in (5, 6)
             new.save(frozen / path.name)
@@ -225,9 +226,38 @@ def test_files_that_are_no_whole_state_say_so(tmp_path):
         xmoments.open_state(path)
     series(X).wmoments.state().save(path, overwrite=True)
     with netCDF4.Dataset(path, "a") as file:
-        file.xmoments_format = 3
-    with pytest.raises(ValueError, match="format 3, newer"):
+        file.xmoments_format = 4
+    with pytest.raises(ValueError, match="format 4, newer"):
         xmoments.open_state(path)
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(ValueError, match="cut off"):
         xmoments.open_state(path)
+
+
+@pytest.mark.parametrize("chunks", [None, "auto"])
+@pytest.mark.parametrize("cells", [(), (1,), (3, 2)])
+def test_a_changed_bit_in_a_file_is_an_error(tmp_path, cells, chunks):
+    values = xr.DataArray(np.broadcast_to(X, (*cells, 5)), dims=[*"ab"[: len(cells)], "time"])
+    state = values.wmoments.state("time")
+    state.save(path := tmp_path / "state.nc")
+    content, m2 = path.read_bytes(), state.to_dataset().data_m2.values.flat[0].tobytes()
+    places = [found.start() for found in re.finditer(re.escape(m2), content)]
+    assert places
+    for place in places:
+        changed = bytearray(content)
+        changed[place + 6] ^= 4
+        (copy := tmp_path / f"{place}.nc").write_bytes(changed)
+        with pytest.raises(ValueError, match=f"{place}.nc' is a damaged state"):
+            xmoments.open_state(copy, chunks).var().compute()
+
+
+@pytest.mark.parametrize("chunks", [None, "auto"])
+@pytest.mark.parametrize("dim", ["time", []])
+def test_a_changed_bit_in_a_store_is_an_error(tmp_path, dim, chunks):
+    series(X / 3).wmoments.state(dim).save(path := tmp_path / "state.zarr")
+    chunk = path / "data_pivot" / ("c" if dim else "c/0")
+    changed = bytearray(chunk.read_bytes())
+    changed[-6] ^= 4
+    chunk.write_bytes(changed)
+    with pytest.raises(ValueError, match="state.zarr' is a damaged state"):
+        xmoments.open_state(path, chunks).mean().compute()

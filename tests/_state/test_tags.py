@@ -44,7 +44,7 @@ def test_ten_thousand_tags_are_saved(tmp_path, name):
 
 def test_states_of_the_first_release_have_no_tags():
     files = sorted((Path(__file__).parent / "formats").glob("*1*.nc"))
-    files = [file for file in files if "record" not in file.name]
+    files = [file for file in files if not file.stem.endswith(("record", "table", "cut"))]
     assert files
     for old in map(xmoments.open_state, files):
         assert old.tags == set()

@@ -5,6 +5,9 @@ import multiprocessing
 import os
 import shutil
 import signal
+import subprocess
+import sys
+import threading
 from pathlib import Path
 from unittest import mock
 
@@ -15,7 +18,7 @@ from samples import noise, peak_of
 
 import xmoments
 from xmoments._state import saving
-from xmoments._storage import writing
+from xmoments._storage import locking, writing
 
 X = noise(star=3, time=40)[1].rename("v").assign_coords(time=xr.date_range("2000", periods=40))
 FORMATS = sorted((Path(__file__).parent / "formats").iterdir())
@@ -80,6 +83,7 @@ def test_add_to_drops_no_statistic(tmp_path):
 
 def add_nights(path, worker, barrier):
     states = [night(i) for i in range(worker, 40, 8)]
+    mock.patch("fcntl.flock").start()  # as between the machines of a cluster
     barrier.wait()
     for i, state in enumerate(states):
         if (worker, i) == (3, 2):  # with the lock held, and the new total written
@@ -109,7 +113,9 @@ def test_states_of_earlier_formats_take_new_data(old, tmp_path):
     (shutil.copytree if old.is_dir() else shutil.copy)(old, path)
     before = xmoments.open_state(old)
     more = xmoments.MomentState.from_dataset(before.to_dataset().copy(deep=True))
-    total = more.add_to(path, allow_repeats=bool(before.tags) or "record" in old.name)
+    total = more.add_to(
+        path, allow_repeats=before._summary.record.calls.size > 0 or bool(before.tags)
+    )
     assert xmoments.open_state(path).tags == before.tags
     xr.testing.assert_equal(total.count(keep_attrs=False), 2 * before.count(keep_attrs=False))
 
@@ -120,19 +126,50 @@ def test_a_saved_record_still_knows_its_labels_and_its_rows():
     days = table.assign_coords(row=xr.date_range("2000", periods=3)).rename(row="time")
     with pytest.raises(ValueError, match="time 2000-01-03"):
         saved + days.isel(time=[2]).wmoments.state()
-    with pytest.raises(ValueError, match="rows of"):
-        saved + xmoments.with_source(table.wmoments.state(), table)
-    assert (saved + table.wmoments.state()).count().v == 9
+    with pytest.raises(ValueError, match="rows with the same values"):
+        saved + table.wmoments.state()
+    assert (saved + (table + 1).wmoments.state()).count().v == 9
+
+
+def detections():
+    """The table that the saved states of tables were made from."""
+    i = np.arange(40)
+    columns = {"oid": 100 + i % 3, "band": np.where(i % 2, "g", "r"), "mag": 17 + i * i % 23 / 8}
+    return xr.Dataset({name: ("row", column) for name, column in columns.items()})
+
+
+@pytest.mark.parametrize("name", ["format1_table.nc", "format3.nc"])
+@pytest.mark.parametrize("chunks", [None, 7])
+def test_a_saved_state_still_refuses_its_table(name, chunks):
+    saved = xmoments.open_state(FORMATS[0].with_name(name))
+    table = detections().chunk(chunks) if chunks else detections()
+    xr.testing.assert_allclose(saved.var().mag, detections().groupby("oid").var(ddof=1).mag)
+    grown = xr.concat([table, table[["oid", "band"]].assign(mag=table.mag + 0.01)], "row")
+    for cells in [
+        table.wmoments.groupby("oid"),
+        table.mag.wmoments.groupby(table.oid),
+        grown.wmoments.groupby("oid"),
+    ]:
+        with pytest.raises(ValueError, match="counted twice"):
+            saved + cells.state()
+    other = table.assign(mag=table.mag + 0.01).wmoments.groupby("oid").state()
+    assert (saved + other).count().mag.sum() == 80
+
+
+def test_a_saved_cut_of_a_table_merges_with_the_rest():
+    saved = xmoments.open_state(FORMATS[0].with_name("format1_cut.nc"))
+    rest = xmoments.select(detections(), where="band==r", rows="row")
+    assert (saved + rest.wmoments.groupby("oid").state()).count().mag.sum() == 40
 
 
 def test_one_long_id_costs_no_more_than_its_own_length(tmp_path):
     def peak(length):
         ids = np.array([f"star {i}" for i in range(5000)] + ["x" * length], object)
         ones = xr.DataArray(np.ones(len(ids)), {"star": ids})
-        ones.wmoments.state([]).save(tmp_path / "night.nc")
+        ones.wmoments.state([]).save(tmp_path / "night.nc", overwrite=True)
 
         def update():
-            ones.wmoments.state([]).save(tmp_path / "total.nc")
+            ones.wmoments.state([]).save(tmp_path / "total.nc", overwrite=True)
             xmoments.open_state(tmp_path / "night.nc").add_to(tmp_path / "total.nc")
 
         return peak_of(update)
@@ -141,7 +178,7 @@ def test_one_long_id_costs_no_more_than_its_own_length(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["total.nc", "total.zarr"])
-def test_without_locks_the_second_of_two_updates_is_refused(name, tmp_path, monkeypatch):
+def test_an_update_that_another_program_has_overtaken_is_refused(name, tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "turn_at", lambda path: contextlib.nullcontext(False))
     first, second, third = (xr.DataArray([value]).wmoments.state() for value in (1.0, 2.0, 6.0))
     first.add_to(path := tmp_path / name)
@@ -150,7 +187,64 @@ def test_without_locks_the_second_of_two_updates_is_refused(name, tmp_path, monk
         second.add_to(path)
         return (third + xmoments.MomentState._of(saved))._summary
 
-    with pytest.raises(ValueError, match="no locks.*run this job again"):
+    with pytest.raises(ValueError, match="replaced.*meanwhile"):
         saving.update(path, overtaken)
     assert third.add_to(path).mean() == 3
     assert [own.name for own in tmp_path.iterdir()] == [name]
+
+
+@pytest.mark.parametrize("name", ["total.nc", "total.zarr"])
+def test_save_typed_for_add_to_wipes_out_no_total(tmp_path, name):
+    nights = [night(i) for i in range(3)]
+    total = xmoments.merge(nights[:2])
+    total.save(path := tmp_path / name)
+    for other in nights[2], nights[0], nights[0] + nights[2], xmoments.merge([night(0), night(1)]):
+        with pytest.raises(ValueError, match="doesn't descend from.*add_to.*overwrite=True"):
+            other.save(path)
+    xr.testing.assert_identical(xmoments.open_state(path).describe(), total.describe())
+    xmoments.merge(nights).save(path)
+    assert (xmoments.open_state(path).count() == 3).all()
+    nights[2].save(path, overwrite=True)
+    assert (xmoments.open_state(path).count() == 1).all()
+
+
+def test_what_the_first_release_put_in_is_not_wiped_out_either(tmp_path):
+    shutil.copy(FORMATS[0].with_name("format1.nc"), path := tmp_path / "total.nc")
+    old = xmoments.open_state(path)
+    tonight = xr.Dataset({"flux": (["star", "depth_bins"], [[1.0, 2], [3, 4]])}, old.count().coords)
+    tonight = tonight.wmoments.state([], weights=xr.ones_like(tonight.flux))
+    for _ in range(2):  # the second time, the record lists nothing but tonight
+        with pytest.raises(ValueError, match="doesn't descend from"):
+            tonight.save(path)
+        tonight.add_to(path, allow_repeats=True)
+
+
+HOLD = """
+import sys, xmoments
+with xmoments._storage.locking.turn_at(xmoments._storage.locking.Path(sys.argv[1])):
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_a_killed_job_blocks_nobody_even_before_its_parent_has_noticed(tmp_path):
+    words = [sys.executable, "-c", HOLD, path := tmp_path / "total.nc"]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        holder.kill()
+        assert (night(0).add_to(path).count() == 1).all()
+
+
+def test_only_a_job_on_this_machine_is_waited_for_without_end(tmp_path, monkeypatch):
+    monkeypatch.setattr(locking, "FOREIGN_SECONDS", 0.1)
+    path, lock = tmp_path / "total.nc", tmp_path / ".total.nc.lock"
+    lock.write_text("4242\nnode17\n")
+    with pytest.raises(TimeoutError, match=f"another machine.*delete '{lock}'"):
+        night(0).add_to(path)
+    lock.unlink()
+    words = [sys.executable, "-c", HOLD, path]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        threading.Timer(0.6, holder.stdin.close).start()
+        assert (night(0).add_to(path).count() == 1).all()
+        assert holder.stdin.closed

@@ -22,10 +22,10 @@ path = sys.argv[1]
 small, large = (xr.DataArray(v).wmoments.state() for v in ([1, 2, 3], [100, 200, 300, 400]))
 """
 SAVE_FOREVER = """
-small.save(path)
+small.save(path, overwrite=True)
 print(flush=True)
 for state in itertools.cycle([large, small]):
-    state.save(path)
+    state.save(path, overwrite=True)
 """
 
 
@@ -90,7 +90,7 @@ while sys.stdin.readline():
                 os.kill(child, signal.SIGKILL)
             parent.stdout.readline()
             whole_state(path)
-    series(X).wmoments.state().save(path)
+    series(X).wmoments.state().save(path, overwrite=True)
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -100,20 +100,20 @@ def test_ctrl_c_at_any_moment_does_not_harm_the_next_save(path, lazy):
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if {lazy}:
     large = xr.DataArray([100, 200, 300, 400]).chunk(2).wmoments.state()
-large.save(path)
+large.save(path, overwrite=True)
 start = time.perf_counter()
-large.save(path)
+large.save(path, overwrite=True)
 for delay in np.linspace(0, time.perf_counter() - start, 15):
     timer = threading.Timer(delay, os.kill, [os.getpid(), signal.SIGINT])
     try:
         timer.start()
-        large.save(path)
+        large.save(path, overwrite=True)
         time.sleep(2)  # an interrupt that lands in a finaliser is lost
     except KeyboardInterrupt:
         pass
     timer.join()
     assert xmoments.open_state(path).count() in (3, 4)
-    small.save(path)
+    small.save(path, overwrite=True)
     assert os.listdir(os.path.dirname(path)) == [os.path.basename(path)]
 """
     finishes(code, path)
@@ -126,7 +126,8 @@ from concurrent.futures import ThreadPoolExecutor
 def work(i):
     for _ in range(6):
         data = xr.DataArray(np.full((3, 4), i), {"star": list("abc")}, ["star", "time"])
-        (data.chunk(1) if i % 2 else data).wmoments.state("time").save(f"{path}/{i}.nc")
+        state = (data.chunk(1) if i % 2 else data).wmoments.state("time")
+        state.save(f"{path}/{i}.nc", overwrite=True)
         found = xmoments.open_state(f"{path}/{i}.nc", {} if i % 4 > 1 else None).mean().values
     return int(found[0])
 print(*ThreadPoolExecutor(8).map(work, range(8)))
@@ -171,13 +172,13 @@ def small_disk(tmp_path):
 @pytest.mark.parametrize("name", ["state.nc", "state.zarr"])
 def test_a_full_disk_is_named_and_the_old_file_is_whole(small_disk, name):
     code = """
-small.save(path)
+small.save(path, overwrite=True)
 data = xr.DataArray(np.random.default_rng(0).random((50_000, 5)))
 for given, filler in itertools.product([data, data.chunk(dim_0=9000)], [0, 10**6]):
     with contextlib.suppress(OSError), open(path + ".filler", "wb", buffering=0) as file:
         file.write(bytes(filler))
     try:
-        given.wmoments.state("dim_1").save(path)
+        given.wmoments.state("dim_1").save(path, overwrite=True)
     except OSError as error:
         print(error)
     os.remove(path + ".filler")
@@ -198,8 +199,8 @@ def test_no_file_is_open_when_it_is_replaced(tmp_path, monkeypatch):
         real(*paths)
 
     moves, total, new = [], tmp_path / "total.nc", tmp_path / "new.nc"
-    for path in total, new:
-        series(X).wmoments.state([]).save(path)
+    for shift, path in enumerate([total, new]):
+        series(X + shift).wmoments.state([]).save(path)
     monkeypatch.setattr(os, "replace", replace)
     words = ["merge", total, new, "--save-state", total, "--output", tmp_path / "out.nc"]
     cli([*map(str, words), "--overwrite"], standalone_mode=False)

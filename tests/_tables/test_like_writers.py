@@ -62,7 +62,8 @@ def test_parquet_equals_pandas_reading(tmp_path_factory, seed):
         "write_statistics": pick(rng, True, False),
         "use_dictionary": pick(rng, True, False),
     }
-    index = pick(rng, [], ["id"], ["id", "a"])
+    # pandas itself rounds long ids with gaps in an index.
+    index = pick(rng, [], ["id"], ["id", "a"] if written.a.notna().all() else [])
     (written.set_index(index) if index else written).to_parquet(path, **options)
     assert_same(path, pd.read_parquet(path).reset_index(drop=not index), rng)
 

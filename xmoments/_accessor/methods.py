@@ -361,7 +361,7 @@ class Statistics(Displayed, Generic[Labelled]):
         if not isinstance(grouping, Groups):
             require_no_ranks(stats, "windows are made by merging")
         parts = parts_for(stats) | ({SHAPE} if options.jackknife and has_tails(stats) else set())
-        return summarize(self._obj, grouping, dim, options, parts, stats)
+        return summarize(self._obj, grouping, dim, options, parts, stats)[0]
 
     def _facts(self) -> dict[str, str]:
         obj = self._obj
@@ -406,7 +406,7 @@ class Reductions(Statistics[Labelled]):
         names = statistics_named(stats, chosen)
         require_no_ranks(names, "a state is there to be merged")
         chosen.require(names)
-        summary = summarize(
+        summary, given = summarize(
             self._obj, self._grouping, dim, chosen, {SHAPE} | parts_for(names), None
         )
         summary.options.require(names)  # error bars may turn out only to weigh
@@ -414,7 +414,8 @@ class Reductions(Statistics[Labelled]):
             summary = self._with_years(summary)
         if tag is not None:
             summary = replace(summary, tags=frozenset(map(str, tags)))
-        return MomentState._of(replace(summary, record=call_of(self._obj, self._grouping, summary)))
+        record = call_of(self._obj, cast(Groups, self._grouping), summary, given)
+        return MomentState._of(replace(summary, record=record))
 
     def _with_years(self, summary: Summary) -> Summary:
         known = self._obj.variables if isinstance(self._obj, xr.Dataset) else self._obj.coords

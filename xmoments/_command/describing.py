@@ -34,7 +34,6 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
                 "a state of these rows would merge by position; label them with --index"
             )
         state = cells.state(dims, tag=job.tags or None, climatology=job.climatology, **inputs)
-        state = xmoments.with_source(state, opened.data, opened.sel, where=job.where)
         if not job.has_stderr:
             outputs.deliver_state(state)
             return

@@ -27,8 +27,6 @@ class NoiseSums(Part):
     """Fields s_ijk = Σ pⁱ vʲ dᵏ, with p = w / V1, v = noise², and d = value - mean."""
 
     inputs = ("noise",)
-    #: A reader that ignored these fields would give uncorrected moments.
-    format = 2
     exponents: tuple[tuple[int, int, int], ...]
 
     def __init__(self) -> None:

@@ -65,8 +65,6 @@ class Part:
     centres: str | None = None
     #: Those of its inputs that only change the weight.
     weighs: tuple[str, ...] = ()
-    #: The lowest format of saved states whose readers won't misread it.
-    format = 1
 
     def weigh(self, inputs: Inputs, weight: float) -> float:
         """Return a point's weight, given what it would be without this part."""

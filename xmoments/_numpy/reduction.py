@@ -161,7 +161,7 @@ def _may_hold_bad_points(family: Family, states: Floats, inputs: Mapping[str, Ar
     heaviest = states[family.fields.index("weight")].max(initial=0)
     if not heaviest < np.inf:  # which is how a kernel flags one
         return True
-    means = (row for name, row in zip(family.fields, states, strict=True) if name.endswith("pivot"))
+    means = (states[row] for row, name in enumerate(family.fields) if name.endswith("pivot"))
     largest = max(np.fmax.reduce(row, axis=None, initial=0) for row in means)
     is_suspect = largest > _SUSPECT_MEAN or heaviest > _SUSPECT_WEIGHT
     return is_suspect and any(map(has_unwritten, inputs.values()))

@@ -87,7 +87,6 @@ def open_archive(
                 require_known(
                     name, read_file(files[0].path, Wishes(group)).variables, "data variable"
                 )
-        uncut = set(files)
         files, masks = _selected(files, wanted, concat_dim)
         members = as_steps_in_time(files) if concat_dim is None else as_members(files, concat_dim)
         whole = joined(members)
@@ -98,28 +97,8 @@ def open_archive(
     data = _dataset(whole, chunks, hashlib.sha256(repr(recipe).encode()).hexdigest())
     if masks:
         data = select(data, {label: (sel or {})[label] for label in masks})
-    is_whole = uncut.issuperset(files) and not masks and concat_dim is None
-    data.encoding = {
-        "sources": [str(file.path) for file in files],
-        "source_sizes": _shares(files, whole) if is_whole else {},
-        "group": (group or "").strip("/"),
-        "missing": wishes.sentinels,
-        "sel": dict(sel or {}),
-    }
+    data.encoding = {"sources": [str(file.path) for file in files]}
     return data
-
-
-def _shares(files: Sequence[DataFile], whole: DataFile) -> dict[Hashable, list[int]]:
-    """Return the files' lengths along each dimension on which they lie end to end, in order."""
-    shares = {}
-    for dim, size in whole.sizes.items():
-        lengths = [file.sizes.get(dim, 0) for file in files]
-        if sum(lengths) == size and all(lengths):
-            first, *others = (file.indexes.get(dim) for file in files)
-            labels = whole.indexes.get(dim)
-            if not others or (first is not None and first.append(others).equals(labels)):
-                shares[dim] = lengths
-    return shares
 
 
 def _locations(paths: Paths) -> Iterator[Location]:

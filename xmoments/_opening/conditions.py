@@ -55,12 +55,9 @@ class Condition:
             return cls(masked[1], parts[2], _unquoted(parts[3]), bits)
         return cls(parts[1].strip(), parts[2], _unquoted(parts[3]))
 
-    @property
-    def subject(self) -> str:
-        return self.name if self.bits is None else f"{self.name}&{self.bits}"
-
     def __str__(self) -> str:
-        return f"{self.subject}{self.sign}{self.value}"
+        bits = "" if self.bits is None else f"&{self.bits}"
+        return f"{self.name}{bits}{self.sign}{self.value}"
 
     def in_zone(self, zone: Any) -> "Condition":
         """Return it for dates that are read by the clock of this zone."""
@@ -293,16 +290,6 @@ def _date_fields(text: str) -> list[int]:
     if not all(field in valid for field, valid in zip(fields[1:], _DATE_LIMITS, strict=False)):
         raise ValueError
     return fields
-
-
-def date_span(text: str) -> tuple[int, int]:
-    """Return where a year, a day or the like begins and stops, on a scale that keeps the order."""
-    year, *fields = _date_fields(text)
-    start, length = year, 1
-    for i, valid in enumerate(_DATE_LIMITS):
-        start = start * len(valid) + (fields[i] - valid.start if i < len(fields) else 0)
-        length *= 1 if i < len(fields) else len(valid)
-    return start, start + length
 
 
 def _dates(values: Array, text: str) -> tuple[Array, Any]:

@@ -10,7 +10,7 @@ import xarray as xr
 from xmoments._families.arithmetic import Integers
 from xmoments._xarray import climatology, times
 from xmoments._xarray.arrays import listed, taken
-from xmoments._xarray.attributes import agreed, are_equal
+from xmoments._xarray.attributes import agreed_but_for_spelling
 from xmoments._xarray.comparison import (
     agree,
     identical,
@@ -21,6 +21,7 @@ from xmoments._xarray.comparison import (
     snapped,
 )
 from xmoments._xarray.encoding import bounds_of
+from xmoments._xarray.units import are_same_units
 
 #: For each dimension that must move, where a side holds each joint label, or -1.
 Places = dict[Hashable, Integers]
@@ -41,7 +42,7 @@ def join(left: xr.Dataset, right: xr.Dataset) -> tuple[dict[Hashable, pd.Index],
                     raise ValueError(f"the lengths are {sizes}, with no labels to match them by")
                 continue
             units = [side[dim].attrs.get("units") for side in (left, right)]
-            if None not in units and not are_equal(*units):
+            if not are_same_units(*units):
                 raise ValueError(f"their labels are in different units, {listed(units)}")
             if a.dtype != b.dtype or not identical(a, b):
                 labels[dim], places[0][dim], places[1][dim] = _union(a, b)
@@ -133,7 +134,7 @@ def joint_coords(
         have = [side for side in sides if index_of(side, dim) is not None]
         if not have:
             continue
-        attrs = agreed(have[0][dim].attrs, have[-1][dim].attrs)
+        attrs = agreed_but_for_spelling(have[0][dim].attrs, have[-1][dim].attrs)
         if dim not in labels:
             indexed = have[0].xindexes.get_all_coords(dim) if dim in have[0].xindexes else [dim]
             own = have[0].drop_vars([name for name in have[0].coords if name not in indexed])
@@ -197,5 +198,5 @@ def _followed(
         return None
     either = held[0] | held[-1]
     values = values if either.all() else values.where(either)
-    attrs = agreed(variables[0].attrs, variables[-1].attrs)
+    attrs = agreed_but_for_spelling(variables[0].attrs, variables[-1].attrs)
     return xr.Variable(dims, values.data, attrs, variables[-1].encoding | variables[0].encoding)

@@ -13,8 +13,7 @@ import xarray as xr
 from xmoments._families.statistics import Request, parts_for
 from xmoments._state import saving, stored
 from xmoments._state.merging import merge_pair
-from xmoments._state.record.record import Record
-from xmoments._state.repeats import after_pooling, after_selecting
+from xmoments._state.repeats import after_pooling, after_selecting, through
 from xmoments._storage.stamps import stamp_of
 from xmoments._xarray.arrays import Dims, Labelled, listed
 from xmoments._xarray.display import Displayed, sizes_text
@@ -272,24 +271,13 @@ class MomentState(Displayed, Generic[Labelled]):
         """Return the state in memory. Keywords go to Dask."""
         import dask
 
-        return self._through(partial(dask.compute, **kwargs))
+        return self._of(through(self._summary, partial(dask.compute, **kwargs)))
 
     def persist(self, **kwargs: Any) -> Self:
         """Return the state computed, but still in chunks. Keywords go to Dask."""
         import dask
 
-        return self._through(partial(dask.persist, **kwargs))
-
-    def _through(self, run: Callable[..., Any]) -> Self:
-        """Run the graphs of the cells and of the digests of their rows together."""
-        data, record = self._data.copy(), self._summary.record
-        lazy = [variable for variable in data.variables.values() if variable.chunks is not None]
-        rows = record.rows if isinstance(record, Record) else None
-        digests, *arrays = run(rows and rows.digests, *(variable.data for variable in lazy))
-        for variable, array in zip(lazy, arrays, strict=True):
-            variable.data = array
-        record = replace(record, rows=replace(rows, digests=digests)) if rows else record
-        return self._of(replace(self._summary, data=data, record=record, reads=frozenset()))
+        return self._of(through(self._summary, partial(dask.persist, **kwargs)))
 
     def to_dataset(self) -> xr.Dataset:
         """Return the stored form, with one variable for each field.
@@ -314,9 +302,9 @@ class MomentState(Displayed, Generic[Labelled]):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole.
 
-        A path that has changed since this state was opened from it is refused. Unless ``overwrite``
-        is true, so is one whose extremes or χ² a merge has dropped since, and a file that is no
-        state. To update a saved state, use :meth:`add_to`.
+        Unless ``overwrite`` is true, a file that exists is replaced only if it holds a state that
+        this one descends from, with no statistic that this one lacks. To update a saved state, use
+        :meth:`add_to`.
         """
         # What it has itself written there is no change that a later save could lose.
         self.__dict__["_summary"] = saving.save(self._summary, path, overwrite)

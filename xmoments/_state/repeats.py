@@ -1,7 +1,8 @@
 """Keeps a state's record in step with its cells, and refuses a merge that counts points twice."""
 
 import os
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,36 +10,90 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._state.labels import Places, moved
-from xmoments._state.record.overlap import overlap
-from xmoments._state.record.record import Call, Record, cell_keys
+from xmoments._state.record.given import marks_for
+from xmoments._state.record.marks import Marks
+from xmoments._state.record.overlap import Overlap, overlap
+from xmoments._state.record.record import UNKNOWN, Call, Record, cell_keys
 from xmoments._xarray.arrays import FIELD, Either, listed
-from xmoments._xarray.groupings.groups import Grouping, Groups
+from xmoments._xarray.groupings.groups import Groups, Unlabelled
+from xmoments._xarray.reducing import Given
 from xmoments._xarray.summary import Summary
 from xmoments._xarray.times import are_dates
 
 _ALLOW = "allow_repeats=True or --allow-repeats"
+_KEPT_BYTES = 2**28
 
 
-def call_of(obj: Either, grouping: Grouping, summary: Summary) -> Call:
-    """Note what a call has reduced, without looking at it yet."""
+def call_of(obj: Either, groups: Groups, summary: Summary, given: Given) -> Call:
+    """Note what a call has reduced. Its data is marked only if its labels can't show a repeat."""
     coords = obj.coords.variables
     dims = [dim for origin in summary.origins for dim in origin.over]
     reduced = {d: coords[d] if d in coords and coords[d].dims == (d,) else None for d in dims}
     scalars = {n: v for n, v in coords.items() if not v.dims and "grid_mapping_name" not in v.attrs}
-    groups = tuple(result.name for result in grouping.results if isinstance(grouping, Groups))  # type: ignore[attr-defined]
+    names = tuple(result.name for result in groups.results)
     is_dated = not dims and any(map(are_dates, obj.indexes.values()))
     number = int.from_bytes(os.urandom(8), signed=True)
-    return Call(number, reduced, scalars, groups, grouping.used, is_dated, summary.tags)
+    call = Call(number, reduced, scalars, names, groups.used, is_dated, summary.tags, Marks())
+    if call.is_known_by_labels:
+        return call
+    labels = {name: coord for name, coord in coords.items() if name not in given.names}
+    # If every point was used, the weights and error bars needn't be read again.
+    size = sum(values.data.size for values in given.values.values())
+    inputs = {} if not summary.is_lazy and total_count(summary) == size else given.inputs
+    table = marks_for(number, given.values, inputs, labels, groups, set(dims))
+    return call._replace(marks=Marks.of(table))
 
 
-def after_pooling(summary: Summary, dims: Iterable[Hashable]) -> Record:
+def total_count(summary: Summary) -> float:
+    """Return the number of points in all cells and variables."""
+    row = summary.family.fields.index("count")
+    return sum(float(states.data[row].sum()) for states in summary.variables())
+
+
+def after_pooling(summary: Summary, dims: Sequence[Hashable]) -> Record:
     record, cells = Record.of(summary.record), summary.cells
     held = None if summary.is_lazy else _held(summary)
     for dim in dims if len(record) else ():
         record = record.pooled(
             cells, dim, slice(None) if held is None else _along(held, dim, cells.sizes[dim])
         )
-    return record
+    if not len(record) or record.marks or UNKNOWN not in record.axes_of(int(record.reduced[-1])):
+        return record
+    # Labels no longer tell, and the data is gone. The cells' means stand in for it, rounded so
+    # that the order of their sums doesn't show.
+    means, (count, mean) = {}, map(summary.family.fields.index, ("count", "pivot"))
+    for origin, states in zip(summary.origins, summary.variables(), strict=True):
+        known = np.where(states.data[count] > 0, states.data[mean].clip(-1e38, 1e38), np.nan)
+        means[origin.name] = Unlabelled(states.dims[1:], known.astype(np.float32))
+    table = marks_for(int(record.calls[-1]), means, {}, cells.coords.variables, Groups(), set(dims))
+    return replace(record, marks=Marks.of(table))
+
+
+def through(summary: Summary, run: Callable[..., Any]) -> Summary:
+    """Compute or persist the cells and the marks together, so that the data is read once."""
+    data, record = summary.data.copy(), summary.record
+    lazy = [variable for variable in data.variables.values() if variable.chunks is not None]
+    pending = record.marks.pending if record is not None else ()
+    arrays = run(*(variable.data for variable in lazy), *pending)
+    for variable, array in zip(lazy, arrays, strict=False):
+        variable.data = array
+    if pending:
+        record = Record.of(record)
+        record = replace(record, marks=Marks.of(record.marks.table, *arrays[len(lazy) :]))
+    return replace(summary, data=data, record=record, reads=frozenset())
+
+
+def _with_marks_known(summary: Summary) -> Summary:
+    """Compute lazy marks. A state of modest size is kept from the same read."""
+    import dask
+
+    if not summary.record.marks.pending:
+        return summary
+    if summary.data.nbytes <= _KEPT_BYTES:
+        summary = through(summary, dask.persist)
+    marks = summary.record.marks
+    known = Marks.of(marks.table, *dask.compute(*marks.pending))
+    return replace(summary, record=replace(summary.record, marks=known))
 
 
 def after_selecting(summary: Summary, places: dict[Hashable, xr.Variable]) -> Record:
@@ -51,58 +106,31 @@ def after_selecting(summary: Summary, places: dict[Hashable, xr.Variable]) -> Re
     return record
 
 
-def joint_record(
-    sides: Sequence[Summary], joint: Summary, places: Sequence[Places], allow_repeats: bool
-) -> Record:
-    """Return the record of two states, which lie at these places of the joint one."""
-    records = [Record.of(side.record) for side in sides]
-    if not allow_repeats:
-        _require_no_repeats(sides, records, joint, places)
-    if not any(map(len, records)):
-        return Record()
-    # An entry without a set of cells is in all that its state holds, which may now become more.
-    held = [None if side.is_lazy else _held(side) for side in sides]
-    for dim in _labelled(joint):
-        size = joint.data.sizes[dim]
-        ours = [
-            _at_places(own, side, at, dim, size)
-            for own, side, at in zip(held, sides, places, strict=True)
-        ]
-        for i, own in enumerate(ours):
-            if len(records[i]) and (ours[1 - i] & ~own).any():
-                axis, keys = cell_keys(joint.data, dim)
-                records[i] = records[i].covering(axis, keys._replace(values=keys.values[own]))
-    return records[0].before(records[1])
-
-
-def _require_no_repeats(
-    sides: Sequence[Summary], records: Sequence[Record], joint: Summary, places: Sequence[Places]
-) -> None:
+def checked(
+    left: Summary, right: Summary, joint: xr.Dataset, places: Sequence[Places], allow_repeats: bool
+) -> list[Summary]:
+    """Return two states, at these places of the joint labels, unless they share points."""
+    record = Record.of(left.record)
+    sides = [
+        replace(left, record=record),
+        replace(right, record=Record.of(right.record).spelt_like(record)),
+    ]
+    if allow_repeats:
+        return sides
     files = dict.fromkeys(str(stamp.path) for side in sides for stamp in side.opened)
     which = f"the states, from {listed(files, 4)}, both" if files else "both states"
-    if shared := sides[0].tags & sides[1].tags:
+    if shared := left.tags & right.tags:
         raise ValueError(
             f"{which} hold {listed(sorted(shared), 3)}, which would be counted twice; if that is "
             f"meant, merge with {_ALLOW}"
         )
-    if overlap(records[0], records[1], {}) is None:
-        return
-    # Tiles of one period are told apart by their labels. Only after that may lazy counts be needed.
-    found = None
-    for counts in False, True:
-        pairs = zip(_held(sides[0], counts), _held(sides[1], counts, sides[0]), strict=True)
-        both = [moved(a, places[0], False) * moved(b, places[1], False) != 0 for a, b in pairs]
-        if not any(own.any() for own in both):
-            return
-        cells = {}
-        for dim in _labelled(joint):
-            axis, keys = cell_keys(joint.data, dim)
-            cells[axis] = np.unique(keys.values[_along(both, dim, len(keys.values))])
-        if (found := overlap(records[0], records[1], cells)) is None:
-            return
-        if found.is_certain:
-            break
-    assert found is not None
+    # Tiles of one period are told apart by their labels. Only after that is anything computed.
+    found = overlap(sides[0].record, sides[1].record, {}) and _in_cells(sides, joint, places, False)
+    if found and not found.is_certain:
+        sides = list(map(_with_marks_known, sides))
+        found = _in_cells(sides, joint, places, False) and _in_cells(sides, joint, places, True)
+    if not found:
+        return sides
     tagging = "If it is other data, give each state its own tag= or --tag. "
     raise ValueError(
         f"{which} hold {found.what}, which would be counted twice. "
@@ -110,9 +138,44 @@ def _require_no_repeats(
     )
 
 
-def _labelled(summary: Summary) -> list[Hashable]:
+def _in_cells(
+    sides: Sequence[Summary], joint: xr.Dataset, places: Sequence[Places], counts: bool
+) -> Overlap | None:
+    """Look for repeats in the cells that both have, or with `counts` that hold points of both."""
+    pairs = zip(_held(sides[0], counts), _held(sides[1], counts, sides[0]), strict=True)
+    both = [moved(a, places[0], False) * moved(b, places[1], False) != 0 for a, b in pairs]
+    if not any(own.any() for own in both):
+        return None
+    cells = {}
+    for dim in _labelled(sides[0], joint):
+        axis, keys = cell_keys(joint, dim)
+        cells[axis] = np.unique(keys.values[_along(both, dim, len(keys.values))])
+    return overlap(sides[0].record, sides[1].record, cells)
+
+
+def joint_record(sides: Sequence[Summary], joint: xr.Dataset, places: Sequence[Places]) -> Record:
+    """Return the record of two states that have been `checked`."""
+    records = [side.record for side in sides]
+    if not any(map(len, records)):
+        return Record()
+    # An entry without a set of cells is in all that its state holds, which may now become more.
+    held = [None if side.is_lazy else _held(side) for side in sides]
+    for dim in _labelled(sides[0], joint):
+        size = joint.sizes[dim]
+        ours = [
+            _at_places(own, side, at, dim, size)
+            for own, side, at in zip(held, sides, places, strict=True)
+        ]
+        for i, own in enumerate(ours):
+            if len(records[i]) and (ours[1 - i] & ~own).any():
+                axis, keys = cell_keys(joint, dim)
+                records[i] = records[i].covering(axis, keys._replace(values=keys.values[own]))
+    return records[0].before(records[1])
+
+
+def _labelled(summary: Summary, joint: xr.Dataset) -> list[Hashable]:
     dims = (dim for variable in summary.variables() for dim in variable.dims[1:])
-    return [dim for dim in dict.fromkeys(dims) if dim in summary.data.coords]
+    return [dim for dim in dict.fromkeys(dims) if dim in joint.coords]
 
 
 def _held(summary: Summary, counts: bool = True, like: Summary | None = None) -> list[xr.Variable]:

@@ -4,13 +4,18 @@ import contextlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xmoments._families.statistics import NAMED, parts_for
 from xmoments._state import stored
+from xmoments._state.checksums import require_sound_scalars, with_checksums
+from xmoments._state.record.record import Record
+from xmoments._state.repeats import total_count
 from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import turn_at
 from xmoments._storage.reading import absent_chunks, open_raw
@@ -22,6 +27,10 @@ from xmoments._xarray.summary import Summary
 #: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
 _EVERY_CHUNK = "xmoments_every_chunk"
 _ATTEMPTS = 100
+_OTHER_DATA = (
+    "{} holds a state that this one doesn't descend from, so saving would lose it; use add_to to "
+    "add to it, or pass overwrite=True to replace it"
+)
 
 
 def save(summary: Summary, path: str | os.PathLike[str], overwrite: bool) -> Summary:
@@ -36,20 +45,36 @@ def save(summary: Summary, path: str | os.PathLike[str], overwrite: bool) -> Sum
         )
     ours = {stamp for stamp in summary.opened if stamp.path in places}
     with replacing(spelt) as draft:
-        if (now := _whereabouts(target)) and ours - {now}:
-            raise ValueError(
-                f"{name} has changed since this state was opened from there, and saving would lose "
-                "that change; add the new data with add_to"
-            )
-        if now and not overwrite and _holds_other_data(now.path):
-            raise ValueError(
-                f"{name} exists and is no state, so saving would lose it; save elsewhere, or pass "
-                "overwrite=True"
-            )
-        if now and ours and not overwrite:
-            require_nothing_lost(load(spelt, {}), summary, path, ", or pass overwrite=True")
+        now, copied = _whereabouts(target), None
+        if now and not overwrite and not _is_empty(now.path):
+            saved = _replaceable(summary, spelt, now, ours)
+            copied = None if now in ours else saved
         written = _write(summary, draft, target)
-    return replace(summary, opened=summary.opened - ours | {written}) if ours else summary
+        # A record doesn't list what the first release had put in, but the counts show it.
+        if copied and total_count(load(draft, "auto")) < total_count(copied):
+            raise ValueError(_OTHER_DATA.format(name))
+    return replace(summary, opened=summary.opened - ours | {written})
+
+
+def _replaceable(summary: Summary, path: Path, now: Stamp, ours: set[Stamp]) -> Summary:
+    """Return the state at a path, unless it holds something that this one lacks."""
+    name = repr(str(path))
+    if ours - {now}:
+        raise ValueError(
+            f"{name} has changed since this state was opened from there, and saving would lose "
+            "that change; add the new data with add_to"
+        )
+    if _holds_other_data(now.path):
+        raise ValueError(
+            f"{name} exists and is no state, so saving would lose it; save elsewhere, or pass "
+            "overwrite=True"
+        )
+    saved = load(path, "auto")
+    calls = Record.of(saved.record).calls
+    if not ours and not (len(calls) and np.isin(calls, Record.of(summary.record).calls).all()):
+        raise ValueError(_OTHER_DATA.format(name))
+    require_nothing_lost(saved, summary, path, ", or pass overwrite=True")
+    return saved
 
 
 def update(path: str | os.PathLike[str], change: Callable[[Summary | None], Summary]) -> Summary:
@@ -84,7 +109,8 @@ def require_nothing_lost(
 
 def _write(summary: Summary, draft: Path, target: Path) -> Stamp:
     """Return the stamp that the draft will have in its place."""
-    write(stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1}), draft)
+    dataset = stored.to_dataset(summary).assign_attrs({_EVERY_CHUNK: 1})
+    write(with_checksums(dataset, draft.suffix), draft)
     stamp = stamp_of(draft)
     assert stamp is not None
     return stamp._replace(path=target)
@@ -99,7 +125,7 @@ def _holds_other_data(path: Path) -> bool:
         with open_raw(path) as dataset:
             return "xmoments_format" not in dataset.attrs
     except (OSError, ValueError):
-        return not _is_empty(path)
+        return True
 
 
 def load(path: str | os.PathLike[str], chunks: Any) -> Summary:
@@ -135,24 +161,45 @@ def _read(source: Path, name: str, chunks: Any, stamp: Stamp | None) -> Summary:
     try:
         if source.is_dir() and _EVERY_CHUNK in dataset.attrs and (absent := absent_chunks(source)):
             raise ValueError(f"{name} is a state with parts missing: chunks of {listed(absent, 3)}")
+        require_sound_scalars(dataset)
         if chunks is not None:
             # Dask can't size chunks of text, which are labels and are needed anyway.
-            texts = {k: v.load() for k, v in dataset.variables.items() if v.dtype == object}
-            dataset.close()
-            dataset = _all_lazy(open_raw(source, chunks, list(texts)))
-            dataset.update(texts)
+            texts = [key for key, own in dataset.variables.items() if own.dtype == object]
+            with open_raw(source, chunks, texts) as chunked:
+                lengths = {key: own.chunks for key, own in chunked.data_vars.variables.items()}
+            dataset = _lazy(dataset, lengths, name, stamp)
         return stored.from_dataset(dataset, name, stamp)
-    except (RuntimeError, OSError) as error:  # what a reader raises for a chunk it can't decode
+    except (RuntimeError, OSError, ValueError) as error:  # as for a chunk that can't be decoded
+        if str(error).startswith(name):
+            raise
         raise ValueError(f"{name} is a damaged state: {error}") from error
     finally:
         dataset.close()
 
 
-def _all_lazy(dataset: xr.Dataset) -> xr.Dataset:
-    """xarray chunks no scalars, which are all that the state of a whole array has."""
+def _lazy(
+    dataset: xr.Dataset, chunks: dict[Any, Any], name: str, stamp: Stamp | None
+) -> xr.Dataset:
+    """Chunk the numbers, scalars too, and name the file if reading one of their blocks fails."""
     import dask.array as da
 
-    for array in dataset.data_vars.values():
-        if not array.ndim and array.dtype.kind == "f":
-            array.variable.data = da.from_array(array.values)
+    for key, variable in dataset.data_vars.variables.items():
+        if key not in chunks or not variable.size:
+            variable.load()
+            continue
+        variable.data = da.from_array(
+            variable.copy(deep=False) if variable.ndim else variable.values,
+            chunks[key] or (),
+            name=f"wmoments-stored-{da.core.tokenize(stamp, key, chunks[key])}",
+            asarray=False,
+            getitem=partial(_block, name),
+            meta=np.empty((0,) * variable.ndim, variable.dtype),
+        )
     return dataset
+
+
+def _block(name: str, variable: xr.Variable, key: Any, *_: Any, **__: Any) -> Any:
+    try:
+        return np.asarray(variable[key])
+    except (RuntimeError, OSError, ValueError) as error:
+        raise ValueError(f"{name} is a damaged state, or has been replaced: {error}") from error

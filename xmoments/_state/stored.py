@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Floats
+from xmoments._families.error_bars import NOISE
 from xmoments._families.family import PARTS, Family, family_of
 from xmoments._state import columns
 from xmoments._state.json_values import from_json, to_json
@@ -21,7 +22,7 @@ from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, liste
 from xmoments._xarray.options import Options
 from xmoments._xarray.summary import Origin, Summary, in_slots
 
-FORMAT = max(part.format for part in PARTS.values())
+FORMAT = 3
 #: The parts of a state whose manifest lists none.
 _MOMENTS = ("weights", "spread", "shape")
 _SETTINGS = ("weight_kind", "skipna", "min_count", "keep_attrs")
@@ -88,11 +89,13 @@ def to_dataset(summary: Summary) -> xr.Dataset:
     }
     if len(record := Record.of(summary.record)):
         manifest["record"] = record_to_json(record)
-    if record.rows.names:
-        manifest["digests"] = name = table.new_name("xmoments_digests")
-        fields[name] = ([table.new_name("xmoments_digest")], record.rows.digests)
+    if record.marks:
+        manifest["marks"] = name = table.new_name("xmoments_marks")
+        tables = [own for own in (record.marks.table, *record.marks.pending) if len(own)]
+        dims = table.new_name("xmoments_mark"), table.new_name("xmoments_column")
+        fields[name] = (list(dims), regular(np.concatenate(tables)))
     attrs = {
-        "xmoments_format": max(part.format for part in family.parts),
+        "xmoments_format": FORMAT,
         "xmoments_state": json.dumps(manifest),
     }
     return xr.Dataset(fields, table.variables, attrs)
@@ -119,7 +122,7 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
         options = Options(inputs, **{key: manifest[key] for key in _SETTINGS})
         parts = [PARTS[part] for part in manifest.get("parts", _MOMENTS) if part in PARTS]
         family, attrs = family_of(frozenset(parts)), from_json(manifest["attrs"])
-        if version != max(part.format for part in family.parts):
+        if version < 3 and version != (2 if NOISE in family.parts else 1):  # type: ignore[operator]
             raise KeyError(f"the parts of format {version}")
         fields = [
             [stored.variables[f"{entry['prefix']}_{field}"] for field in family.fields]
@@ -142,8 +145,9 @@ def from_dataset(stored: xr.Dataset, name: str, stamp: Stamp | None) -> Summary:
 def _read_record(manifest: dict[str, Any], stored: xr.Dataset) -> Record:
     if "record" not in manifest:
         return Record()
-    digests: Any = stored.variables[manifest["digests"]].values if "digests" in manifest else []
-    return record_from_json(manifest["record"], np.asarray(digests, np.int64))
+    name = manifest.get("marks", manifest.get("digests"))
+    marks: Any = [] if name is None else stored.variables[name].values
+    return record_from_json(manifest["record"], np.asarray(marks, np.int64))
 
 
 def _unit(text: str | None) -> Any:

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from xmoments._storage.interrupts import uninterrupted
 from xmoments._storage.locking import hidden_name, turn_at
 from xmoments._storage.netcdf_datasets import chosen_scheduler, close_readers, write_netcdf
 from xmoments._storage.reading import absent_chunks, is_zarr, require_extra
-from xmoments._storage.stamps import Stamp, stamp_of
+from xmoments._storage.stamps import stamp_of
 
 _NO_ROOM = {
     errno.ENOSPC: "The disk is full",
@@ -54,22 +53,26 @@ def require_replaceable(path: Path, others: tuple[str, ...] = ()) -> None:
 def replacing(path: Path, others: tuple[str, ...] = ()) -> Iterator[Path]:
     """Yield a path to write to, which replaces `path` if the block ends without an error.
 
-    Whoever else replaces that path waits meanwhile, so the block may read it and add to it. On a
-    file system without locks, the one who finishes second gets an error instead.
+    Whoever else replaces that path waits meanwhile, so the block may read it and add to it.
     """
     require_replaceable(path, others)
     target = path.resolve()
     with turn_at(target) as alone:
         if alone:
             _remove_old_drafts(target)
-        move_in = _move_in if alone else partial(_move_in_if_still, stamp_of(target))
+        before = stamp_of(target)
         folders: list[Path] = []
         try:
             uninterrupted(lambda: folders.append(_draft_folder(path)))
             draft = folders[0] / f"draft{path.suffix}"
             yield draft
             _flush(draft)
-            uninterrupted(move_in, draft, target)
+            if stamp_of(target) != before:  # by a program that takes no turns
+                raise ValueError(
+                    f"another job has replaced {str(target)!r} meanwhile, so nothing was written; "
+                    "run this one again"
+                )
+            uninterrupted(_move_in, draft, target)
         except (OSError, RuntimeError) as error:
             if (code := _lack_of_room(error, folders)) is None:
                 raise
@@ -124,25 +127,6 @@ def _move_in(draft: Path, target: Path) -> None:
     else:
         close_readers(draft, target)
         os.replace(draft, target)
-
-
-def _move_in_if_still(before: Stamp | None, draft: Path, target: Path) -> None:
-    """Making a folder is atomic on every file system, so it can guard this one short step."""
-    claim = target.with_name(hidden_name(target) + ".moving")
-    refusal = (
-        f"another job has replaced {str(target)!r} meanwhile, and this file system has no locks to "
-        "wait on. Nothing was written; run this job again"
-    )
-    try:
-        claim.mkdir()
-    except FileExistsError:
-        raise ValueError(f"{refusal}. If no other is running, remove {str(claim)!r}") from None
-    try:
-        if stamp_of(target) != before:
-            raise ValueError(refusal)
-        _move_in(draft, target)
-    finally:
-        claim.rmdir()
 
 
 def _flush(draft: Path) -> None:

@@ -95,8 +95,6 @@ def open_table(
     files = [file for file in files if any(piece.rows for piece in file.pieces)]
     data.encoding = {
         "sources": [str(file.path) for file in files],
-        "source_sizes": table.sizes_of(files),
-        "group": nested,
         "lists": [name for name, column in table.columns.items() if column.in_list],
     }
     return data

@@ -74,14 +74,6 @@ class Table:
             return int(self.sizes[i].sum())
         return self.pieces[i].rows
 
-    def sizes_of(self, files: Sequence[TableFile]) -> dict[str, list[int]]:
-        """Return how many values each file gives, along the dimension that holds them."""
-        sizes = dict.fromkeys((file.path for file in files), 0)
-        for i, piece in enumerate(self.pieces):
-            if piece.rows:
-                sizes[piece.path] += self._length(i)
-        return {"row" if self.sizes is None or self.exploded else "sample": list(sizes.values())}
-
     def part(self, kept: Sequence[int]) -> "Table":
         """Return the table with only these of its pieces."""
         sizes = self.sizes and [self.sizes[i] for i in kept]

@@ -51,7 +51,7 @@ def _counted_once(areas: Floats, lats: Array, lons: Array) -> Floats:
     _, copies = nearest(points, _MOST_COPIES + 1)
 
     # The innermost copy comes first, and of those alike the earliest. The last rank is for none.
-    depth = np.minimum(depths, _RIM).sum(0).flat[cells]
+    depth = np.ravel(np.minimum(depths, _RIM).sum(0))[cells]
     ranks = np.append(np.argsort(np.argsort(-depth, kind="stable")), len(cells))
     is_outer = (ranks[copies].min(1) < ranks[:-1]) & (copies[:, -1] == len(cells))
     once = areas.copy()

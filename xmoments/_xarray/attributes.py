@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmoments._families.statistics import Statistic
-from xmoments._xarray.units import difference_of, parsed_like
+from xmoments._xarray.units import are_same_units, difference_of, parsed_like
 
 Attrs = dict[Any, Any]
 
@@ -98,6 +98,13 @@ def agreed(first: Attrs, second: Attrs) -> Attrs:
         key for key in first.keys() & second.keys() if not are_equal(first[key], second[key])
     }
     return {key: value for key, value in (first | second).items() if key not in differing}
+
+
+def agreed_but_for_spelling(first: Attrs, second: Attrs) -> Attrs:
+    """Return the same, but keep the first's units if the second only spells them otherwise."""
+    if "units" in first and are_same_units(first["units"], second.get("units")):
+        second = second | {"units": first["units"]}
+    return agreed(first, second)
 
 
 def are_equal(first: Any, second: Any) -> bool:

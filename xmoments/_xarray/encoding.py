@@ -127,7 +127,8 @@ def _reads_back(variable: xr.Variable, encoding: dict[str, Any]) -> bool:
         kept = stored.attrs["units"][:3] == encoding["units"].strip().lower()[:3]
         if not kept or ours is None:
             return False
-        return all(np.array_equal(*times.in_one_form([dates, back])) for back in (theirs, ours))
+        dates, *read = times.in_one_form([dates, theirs, ours])
+        return all(np.array_equal(dates, back) for back in read)
     except (ValueError, TypeError, OverflowError, KeyError):
         return False
 

@@ -61,8 +61,10 @@ def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.Data
     if role == "other":
         array = times.without_time_zone(array)
         attrs = array.attrs | {"units": units_of_other(array, argument)}
-    elif role == "weights":
-        attrs = {"units": units_of_weights(array, argument)}
+    elif role == "weights" and (units := units_of_weights(array, argument)) != array.attrs.get(
+        "units"
+    ):
+        attrs = {"units": units}
     data = split_units(cleaned(array.variable, array.name))[0]
     is_dated = role == "other" and data.dtype.kind in "MO"
     if not is_dated:
@@ -73,7 +75,7 @@ def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.Data
             f"{listed(reduced)}; the data is on {listed(obj.dims)}. Is a name misspelt?"
         )
 
-    if role != "other":
+    if role != "other" and not set(array.dims) <= set(obj.dims):
         _require_one_grid(role, array, obj)
 
     repeated: list[Hashable] = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from xmoments._xarray.arrays import (
 from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.attributes import Attrs, axis_of, direction_of, title_of
 from xmoments._xarray.encoding import PERIODS, WINDOWS, Reach, forget_storage, grid_variables
-from xmoments._xarray.groupings.groups import Grouping, Groups, Unlabelled
+from xmoments._xarray.groupings.groups import Grouping, Groups, NamedArrays, Unlabelled
 from xmoments._xarray.groupings.windows import Windows
 from xmoments._xarray.inputs import ERROR_BARS, as_given, error_bars, name_of, resolved
 from xmoments._xarray.names import dims_named
@@ -36,6 +36,15 @@ Variables = dict[Hashable, xr.Variable]
 Companions = Mapping[str, xr.DataArray]
 
 
+class Given(NamedTuple):
+    """The arrays that a call has reduced."""
+
+    values: Mapping[Hashable, Unlabelled]
+    inputs: NamedArrays
+    #: Of the inputs that were given by name.
+    names: set[Hashable]
+
+
 def summarize(
     obj: Either,
     grouping: Grouping,
@@ -43,7 +52,7 @@ def summarize(
     options: Options,
     parts: Iterable[Part],
     stats: tuple[str, ...] | None,
-) -> Summary:
+) -> tuple[Summary, Given]:
     """Reduce every variable that should be: to statistics, or without any to the parts' states."""
     require_known_sizes(obj)
     parts = frozenset(parts).union(*(INPUTS[role] for role in options.inputs))
@@ -58,12 +67,12 @@ def summarize(
 
     # CF has no cell method for points picked by a label, as the Januaries of many years are.
     cf_names = standard_names(obj, reduced) | dict.fromkeys(grouping.dims)
-    results, origins = [], []
+    results, origins, values = [], [], {}
     for name, variable in chosen.items():
         data, unit = split_units(cleaned(variable, name))
         over = tuple(dim for dim in variable.dims if dim in reduced)
-        values = {"values": Unlabelled(variable.dims, data)}
-        results.append(grouping.apply(values | inputs, over, request))
+        values[name] = Unlabelled(variable.dims, data)
+        results.append(grouping.apply({"values": values[name]} | inputs, over, request))
         origin = Origin(name, _attrs_of(variable), unit, {dim: cf_names[dim] for dim in over})
         if "weights" in companions:
             origin = replace(origin, weight_units=companions["weights"].attrs.get("units"))
@@ -83,11 +92,11 @@ def summarize(
         request.family.of_states,
         replace(options, inputs=dict.fromkeys(roles), floor=0.0),
     )
+    given = Given(values, inputs, {name_of(array, obj) for array in options.inputs.values()})
     if stats:
-        return _of_estimates(summary, results, passed, grouping)
-    return _of_states(
-        summary, results, grid_variables(obj, chosen.values(), summary.data), grouping
-    )
+        return _of_estimates(summary, results, passed, grouping), given
+    grid = grid_variables(obj, chosen.values(), summary.data)
+    return _of_states(summary, results, grid, grouping), given
 
 
 def _dims_to_reduce(

@@ -78,6 +78,19 @@ def parsed_like(unit: Any, text: str | None, role: str) -> Any:
         raise ValueError(f"pint can't read {text!r}, the units of {role}: {error}") from None
 
 
+def are_same_units(first: object, second: object) -> bool:
+    """Tell whether two spellings mean one unit to UDUNITS. One that isn't stated matches any."""
+    if first is None or second is None or str(first).strip() == str(second).strip():
+        return True
+    import cf_units
+
+    try:
+        with cf_units.suppress_errors():
+            return bool(cf_units.Unit(str(first)) == cf_units.Unit(str(second)))
+    except ValueError:
+        return False
+
+
 def differ_by_prefix(first: Any, second: Any) -> bool:
     """Tell whether two `units` attributes plainly differ in scale, as mJy and Jy do."""
     if not (isinstance(first, str) and isinstance(second, str)):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cftime
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xmoments._families.arithmetic import Integers
 from xmoments._xarray import times
@@ -89,6 +90,12 @@ def only_count(keys: Keys) -> bool:
     first = keys.values[:1].tolist()
     is_counter = first in ([0], [1]) and bool((np.diff(keys.values) == 1).all())
     return keys.kind.startswith("number") and is_counter
+
+
+def counts_steps(labels: xr.Variable) -> bool:
+    """Tell whether labels may be cut from such a counter, wherever they begin."""
+    is_bare = labels.dtype.kind in "iuf" and "units" not in labels.attrs
+    return is_bare and bool((np.diff(labels.values) == 1).all())
 
 
 def shown(key: int, kind: str, texts: Mapping[int, str]) -> str:

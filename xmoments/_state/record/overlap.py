@@ -1,18 +1,13 @@
 """Finds points that two records have in common, and says which they are."""
 
-import json
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmoments._families.arithmetic import Array, Integers
 from xmoments._state.record.keys import shown
 from xmoments._state.record.record import Axis, Record
-
-#: For each column that is cut, the conditions on it. Each is a list of intervals, from a start
-#: to a stop. An end is a value with 0 for just before it or 1 for just after, or None.
-Cuts: TypeAlias = Mapping[str, list[list[Any]]]
 
 
 class Overlap(NamedTuple):
@@ -22,27 +17,29 @@ class Overlap(NamedTuple):
 
 
 def overlap(first: Record, second: Record, cells: Mapping[Axis, Integers]) -> Overlap | None:
-    """Return what both hold in these cells, which are given by their sorted keys."""
+    """Return what both hold in these cells, which are given by their sorted keys.
+
+    Marks that are still lazy are taken to match.
+    """
     many, few = (first, second) if len(first) >= len(second) else (second, first)
-    files = many.rows.shared(few.rows)
-    for entry in range(len(few)):
-        call = int(few.calls[entry])
-        names = {theirs: name for (theirs, ours), name in files.items() if ours == call}
-        is_same = many.calls == call
+    may_match = bool(many.marks and few.marks and (many.marks.pending or few.marks.pending))
+    for entry, call in enumerate(few.calls.tolist()):
+        is_same, is_labelled_alike = many.calls == call, _are_labelled_alike(many, few, entry)
+        is_marked_alike = may_match | np.isin(
+            many.calls, list(many.marks.matching(few.marks, call))
+        )
         are_told_apart = (many.tags != 0) & (few.tags[entry] != 0) & (many.tags != few.tags[entry])
-        is_alike = _are_labelled_alike(many, few, entry) | np.isin(many.calls, list(names))
-        suspects = is_same | (is_alike & ~are_told_apart)
+        suspects = is_same | ((is_labelled_alike | is_marked_alike) & ~are_told_apart)
         for axis in dict.fromkeys([*few.sets, *cells]):
             if suspects.any():
                 meets = _meeting(many, few, entry, axis, cells.get(axis))
                 suspects &= meets | (~is_same if axis.role == "places" else False)
-        for other in np.flatnonzero(suspects):
-            if is_same[other]:
-                return Overlap("the result of one and the same call", True)
-            if _can_share(_cuts(many, other), _cuts(few, entry)):
-                name = names.get(int(many.calls[other]))
-                what = f"rows of {name!r}" if name else _common(many, other, few, entry)
-                return Overlap(what, False)
+        if (suspects & is_same).any():
+            return Overlap("the result of one and the same call", True)
+        if (labelled := np.flatnonzero(suspects & is_labelled_alike)).size:
+            return Overlap(_common(many, labelled[0], few, entry), False)
+        if suspects.any():
+            return Overlap("rows with the same values", False)
     return None
 
 
@@ -66,33 +63,6 @@ def _meeting(many: Record, few: Record, entry: int, axis: Axis, among: Integers 
     if keys is None:
         return np.ones(len(many), bool)
     return many.along(axis).meeting(keys) & bool(len(keys))
-
-
-def _cuts(record: Record, entry: Any) -> Cuts:
-    return json.loads(record.texts[int(record.cuts[entry])]) if record.cuts[entry] else {}
-
-
-def _can_share(first: Cuts, second: Cuts) -> bool:
-    """Tell whether some row might pass both cuts."""
-    for name in first.keys() & second.keys():
-        left = [(None, None)]
-        try:
-            for intervals in first[name] + second[name]:
-                left = list(_intersections(left, intervals))
-        except TypeError:  # the column is text in one file, and numbers in the other
-            continue
-        if not left:
-            return False
-    return True
-
-
-def _intersections(first: list[Any], second: list[Any]) -> Iterator[tuple[Any, Any]]:
-    for a in first:
-        for b in second:
-            start = max(filter(None, (a[0], b[0])), default=None)
-            stop = min(filter(None, (a[1], b[1])), default=None)
-            if start is None or stop is None or start < stop:
-                yield start, stop
 
 
 def _common(many: Record, other: Any, few: Record, entry: int) -> str:

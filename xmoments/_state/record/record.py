@@ -3,18 +3,20 @@
 import json
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array, Integers
-from xmoments._state.record.keys import Keys, digest, keys_of, only_count
-from xmoments._state.record.rows import Rows
+from xmoments._state.record.keys import Keys, counts_steps, digest, keys_of, only_count
+from xmoments._state.record.marks import Marks
 from xmoments._state.record.sets import Sets
 from xmoments._xarray.arrays import is_lazy, split_units
 from xmoments._xarray.comparison import index_of
+from xmoments._xarray.times import are_dates
+from xmoments._xarray.units import are_same_units
 
 
 class Axis(NamedTuple):
@@ -45,6 +47,30 @@ class Call(NamedTuple):
     labels: tuple[Hashable, ...]
     is_dated: bool
     tags: frozenset[str]
+    marks: Marks
+
+    @property
+    def is_known_by_labels(self) -> bool:
+        """Whether every reduced dimension has labels that no other cut of a counter would have."""
+        if not self.reduced:
+            return self.is_dated
+        return all(
+            labels is not None
+            and (
+                are_dates(labels.to_index())
+                or not (counts_steps(labels) or self.telling(dim) is None)
+            )
+            for dim, labels in self.reduced.items()
+        )
+
+    def telling(self, dim: Hashable) -> Keys | None:
+        """Return the keys of a reduced dimension, if they tell its points apart."""
+        keys = _telling(self.reduced[dim])
+        # If each id is a group of its own, it says which cell a point is in, and no more.
+        are_ids = (
+            keys and dim in self.labels and dim in self.groups and not keys.kind.startswith("date")
+        )
+        return None if are_ids else keys
 
 
 def _no_entries() -> Integers:
@@ -58,13 +84,12 @@ class Record:
     #: For each entry: a random number, and the digest of its tags or 0.
     calls: Integers = field(default_factory=_no_entries)
     tags: Integers = field(default_factory=_no_entries)
-    #: Keys to JSON in `texts`: the axes that it has reduced, and its cuts or 0.
+    #: The key, in `texts`, to the JSON of the axes that it has reduced.
     reduced: Integers = field(default_factory=_no_entries)
-    cuts: Integers = field(default_factory=_no_entries)
     sets: Mapping[Axis, Sets] = field(default_factory=dict)
     texts: Mapping[int, str] = field(default_factory=dict)
     groups: frozenset[str] = frozenset()
-    rows: Rows = field(default_factory=Rows)
+    marks: Marks = field(default_factory=Marks)
 
     def __len__(self) -> int:
         return len(self.calls)
@@ -76,18 +101,15 @@ class Record:
         one = np.ones(1, np.int64)
         tags = digest(json.dumps(sorted(source.tags))) if source.tags else 0
         groups = frozenset(map(str, source.groups))
-        record = Record(one * source.id, one * tags, one * 0, one * 0, groups=groups)
+        record = Record(one * source.id, one * tags, one * 0, groups=groups, marks=source.marks)
         is_dated = source.is_dated
         for name, scalar in source.scalars.items():
             keys = _of_scalar(scalar)
             record = record.covering(Axis("points", str(name), keys.kind), keys)
             is_dated |= keys.kind.startswith("date")
         reduced = []
-        for dim, labels in source.reduced.items():
-            telling = _telling(labels)
-            # If each id is a group of its own, it says which cell a point is in, and no more.
-            if telling and dim in source.labels and dim in source.groups:
-                telling = telling if telling.kind.startswith("date") else None
+        for dim in source.reduced:
+            telling = source.telling(dim)
             reduced.append(UNKNOWN if telling is None else Axis("points", str(dim), telling.kind))
             record = record if telling is None else record.covering(reduced[-1], telling)
         return record._with_reduced(lambda _: reduced or ([] if is_dated else [_NOTHING]))
@@ -108,10 +130,34 @@ class Record:
         filled = sets.filled(sets.ids == 0, keys.values)
         return replace(self, sets={**self.sets, axis: filled}, texts=texts)
 
-    def with_cuts(self, cuts: Any) -> "Record":
-        text = json.dumps(cuts, sort_keys=True)
-        keys = np.full(len(self), digest(text))
-        return replace(self, cuts=keys, texts={**self.texts, digest(text): text})
+    def spelt_like(self, other: "Record") -> "Record":
+        """Give axes the names and units under which another record has the same."""
+        names, times = {}, [own._times() for own in (self, other)]
+        if all(len(own) == 1 for own in times):  # a scalar may have that name, and gives it up
+            ours, theirs = (own.pop() for own in times)
+            names = {ours: theirs, theirs: ours}
+
+        def respelt(axis: Axis) -> Axis:
+            axis = (
+                axis._replace(name=names.get(axis.name, axis.name))
+                if axis.role == "points"
+                else axis
+            )
+            twins = (twin for twin in other.sets if twin[:2] == axis[:2] and axis not in other.sets)
+            return next((twin for twin in twins if _are_one_kind(axis.kind, twin.kind)), axis)
+
+        sets = {respelt(axis): own for axis, own in self.sets.items()}
+        if list(sets) == list(self.sets) or len(sets) < len(self.sets):
+            return self
+        return replace(self, sets=sets)._with_reduced(lambda axes: map(respelt, axes))
+
+    def _times(self) -> set[str]:
+        """Name the reduced dimensions that hold dates, or else the scalars that do."""
+        reduced = [axis for key in np.unique(self.reduced).tolist() for axis in self.axes_of(key)]
+        for axes in reduced, [axis for axis in self.sets if axis.role == "points"]:
+            if names := {a.name for a in axes if a.kind.startswith("date") or " since " in a.kind}:
+                return names
+        return set()
 
     def _with_reduced(self, change: Callable[[list[Axis]], Iterable[Axis]]) -> "Record":
         keys, texts = self.reduced.copy(), dict(self.texts)
@@ -163,12 +209,16 @@ class Record:
             np.append(self.calls, newer.calls),
             np.append(self.tags, newer.tags),
             np.append(self.reduced, newer.reduced),
-            np.append(self.cuts, newer.cuts),
             {axis: self.along(axis).before(newer.along(axis)).thinned() for axis in axes},
             {**self.texts, **newer.texts},
             self.groups | newer.groups,
-            self.rows.before(newer.rows),
+            self.marks.before(newer.marks),
         )
+
+
+def _are_one_kind(first: str, second: str) -> bool:
+    (kind, _, units), (its_kind, _, its_units) = first.partition(" in "), second.partition(" in ")
+    return kind == its_kind == "number" and are_same_units(units or None, its_units or None)
 
 
 def cell_keys(cells: xr.Dataset, dim: Hashable) -> tuple[Axis, Keys]:
