@@ -29,6 +29,11 @@ def reduction(sizes, change=lambda x, w: (x, w), method="kurtosis"):
     return lambda: getattr(x.wmoments, method)("time", weights=w).compute(scheduler="sync")
 
 
+def dated(x, w):
+    """Without an index, a state also takes marks of its data; `benchmarks.states` times that."""
+    return x.assign_coords(time=xr.date_range("2000", periods=x.sizes["time"])), w
+
+
 def in_cache(gaps=0.0):
     """Rows that overlap, so that 10 million points lie in 330 kB and a call's overhead is small."""
     x, w = (own.values for own in reductions.survey({"time": 21_000}))
@@ -95,8 +100,8 @@ JOBS = {
         reduction, {"time": 20_000, "star": 1000}, lambda *a: [x.chunk(1000) for x in a]
     ),
     "100 points": partial(reduction, {"time": 100}),
-    "a state": partial(reduction, GRID, method="state"),
-    "a state of 100 points": partial(reduction, {"time": 100}, method="state"),
+    "a state": partial(reduction, GRID, dated, "state"),
+    "a state of 100 points": partial(reduction, {"time": 100}, dated, "state"),
     "months": months,
     "shuffled table": partial(table, 5_000_000, 50_000),
     "chunked table, shuffled": partial(table, 20_000_000, 1_000_000, 200_000),
