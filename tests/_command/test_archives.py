@@ -210,7 +210,7 @@ def test_a_night_that_is_run_again_is_refused(run, archive, suffix):
 
     Path(name).rename(f"renamed{suffix}")
     run(f"describe renamed{suffix} {job} new.nc")
-    assert f"rows of 'renamed{suffix}'" in run(merge, status=1).err
+    assert "rows with the same values" in run(merge, status=1).err
     assert Path("total.nc").read_bytes() == before
     run(f"{merge} --allow-repeats")
     assert (xmoments.open_state("total.nc").count().tas == 12).all()

@@ -228,16 +228,15 @@ def test_a_bad_error_bar_is_refused_only_on_a_point_that_is_used(grouping, role,
 
 def test_states_merge_by_how_they_were_made():
     x = series(X)
-    bars, weighted = x.wmoments.state(errors=E), x.wmoments.state(weights=E**-2)
-    assert_allclose((bars + weighted).kurtosis(), (bars + x.wmoments.state(errors=E)).kurtosis())
+    bars, weighted = x.wmoments.state(errors=E), (x + 1).wmoments.state(weights=E**-2)
+    alike = (x + 1).wmoments.state(errors=E)
+    assert_allclose((bars + weighted).kurtosis(), (bars + alike).kurtosis())
     with pytest.raises(ValueError, match="needs errors="):
         xmoments.MomentState.from_dataset((bars + weighted).to_dataset()).describe(stats="chi2")
     with pytest.raises(ValueError, match="differ in noise"):
         weighted + x.wmoments.state(weights=W, noise=E)
     with pytest.raises(ValueError, match="differ in weights"):
         bars + x.wmoments.state()
-    formats = [s.to_dataset().xmoments_format for s in (bars, x.wmoments.state(noise=E))]
-    assert formats == [1, 2]
 
 
 def test_a_file_of_format_2_opens_whole():

@@ -60,8 +60,9 @@ def test_a_saved_state_tells_infinite_spoilt_and_empty_apart(tmp_path, name, chu
 
 
 def test_a_merge_keeps_the_extremes_only_if_both_sides_do():
-    full, plain = (series(X).wmoments.state(weights=W, **kept) for kept in ({"stats": BOTH}, {}))
-    assert (full + series(X).wmoments.state(weights=W, stats=BOTH)).max() == 16
+    full = series(X).wmoments.state(weights=W, stats=BOTH, tag="full")
+    plain = series(X).wmoments.state(weights=W, tag="plain")
+    assert (full + series(X).wmoments.state(weights=W, stats=BOTH, tag="again")).max() == 16
     for total in full + plain, plain + full:
         assert total.kurtosis() == xmoments.merge([plain] * 2, allow_repeats=True).kurtosis()
         with pytest.raises(ValueError, match=r"state\(\.\.\., stats=\['max'\]\)"):

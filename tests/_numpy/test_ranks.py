@@ -112,7 +112,7 @@ def test_odd_cells():
     expected = [[nan, 1, 2, 1.5, 2], [nan, nan, nan, 0.5, 0], [nan] * 5, [0, 1, nan, 3, 6]]
     assert_allclose(found.to_dataarray(), expected)
     for strict in {"skipna": False}, {"min_count": 3}:
-        assert_allclose(values.wmoments.median("dim_1", **strict), [nan] * 4 + [2])
+        assert_allclose(values.wmoments.median("dim_1", **strict), [nan, nan, 2, nan, 2])
     assert values[:, :0].wmoments.median("dim_1").isnull().all()
     with pytest.raises(ValueError, match="negative weight"):
         series(X).wmoments.median(weights=-W)

@@ -50,9 +50,9 @@ def test_a_saved_state_keeps_the_grid(run, rotated, decode_coords):
     state.isel(rlat=[0]).save("south.nc")
     data.x.drop_vars("pole", errors="ignore").wmoments.state("time").save("bare.nc")
     for states in "whole.nc", "north.zarr south.nc", "bare.nc whole.nc":
-        run(f"merge {states} --output out.nc --overwrite")
+        run(f"merge {states} --output out.nc --overwrite --allow-repeats")
         assert_has_grid("out.nc")
-    run("merge north.zarr bare.nc --output out.nc --overwrite")
+    run("merge north.zarr bare.nc --output out.nc --overwrite --allow-repeats")
     assert "bounds" not in xr.load_dataset("out.nc").rlat.attrs  # half of them aren't known
     for found in state.var(), data.wmoments.var("time"):
         found.to_netcdf("direct.nc")

@@ -67,10 +67,9 @@ def test_pandas_and_astropy_read_back_a_table(tmp_path_factory, ending, seed):
         other = Table.read(
             path,
             format="ascii.csv",
-            include_names=list(written),
             encoding="utf-8",
             fast_reader=False,
-            converters={"key": str, "São": str, "extra": str},
+            converters=dict.fromkeys(written.coords, str),
         )
     else:
         found, other = pd.read_parquet(path), xmoments.open_table(path)

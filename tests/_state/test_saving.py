@@ -181,7 +181,7 @@ def test_a_save_that_stops_at_any_step_leaves_a_whole_state(path, step, left_ove
             new.save(path, overwrite=True)
         except OSError:
             assert xmoments.open_state(frozen / path.name).count() in (5, 6)
-            new.save(frozen / path.name)
+            new.save(frozen / path.name, overwrite=True)
             assert xmoments.open_state(frozen / path.name).count() == 6
             assert not (frozen / f"{path.name}.previous").exists()
             assert xmoments.open_state(path).count() in (5, 6)

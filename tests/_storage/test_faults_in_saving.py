@@ -208,3 +208,10 @@ def test_no_file_is_open_when_it_is_replaced(tmp_path, monkeypatch):
     lazy.compute().save(total)
     assert len(moves) >= 3
     assert not any(moves)
+
+
+def test_a_lock_that_a_kill_left_empty_is_taken_over(path, monkeypatch):
+    monkeypatch.setattr("xmoments._storage.locking.EMPTY_SECONDS", 0.1)
+    path.with_name(f".{path.name}.lock").touch()
+    series(X).wmoments.state().save(path)
+    assert list(path.parent.iterdir()) == [path]

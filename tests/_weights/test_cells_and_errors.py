@@ -14,7 +14,7 @@ def test_error_weights():
         assert_allclose(found, [4, np.nan, np.inf, np.inf, 0, 1e60], rtol=1e-7)
         assert (found.chunks, found.attrs, found.dtype) == (
             given.chunks,
-            {"units": "mag^-2"},
+            {"units": "mag^-2"} if given.attrs else {},
             float,
         )
         xr.testing.assert_identical(found.time, errors.time)

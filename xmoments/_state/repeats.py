@@ -10,7 +10,6 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Array
 from xmoments._state.labels import Places, moved
-from xmoments._state.record.given import marks_for
 from xmoments._state.record.marks import Marks
 from xmoments._state.record.overlap import Overlap, overlap
 from xmoments._state.record.record import UNKNOWN, Call, Record, cell_keys
@@ -36,6 +35,8 @@ def call_of(obj: Either, groups: Groups, summary: Summary, given: Given) -> Call
     call = Call(number, reduced, scalars, names, groups.used, is_dated, summary.tags, Marks())
     if call.is_known_by_labels:
         return call
+    from xmoments._state.record.given import marks_for
+
     labels = {name: coord for name, coord in coords.items() if name not in given.names}
     # If every point was used, the weights and error bars needn't be read again.
     size = sum(values.data.size for values in given.values.values())
@@ -59,6 +60,8 @@ def after_pooling(summary: Summary, dims: Sequence[Hashable]) -> Record:
         )
     if not len(record) or record.marks or UNKNOWN not in record.axes_of(int(record.reduced[-1])):
         return record
+    from xmoments._state.record.given import marks_for
+
     # Labels no longer tell, and the data is gone. The cells' means stand in for it, rounded so
     # that the order of their sums doesn't show.
     means, (count, mean) = {}, map(summary.family.fields.index, ("count", "pivot"))

@@ -21,6 +21,8 @@ from xmoments._storage.interrupts import uninterrupted
 _POLL_SECONDS = 0.002
 #: How long one job on another machine is waited for, since there is no telling whether it lives.
 FOREIGN_SECONDS = 30.0
+#: A lock that names no process for so long was left by one that was killed while it took it.
+EMPTY_SECONDS = 5.0
 #: A lock that an interrupt kept from being released is found here, and used again.
 _LOCKS: dict[tuple[int, int, Path], Any] = {}
 
@@ -63,6 +65,9 @@ def turn_at(path: Path, patience: float = math.inf) -> Iterator[bool]:
                 break
             if (now := _lines_of(file)) != holder:
                 holder, since = now, time.monotonic()
+            elif not now and time.monotonic() > since + EMPTY_SECONDS:
+                lock.break_lock()
+                holder = None
             elif now[1:2] == _this_machine():
                 if _is_abandoned(now[0], path) and _lines_of(file) == now:
                     lock.break_lock()

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xmoments._families.arithmetic import Integers
 from xmoments._xarray import times
+from xmoments._xarray.arrays import split_units
 from xmoments._xarray.comparison import kind_of
 
 #: Of so many labels of text at most, the record keeps the spelling.
@@ -95,7 +96,8 @@ def only_count(keys: Keys) -> bool:
 def counts_steps(labels: xr.Variable) -> bool:
     """Tell whether labels may be cut from such a counter, wherever they begin."""
     is_bare = labels.dtype.kind in "iuf" and "units" not in labels.attrs
-    return is_bare and bool((np.diff(labels.values) == 1).all())
+    numbers, unit = split_units(labels)
+    return is_bare and unit is None and bool((np.diff(np.asarray(numbers)) == 1).all())
 
 
 def shown(key: int, kind: str, texts: Mapping[int, str]) -> str:

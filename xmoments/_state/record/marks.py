@@ -135,8 +135,9 @@ def _overlap(first: _Sample, second: _Sample) -> bool:
         agreeing = len(np.unique(a.values[in_a][(size_a == size_b)[where]]))
         alone = len(np.unique(a.values[in_a][(size_a * size_b == 1)[where]]))
         # Between short series, one that begins where the other ends is evidence in itself.
-        fewer = min(len(first.places), len(second.places))
-        is_stretch = alone < fewer <= 2 * alone and not (first.has_ties or second.has_ties)
+        fewer, more = sorted([len(first.places), len(second.places)])
+        is_short = alone < fewer <= 2 * alone and more <= 2 * VARIED
+        is_stretch = is_short and not (first.has_ties or second.has_ties)
         needed = 12 if not (a.is_placed and b.is_placed) else 2 if is_stretch else VARIED
         if alone >= needed or agreeing >= 20:
             return True
