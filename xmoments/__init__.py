@@ -9,10 +9,10 @@ from xmoments._accessor.weighted_moments import WeightedMoments
 from xmoments._families.statistics import NAMED as _NAMED
 from xmoments._opening.archive import open_archive
 from xmoments._opening.selection import assign_matched, select
-from xmoments._saving.saving import printable, replacing, save
+from xmoments._saving.saving import save
 from xmoments._simulation import simulate
 from xmoments._state.moment_state import MomentState, merge, open_state
-from xmoments._tables.opening import is_table, open_table
+from xmoments._tables.opening import open_table
 from xmoments._weights.areas import area_weights
 from xmoments._weights.cells import cell_weights
 from xmoments._weights.errors import error_weights
@@ -34,14 +34,11 @@ __all__ = [
     "compare",
     "error_weights",
     "gap_weights",
-    "is_table",
     "merge",
     "open_archive",
     "open_state",
     "open_table",
     "phase_weights",
-    "printable",
-    "replacing",
     "save",
     "select",
     "simulate",

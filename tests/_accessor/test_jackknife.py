@@ -263,8 +263,8 @@ def test_a_long_table_is_cut_between_its_groups(order):
     rng, (values, weights) = np.random.default_rng(0), noise(time=600)
     ids = series(order(np.where(rng.random(600) < 0.05, np.nan, rng.integers(0, 40, 600))))
     with (
-        mock.patch("xmoments._dask.gather.INPUT_BYTES", 16 * 50),
-        mock.patch("xmoments._dask.jackknife_graph.MOST_POINTS", 60),
+        mock.patch("xmoments._dask.whole_cells.STRIP_POINTS", 50),
+        mock.patch("xmoments._dask.whole_cells.MOST_POINTS", 60),
     ):
         found = values.chunk(30).wmoments.groupby(ids).jackknife(stats=FOUR, weights=weights)
     xr.testing.assert_allclose(

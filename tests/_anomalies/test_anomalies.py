@@ -63,8 +63,7 @@ def test_summers_alone_and_a_predictor_given_twice_do_no_harm(cut):
 def test_which_harmonics_there_are():
     values = noise(star=1, time=40)[1]
     yearly = values.assign_coords(time=xr.date_range("1980", periods=40, freq="YS"))
-    for x in yearly, values:
-        xr.testing.assert_allclose(x.wmoments.anomalies("time"), x - x.mean())
+    xr.testing.assert_allclose(yearly.wmoments.anomalies("time"), yearly - yearly.mean())
     t = np.arange(40.0)
     assert_allclose(
         values.wmoments.anomalies("time", period=5), by_lstsq(values, 1.0, t, 5, 2, 0), atol=1e-12
@@ -79,9 +78,10 @@ def test_series_that_have_no_fit_are_nan():
         [[1, 2, np.nan, np.nan], [np.nan] * 4, [1, 2, 4, np.inf], [1, 2, 4, np.nan]]
     )
     for x in values, values.chunk(2):
-        assert x.wmoments.anomalies("dim_1", trend=1).count("dim_1").values.tolist() == [0, 0, 0, 3]
+        found = x.wmoments.anomalies("dim_1", trend=1, harmonics=0)
+        assert found.count("dim_1").values.tolist() == [0, 0, 0, 3]
     with pytest.raises(ValueError, match="negative"):
-        values.wmoments.anomalies("dim_1", weights=[1, -1, 1, 1])
+        values.wmoments.anomalies("dim_1", weights=[1, -1, 1, 1], harmonics=0)
     with pytest.raises(ValueError, match="'dim_1' alone"):
         values.wmoments.anomalies("dim_1", other=values)
 
@@ -89,11 +89,12 @@ def test_series_that_have_no_fit_are_nan():
 def test_it_has_the_units_of_a_difference_and_works_on_datasets_and_trees():
     x = series([1.0, 2, 6]).assign_attrs(units="degC", standard_name="air_temperature", valid_min=0)
     assert (
-        x.pint.quantify().wmoments.anomalies("time").pint.units
+        x.pint.quantify().wmoments.anomalies("time", harmonics=0).pint.units
         == pint_xarray.unit_registry.delta_degC
     )
     data = xr.Dataset({"tas": x, "w": series([1, 1, 0]), "height": 2.0})
-    found = xr.DataTree.from_dict({"a": data}).wmoments.anomalies("time", weights="w")["a"]
+    tree = xr.DataTree.from_dict({"a": data})
+    found = tree.wmoments.anomalies("time", weights="w", harmonics=0)["a"]
     assert_allclose([found.tas, found.w], [[-0.5, 0.5, 4.5], [1, 1, 0]])
     assert not {"standard_name", "valid_min"} & set(found.tas.attrs)
 

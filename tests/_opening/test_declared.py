@@ -207,7 +207,7 @@ def test_a_missing_duration_of_an_earlier_xarray_is_missing(write):
         lambda x: x.wmoments.jackknife(),
         lambda x: x.wmoments.rolling(n=2).mean(),
         lambda x: x.wmoments.rolling_exp(n=2).mean(),
-        lambda x: x.wmoments.anomalies("n"),
+        lambda x: x.wmoments.anomalies("n", harmonics=0),
         lambda x: xr.ones_like(x).wmoments.mean(weights=x),
         lambda x: xr.ones_like(x).wmoments.cov(x),
     ],

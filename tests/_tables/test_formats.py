@@ -71,7 +71,7 @@ def test_what_astropy_writes_comes_back_as_astropy_reads_it(name, seed, tmp_path
         monkeypatch.setattr("xmoments._tables.opening._HELD_BYTES", 0)
         monkeypatch.setattr("xmoments._tables.astronomy.ROWS", 3)
     found = xmoments.open_table(path).compute()
-    assert list(found) == expected.colnames
+    assert list(found.variables) == expected.colnames
     for own, column in expected.columns.items():
         values = column.datetime64.astype("M8[us]") if isinstance(column, Time) else column
         assert as_list(found[own].values) == as_list(values), own
@@ -103,7 +103,7 @@ def test_what_pandas_writes_comes_back(suffix, seed, tmp_path):
     (frame.to_parquet if suffix == ".parquet" else frame.to_csv)(path)
     expected = frame.reset_index()
     found = xmoments.open_table(path).compute()
-    assert set(found) == set(expected)
+    assert set(found.variables) == set(expected)
     for name in expected:
         assert as_list(pd.Series(found[name].values)) == as_list(expected[name]), name
 

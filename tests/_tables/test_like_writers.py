@@ -43,7 +43,7 @@ def frame(rng, kinds):
 
 def assert_same(paths, expected, rng):
     table = xmoments.open_table(paths, chunks=pick(rng, "auto", None, 2))
-    assert set(table.data_vars) == set(expected)
+    assert set(table.variables) - {"file"} == set(expected)
     order, expected = np.argsort(table.id.values), expected.sort_values("id")
     for name, column in expected.items():
         found = table[name].variable.compute().data

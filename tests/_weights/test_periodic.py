@@ -45,7 +45,8 @@ def test_a_table_and_ragged_rows_take_a_period_for_each_star(stars, lazy):
 @pytest.mark.parametrize("blocks", [None, 5])
 def test_the_weights_are_made_anew_for_each_part(stars, blocks):
     x, times = stars.v[0].fillna(1), stars.mjd[0]
-    parts = np.arange(50) // 10 if blocks else np.arange(50) % 20
+    ranks = times.values.argsort().argsort()
+    parts = ranks // 10 if blocks else ranks % 20
     rest = 1 - np.bincount(parts) / 50
     without = [
         x.wmoments.mean(
@@ -75,8 +76,8 @@ def test_what_is_refused(stars):
         x.wmoments.rolling(time=9).var(**options)
     with pytest.raises(ValueError, match="state.*period|period.*state"):
         x.wmoments.state("time", **options)
-    with pytest.raises(ValueError, match="need period="):
-        x.wmoments.var("time", times=stars.mjd)
+    with pytest.raises(ValueError, match="needs period="):
+        x.wmoments.var("time", mix=None)
 
 
 def test_the_command(stars, run):

@@ -13,15 +13,15 @@ from xmoments._families.statistics import NORMALITY, has_tails, parts_for
 from xmoments._state.moment_state import MomentState
 from xmoments._state.repeats import call_of
 from xmoments._weights.gap_schemes import USUAL_MIX, require_no_phase_weights
-from xmoments._xarray.arrays import Dims, Labelled
+from xmoments._xarray.arrays import Dims, Labelled, is_whole
 from xmoments._xarray.climatology import PARTS, spans
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.blocks import in_blocks
 from xmoments._xarray.groupings.groups import Grouping, Groups
-from xmoments._xarray.groupings.time_order import in_time_order
-from xmoments._xarray.groupings.within import about_group_means, require_poolable
+from xmoments._xarray.groupings.time_order import Ordered, in_time_order
+from xmoments._xarray.groupings.within import LeftOutWithin, about_group_means, require_poolable
 from xmoments._xarray.inputs import Input
-from xmoments._xarray.names import split_label
+from xmoments._xarray.names import split_label, variable_named
 from xmoments._xarray.options import (
     Keywords,
     Options,
@@ -315,7 +315,8 @@ class Statistics(Displayed, Generic[Labelled]):
         elif chosen.has_memory and not set(NORMALITY).isdisjoint(names):
             from xmoments._xarray.groupings.memory import WithMemory
 
-            grouping = in_time_order(self._obj, WithMemory(**grouping.fields(), options=chosen))
+            tested = WithMemory(**grouping.fields())
+            grouping = in_time_order(self._obj, tested, options.get("times"))
         return self._estimate(names, dim, chosen, grouping, describe=True)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
@@ -333,8 +334,11 @@ class Statistics(Displayed, Generic[Labelled]):
                 )
             grouping = about_group_means(self._obj, grouping, labels)
         if keywords.get("period") is None:
-            if keywords.get("times") is not None or "mix" in keywords:
-                raise ValueError("times and mix are for phase weights, so they need period=")
+            if "mix" in keywords:
+                raise ValueError("mix is for phase weights, so it needs period=")
+            if isinstance(times := keywords.get("times"), str) and isinstance(grouping, Groups):
+                variable_named(self._obj, times, "times")
+                return replace(grouping, used=(*grouping.used, times))
             return grouping
         if not isinstance(grouping, Groups):
             raise ValueError("phase weights depend on the whole series, so windows take no period")
@@ -445,13 +449,15 @@ class Reductions(Statistics[Labelled]):
         Parameters
         ----------
         blocks : int or labels, optional
-            Your own parts, which must be independent of each other: so many runs along the one
-            reduced dimension, or the points that share a label, given as for ``groupby``.
+            Your own parts, which must be independent of each other: so many runs that follow
+            time, or the points that share a label, given as for ``groupby``.
         stats : list of str, optional
             The default is ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``, and with ``other``
             the statistics of the pair too. Counts, extremes and χ² come without errors.
         confidence : float or None, default 0.95
             That of the intervals. None leaves them out.
+        times : name or array, optional
+            What puts each cell's points in order. By default it is the coordinate that is the time.
         independent : bool, default False
             The points are known to be independent, so leave out each one, and widen nothing.
 
@@ -465,18 +471,25 @@ class Reductions(Statistics[Labelled]):
         names = statistics_named(stats, chosen, options.get("within"))
         require_no_phase_weights(self._obj, chosen.inputs.get("weights"))
         assert isinstance(self._grouping, Groups)
-        parts = self._grouping
-        if blocks is not None:
-            parts, chosen = in_blocks(self._obj, parts, blocks), replace(chosen, independent=True)
-        elif options.get("period") is not None:  # whose parts are woven into each other
+        is_periodic = options.get("period") is not None  # whose parts are woven into each other
+        follows_time = not is_periodic and (
+            chosen.has_memory if blocks is None else is_whole(blocks)
+        )
+        if blocks is not None or is_periodic:
             chosen = replace(chosen, independent=True)
-        elif chosen.has_memory:
-            from xmoments._xarray.groupings.default_parts import in_default_parts
+        cells = self._grouping
+        if blocks is not None:
+            cells = in_blocks(self._obj, cells, blocks)
+        elif follows_time:
+            from xmoments._xarray.groupings.default_parts import InDefaultParts
 
-            parts = in_default_parts(self._obj, parts)
-        cells = self._refined(parts, options)
-        cells = in_time_order(self._obj, cast(Groups, cells)) if chosen.has_memory else cells
-        return self._estimate(names, dim, chosen, cells, describe=True)
+            cells = InDefaultParts(**cells.fields())
+        if options.get("within") is not None:
+            parted = cells.on(Groups()) if isinstance(cells, Ordered) else None
+            cells = LeftOutWithin(**cells.fields(), parted=parted)
+        if follows_time:
+            cells = in_time_order(self._obj, cast(Ordered, cells), options.get("times"))
+        return self._estimate(names, dim, chosen, self._refined(cells, options), describe=True)
 
 
 class Grouped(Reductions[Labelled]):

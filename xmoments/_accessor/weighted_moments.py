@@ -69,6 +69,7 @@ class WeightedMoments(Reductions[Labelled]):
         period: Any = None,
         other: Any = (),
         weights: Any = None,
+        times: Any = None,
     ) -> Labelled:
         """Return the data less each series' weighted least-squares fit. Lazy data is read twice.
 
@@ -80,20 +81,24 @@ class WeightedMoments(Reductions[Labelled]):
         harmonics : int, default 3
             How many of ``period`` to fit. Those that the steps are too coarse for are left out.
         period : duration or number, optional
-            Along dates, the calendar's year by default. Otherwise there is no cycle without it.
+            The calendar's year by default. Times that don't tell the season need one, or
+            ``harmonics=0``.
         other : predictor or list of them, optional
             Each lies along ``dim`` alone, and is given as weights are.
         weights : optional
-            A point of zero weight still gets its anomaly, which gives a base period.
+            A point of zero weight still gets its anomaly, which gives a base period, unless the
+            fit is less sure there than one point.
+        times : name or array, optional
+            By default, the coordinate that is the time.
 
         Examples
         --------
-        >>> x.wmoments.anomalies("time", trend=1).values.round(9)
+        >>> x.wmoments.anomalies("time", trend=1, harmonics=0).values.round(9)
         array([ 2. , -0.5, -2. , -2.5,  3. ])
         """
         from xmoments._anomalies.labelled import anomalies
 
-        return anomalies(self._obj, dim, trend, harmonics, period, other, weights)
+        return anomalies(self._obj, dim, trend, harmonics, period, other, weights, times)
 
     def groupby(
         self,

@@ -7,7 +7,13 @@ import numpy as np
 from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._kernels.least_squares import projected, subtract_fit
 from xmoments._kernels.numbering import number
-from xmoments._numpy.checks import has_unwritten, readable, tolerance_of, without_bad_points
+from xmoments._numpy.checks import (
+    has_unwritten,
+    readable,
+    tolerance_of,
+    without_bad_points,
+    without_rounding,
+)
 from xmoments._numpy.tiles import even_slices
 
 #: Directions in which the normal equations are weaker than this are left out of the fit.
@@ -31,12 +37,16 @@ class Sums(NamedTuple):
 class Fit(NamedTuple):
     pivots: Floats
     coefficients: Floats
+    #: For each kind of series, the matrix that gives the variance of the fit at a step, over that
+    #: of one point of average weight.
+    kinds: Integers
+    doubts: Floats
 
 
 def sums_of(block: Array, terms: Floats, weights: Array) -> Sums:
     values = readable(block).reshape(len(block), -1)
     has_terms = ~np.isnan(terms[:, 0]).reshape(-1, *[1] * (block.ndim - 1))
-    w = np.nan_to_num(readable(weights).astype(float), nan=0, posinf=-1) * has_terms
+    w = np.nan_to_num(without_rounding(weights).astype(float), nan=0, posinf=-1) * has_terms
     is_shared, terms = w.size == len(w), np.nan_to_num(terms)
     w = w.reshape(-1, 1) if is_shared else np.broadcast_to(w, block.shape).reshape(values.shape)
     if has_unwritten(values):
@@ -79,15 +89,35 @@ def solved(sums: Sums, fewest: int) -> Fit:
     strengths, axes = np.linalg.eigh(sums.matrices)
     with np.errstate(all="ignore"):
         inverses = np.where(strengths > _CUTOFF * strengths[:, -1:], 1 / strengths, 0)
+        average = sums.matrices[:, :1, 0] / sums.counts[:, None]
+        variances = average / np.maximum(strengths, _CUTOFF * strengths[:, -1:])
+        doubts = (axes * variances[:, None]) @ axes.transpose(0, 2, 1)
         # Axis by axis, since an explicit inverse would spread the weak ones' errors over all.
         axes = axes[sums.kinds]
         along = np.einsum("sij,is->sj", axes, sums.right) * inverses[sums.kinds]
         coefficients = np.einsum("sij,sj->is", axes, along, order="C")
     is_valid = (sums.counts[sums.kinds] >= fewest) & np.isfinite(sums.right).all(0)
-    return Fit(np.where(is_valid, sums.pivots, np.nan), np.nan_to_num(coefficients, copy=False))
+    pivots = np.where(is_valid, sums.pivots, np.nan)
+    return Fit(pivots, np.nan_to_num(coefficients, copy=False), sums.kinds, doubts)
 
 
-def less_fit(block: Array, terms: Floats, fit: Fit) -> Floats:
+def less_fit(block: Array, terms: Floats, weights: Array, fit: Fit) -> Floats:
+    """At a step without weight, it is NaN where the fit is less sure than one point would be."""
+    rest = _less_fit(block, terms, fit)
+    is_unweighted = ~(readable(weights) > 0)
+    has_some = np.broadcast_to(is_unweighted.reshape(len(is_unweighted), -1).any(1), len(block))
+    if len(rows := np.flatnonzero(has_some)):
+        products = (terms[rows, :, None] * terms[rows, None]).reshape(len(rows), -1)
+        with np.errstate(all="ignore"):
+            is_unsure = products @ fit.doubts.reshape(len(fit.doubts), -1).T > 1 + 1e-9
+        if is_unsure.any():
+            is_unsure = is_unsure[:, fit.kinds].reshape(len(rows), *block.shape[1:])
+            is_unsure &= np.broadcast_to(is_unweighted, block.shape)[rows]
+            rest[rows] = np.where(is_unsure, np.nan, rest[rows])
+    return rest
+
+
+def _less_fit(block: Array, terms: Floats, fit: Fit) -> Floats:
     values = readable(block).reshape(len(block), -1)
     if len(strips := _strips(values)) == 1:
         return subtract_fit(values, fit.pivots, terms, fit.coefficients).reshape(block.shape)

@@ -9,13 +9,17 @@ from dask.graph_manipulation import bind
 
 from xmoments._anomalies import fitting
 from xmoments._anomalies.terms import Terms
-from xmoments._dask.gather import AnyArray, chunked, common_chunks, declared
+from xmoments._dask.gather import AnyArray, aligned, chunked, common_chunks, declared, is_lazy
 from xmoments._families.arithmetic import Array, Floats
+from xmoments._numpy.checks import without_rounding
 
 
 def residuals(values: AnyArray, terms: Terms, weights: AnyArray) -> da.Array:
     """The steps lie along the first axis. The weights have as many axes as the values."""
     chunks = values.chunks if isinstance(values, da.Array) else common_chunks(values.shape, weights)
+    weights = aligned({"weights": weights}, chunks)["weights"]
+    if not is_lazy(weights):
+        weights = without_rounding(weights)
     values, weights = (declared(chunked(array, list(chunks))) for array in (values, weights))
     columns = da.from_array(terms.columns, (chunks[0], -1))
     every = tuple(range(values.ndim))
@@ -29,8 +33,8 @@ def residuals(values: AnyArray, terms: Terms, weights: AnyArray) -> da.Array:
     )
     fits = sums.map_blocks(_solved, terms.asked + 1, meta=boxes)
     again = bind(values, fits) if values.numblocks[0] > 1 else values
-    inputs, meta = (again, every, *rows, fits, every), np.empty((0,) * values.ndim)
-    return by_block(_less_fit, every, *inputs, adjust_chunks=dict(enumerate(chunks)), meta=meta)
+    given, meta = (again, every, *rows, weights, every, fits, every), np.empty((0,) * values.ndim)
+    return by_block(_less_fit, every, *given, adjust_chunks=dict(enumerate(chunks)), meta=meta)
 
 
 def _boxed(item: object, axes: int) -> Array:
@@ -51,5 +55,5 @@ def _solved(box: Array, fewest: int) -> Array:
     return _boxed(fitting.solved(box.item(), fewest), box.ndim)
 
 
-def _less_fit(block: Array, terms: Floats, box: Array) -> Floats:
-    return fitting.less_fit(block, terms, box.item())
+def _less_fit(block: Array, terms: Floats, weights: Array, box: Array) -> Floats:
+    return fitting.less_fit(block, terms, weights, box.item())

@@ -1,14 +1,15 @@
 """`anomalies` of a DataArray or Dataset."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xmoments._anomalies import fitting
-from xmoments._anomalies.terms import Terms, terms_for
-from xmoments._families.arithmetic import Floats
+from xmoments._anomalies.terms import Terms, Timing, terms_for, timing_of
+from xmoments._families.arithmetic import Array, Floats
 from xmoments._families.statistics import STATISTICS
 from xmoments._numpy.checks import readable
 from xmoments._xarray import attributes
@@ -17,13 +18,21 @@ from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.inputs import name_of, resolved
 from xmoments._xarray.names import dims_named
 from xmoments._xarray.roles import reduced_and_passed
+from xmoments._xarray.timeline import order_attrs, times_of
 
 #: Like a standard deviation, an anomaly has the units of a difference.
 _ANOMALY = STATISTICS["std"]._replace(title="anomaly", cell_method=None)
 
 
 def anomalies(
-    obj: Labelled, dim: Hashable, trend: int, harmonics: int, period: Any, other: Any, weights: Any
+    obj: Labelled,
+    dim: Hashable,
+    trend: int,
+    harmonics: int,
+    period: Any,
+    other: Any,
+    weights: Any,
+    times: Any,
 ) -> Labelled:
     if len(dims := dims_named(obj, dim)) != 1:
         raise ValueError(f"anomalies are taken along one dimension, not {listed(dims)}")
@@ -32,21 +41,32 @@ def anomalies(
         isinstance(x, int | float | np.number) for x in other
     )
     others: list[Any] = list(other) if is_several else [] if other is None else [other]
-    terms = terms_for(
-        obj[dim], trend, harmonics, period, [_predictor(own, obj, dim) for own in others]
-    )
+    predictors = [_predictor(own, obj, dim) for own in others]
     given: xr.DataArray = (
         xr.DataArray(1.0) if weights is None else resolved("weights", weights, obj, dims)
     )
     if extra := [name for name in given.dims if name not in obj.dims]:
         raise ValueError(f"the weights lie on {listed(extra)}, which the data lacks")
 
+    def of_variable(variable: xr.Variable, name: Hashable) -> xr.Variable:
+        stamps = times_of(obj, variable.dims, dims, times) if dim in variable.dims else None
+        stamps = obj[dim] if stamps is None else stamps
+        order = [dim, *(other for other in variable.dims if other != dim)]
+        timing = timing_of(stamps, trend, harmonics, period)
+        timing = timing._replace(times=laid_out(timing.times, stamps.dims, order))
+        variable = as_numbers(variable)
+        data, unit = split_units(cleaned(variable, name))
+        values, w = laid_out(data, variable.dims, order), laid_out(given.data, given.dims, order)
+        terms = partial(terms_for, trend=trend, harmonics=harmonics, others=predictors)
+        rest = laid_out(_residuals(values, w, timing, terms), order, variable.dims)
+        attrs = attributes.of_statistic(dict(variable.attrs), name, _ANOMALY) | order_attrs(stamps)
+        return xr.Variable(variable.dims, attributes.quantity(rest, unit, _ANOMALY), attrs)
+
     if isinstance(obj, xr.DataArray):
-        variable = _of_variable(obj.variable, obj.name, dim, terms, given)
-        return xr.DataArray(variable, obj.coords).rename(obj.name)
-    used = [name_of(array, obj) for array in (*others, weights) if array is not None]
+        return xr.DataArray(of_variable(obj.variable, obj.name), obj.coords).rename(obj.name)
+    used = [name_of(array, obj) for array in (*others, weights, times) if array is not None]
     chosen, _ = reduced_and_passed(obj, dims, (dim, *given.dims), used)
-    return obj.assign({n: _of_variable(obj.variables[n], n, dim, terms, given) for n in chosen})
+    return obj.assign({name: of_variable(obj.variables[name], name) for name in chosen})
 
 
 def _predictor(argument: Any, obj: Any, dim: Hashable) -> Floats:
@@ -56,22 +76,33 @@ def _predictor(argument: Any, obj: Any, dim: Hashable) -> Floats:
     return readable(array.values).astype(float)
 
 
-def _of_variable(
-    variable: xr.Variable, name: Hashable, dim: Hashable, terms: Terms, weights: xr.DataArray
-) -> xr.Variable:
-    variable = as_numbers(variable)
-    data, unit = split_units(cleaned(variable, name))
-    order = [dim, *(other for other in variable.dims if other != dim)]
-    values, w = laid_out(data, variable.dims, order), laid_out(weights.data, weights.dims, order)
-    if not variable.size:
-        rest = values.astype(float)
-    elif is_lazy(values) or is_lazy(w):
+def _residuals(values: Any, weights: Any, timing: Timing, terms: Callable[[Timing], Terms]) -> Any:
+    """The steps lie along the first axis, and all the arrays have the same axes."""
+    if not values.size:
+        return values.astype(float)
+    if timing.times.size > len(values):
+
+        def of_series(x: Array, w: Array, t: Floats) -> Floats:
+            return _residuals(x, np.broadcast_to(w, x.shape), timing._replace(times=t), terms)  # type: ignore[no-any-return]
+
+        dims = [f"axis{axis}" for axis in range(values.ndim)]
+        arrays = [xr.Variable(dims, own) for own in (values, weights, timing.times)]
+        whole = [own.squeeze().set_dims(arrays[0].sizes) for own in arrays]
+        rest = xr.apply_ufunc(
+            of_series,
+            *(own.chunk({dims[0]: -1}) if own.chunks else own for own in whole),
+            input_core_dims=[dims[:1]] * 3,
+            output_core_dims=[dims[:1]],
+            vectorize=True,
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"allow_rechunk": True},
+        )
+        return rest.transpose(*dims).data
+    shared = terms(timing._replace(times=timing.times.ravel()))
+    if is_lazy(values) or is_lazy(weights):
         from xmoments._anomalies.graph import residuals
 
-        rest = residuals(values, terms, w)
-    else:
-        fit = fitting.solved(fitting.sums_of(values, terms.columns, w), terms.asked + 1)
-        rest = fitting.less_fit(values, terms.columns, fit)
-    attrs = attributes.of_statistic(dict(variable.attrs), name, _ANOMALY)
-    rest = attributes.quantity(laid_out(rest, order, variable.dims), unit, _ANOMALY)
-    return xr.Variable(variable.dims, rest, attrs)
+        return residuals(values, shared, weights)
+    fit = fitting.solved(fitting.sums_of(values, shared.columns, weights), shared.asked + 1)
+    return fitting.less_fit(values, shared.columns, weights, fit)

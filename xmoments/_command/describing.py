@@ -13,6 +13,7 @@ from xmoments._command.outputs import Outputs
 from xmoments._opening.layouts import links_in
 from xmoments._xarray.arrays import is_measurable
 from xmoments._xarray.attributes import gathered_axes, product_of
+from xmoments._xarray.timeline import time_columns, times_of
 from xmoments._xarray.units import units_of_weights
 
 
@@ -22,7 +23,7 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
     dims = [*job.dims, *(dim for label in job.labels for dim in _dims_of(label, data))]
     values = _values(job, opened, data, dims, is_saved=outputs.save_state is not None)
     inputs = _inputs(job, data) | {"stats": outputs.names}
-    values = _anomalies(job, values, inputs) if job.anomalies else values
+    values = _anomalies(job, values, dims, inputs) if job.anomalies else values
     cells = _cells(job, data, values, opened.is_table)
 
     state = None
@@ -33,7 +34,8 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
             raise ValueError(
                 "a state of these rows would merge by position; label them with --index"
             )
-        state = cells.state(dims, tag=job.tags or None, climatology=job.climatology, **inputs)
+        kept = {role: given for role, given in inputs.items() if role != "times"}
+        state = cells.state(dims, tag=job.tags or None, climatology=job.climatology, **kept)
         if not job.has_stderr:
             outputs.deliver_state(state)
             return
@@ -57,6 +59,8 @@ def _dims_of(label: str, data: xr.Dataset) -> tuple[Hashable, ...]:
 def _prepared(job: Job, opened: Opened) -> xr.Dataset:
     """Return the points that are picked. Helpers become coordinates, which aren't reduced."""
     data = opened.data.copy()
+    timed = set(time_columns(data.coords.variables)).difference(data.indexes)
+    data = data.reset_coords(timed.intersection(job.variables))
     for name in job.variables:
         if name not in data.data_vars or not is_measurable(data.variables[name]):
             raise ValueError(f"can't reduce {name!r}: it is not numeric data")
@@ -128,20 +132,31 @@ def _values(
     return values.drop_dims(spare - used)
 
 
-def _anomalies(job: Job, values: xr.Dataset, inputs: dict[str, Any]) -> xr.Dataset:
-    """Fit along the dates, with the job's weights if they vary in time."""
-    dated = [
-        d for d, index in values.indexes.items() if d in values.dims and hasattr(index, "year")
-    ]
-    if len(dated) != 1:
-        raise ValueError(f"--anomalies needs one dimension of dates, and the data has {len(dated)}")
+def _anomalies(
+    job: Job, values: xr.Dataset, dims: list[Hashable], inputs: dict[str, Any]
+) -> xr.Dataset:
+    """Fit along time, with the job's weights if they vary in time."""
+    every = tuple(values.dims)
+    stamps = times_of(values, every, every, inputs.get("times"))
+    if stamps is None and len(dims) != 1:
+        raise ValueError("--anomalies finds no times in the data; name them with --times")
+    along = dims if stamps is None else [d for d in stamps.dims if d in dims] or stamps.dims
+    dim = max(along, key=values.sizes.__getitem__)
+    sources = [label for label in job.groupby if label in values.variables]
+    if job.ragged or (dim not in values.indexes and any(dim in values[n].dims for n in sources)):
+        raise ValueError(
+            "--anomalies fits one cycle to all the rows, and these hold several series; for each "
+            "one's own, use --within, such as --within time.month"
+        )
     factors = [inputs["weights"]] if "weights" in inputs else []
     factors += (
         [xmoments.error_weights(inputs["errors"], floor=inputs["floor"])] if job.errors else []
     )
-    factors = [factor for factor in factors if dated[0] in factor.dims]
+    factors = [factor for factor in factors if dim in factor.dims]
     weights = functools.reduce(_product, factors) if factors else None
-    return values.wmoments.anomalies(dated[0], trend=job.trend or 0, weights=weights)
+    degrees = {"trend": job.trend, "harmonics": job.harmonics}
+    given = {name: degree for name, degree in degrees.items() if degree is not None}
+    return values.wmoments.anomalies(dim, weights=weights, times=inputs.get("times"), **given)
 
 
 def _cells(job: Job, data: xr.Dataset, values: xr.Dataset, is_table: bool) -> Any:

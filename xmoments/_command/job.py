@@ -41,6 +41,7 @@ class Job:
     within: tuple[str, ...]
     anomalies: bool
     trend: int | None
+    harmonics: int | None
 
     def __post_init__(self) -> None:
         groupings = [name for name in ("groupby", "resample", "ragged") if getattr(self, name)]
@@ -50,8 +51,9 @@ class Job:
             raise ValueError(
                 "--climatology needs --groupby time.month, time.season or time.dayofyear"
             )
-        if self.trend is not None and not self.anomalies:
-            raise ValueError("--trend is part of the fit of --anomalies, so it needs that")
+        for name in "trend", "harmonics":
+            if getattr(self, name) is not None and not self.anomalies:
+                raise ValueError(f"--{name} is part of the fit of --anomalies, so it needs that")
         if self.floor is not None and self.errors is None:
             raise ValueError("--floor applies to error bars, so it needs --errors")
         if self.resample is not None and not all(self.resample.rpartition("=")):

@@ -17,6 +17,7 @@ from xmoments._command.job import Job
 from xmoments._command.opening import open_files
 from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import hide_warnings, scheduled
+from xmoments._saving.saving import printable
 
 _DESCRIBE = """
 survey.nc --dim epoch --var mag --noise mag_err --where 'mag_err<1'
@@ -58,7 +59,8 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
         raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
     with Outputs(**options).drafted([*job.files, *job.companions]) as outputs:
-        opened = open_files(job)
+        is_ordered = job.has_stderr or job.period or job.anomalies or outputs.tests_normality
+        opened = open_files(job, needs_times=bool(is_ordered or outputs.save_state))
         with scheduled(workers, scheduler):
             describing.describe(job, opened, outputs)
 
@@ -90,7 +92,7 @@ def merge(
 
 
 def _fail(cause: object, status: int) -> NoReturn:
-    click.echo(f"xmoments: {xmoments.printable(cause, sys.argv[1:])}", err=True)
+    click.echo(f"xmoments: {printable(cause, sys.argv[1:])}", err=True)
     sys.exit(status)
 
 

@@ -9,7 +9,9 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.job import Job, stem
+from xmoments._tables.opening import is_table
 from xmoments._weights.areas import stored_areas
+from xmoments._xarray.timeline import time_columns
 
 #: The name under which a job's data holds `--area-weights`.
 AREAS = "the cell areas"
@@ -24,16 +26,17 @@ class Opened(NamedTuple):
     is_table: bool
 
 
-def open_files(job: Job) -> Opened:
-    kinds = {xmoments.is_table(path): path for path in job.files}
+def open_files(job: Job, needs_times: bool) -> Opened:
+    """Of a table only the columns that are named are read, and its times if they are needed."""
+    kinds = {is_table(path): path for path in job.files}
     if len(kinds) > 1:
         raise ValueError(f"{kinds[True]!r} is a table and {kinds[False]!r} is none")
-    for path in filter(xmoments.is_table, job.companions):
+    for path in filter(is_table, job.companions):
         raise ValueError(f"--with takes NetCDF or Zarr, and {path!r} is a table")
-    return _table(job) if True in kinds else _archive(job)
+    return _table(job, needs_times) if True in kinds else _archive(job)
 
 
-def _table(job: Job) -> Opened:
+def _table(job: Job, needs_times: bool) -> Opened:
     for_arrays = {
         "--with": job.companions,
         "--concat-dim": job.concat_dim,
@@ -47,6 +50,9 @@ def _table(job: Job) -> Opened:
     if job.ragged:  # what describes each row goes with its results
         described = xmoments.open_table(job.files, nested=job.nested).coords
         names += [str(name) for name in described if name != "file"]
+    elif job.variables and needs_times:
+        first = xmoments.open_table(job.files[0], nested=job.nested, explode=bool(job.labels))
+        names += map(str, time_columns(first.coords.variables))
     data = _columns(job, job.variables or [...], names)
     lists = data.encoding["lists"]
     plain = [name for name in job.variables if name not in lists]

@@ -13,6 +13,8 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.printing import table
+from xmoments._families.statistics import NORMALITY
+from xmoments._saving.saving import printable, replacing
 from xmoments._xarray.encoding import MEANINGS
 
 
@@ -32,6 +34,10 @@ class Outputs:
     def names(self) -> list[str] | None:
         """The statistics that were asked for."""
         return None if self.stats is None else [name.strip() for name in self.stats.split(",")]
+
+    @property
+    def tests_normality(self) -> bool:
+        return not set(NORMALITY).isdisjoint(self.names or ())
 
     @property
     def estimating(self) -> dict[str, Any]:
@@ -54,7 +60,7 @@ class Outputs:
         with contextlib.ExitStack() as stack:
             for path in sorted(paths, key=Path.resolve):  # so that no two jobs wait for each other
                 reading = [*data, *map(str, states)] if path == self.output else data
-                guard = xmoments.replacing(path, overwrite=self.overwrite, reading=reading)
+                guard = replacing(path, overwrite=self.overwrite, reading=reading)
                 drafts[path] = stack.enter_context(guard)
             yield replace(
                 self, output=drafts.get(self.output), save_state=drafts.get(self.save_state)
@@ -83,5 +89,5 @@ class Outputs:
             click.echo(table(result))
             return
         words = sys.argv[1:] if len(sys.argv) < 60 else [*sys.argv[1:20], "...", *sys.argv[-30:]]
-        history = shlex.join(["xmoments", *map(xmoments.printable, words)])
+        history = shlex.join(["xmoments", *map(printable, words)])
         xmoments.save(result, self.output, history=history, **options)

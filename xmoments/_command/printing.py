@@ -9,7 +9,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xmoments import printable
+from xmoments._saving.saving import printable
 from xmoments._xarray.encoding import MEANINGS
 
 _ROWS = 24

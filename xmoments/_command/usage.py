@@ -67,7 +67,7 @@ DESCRIBE = {
         _one("--floor", "X", "Add this to the errors in quadrature.", type=float),
         _one("--noise", "NAME", "Take the scatter of these error bars out."),
         _one("--period", "NAME", "Weigh by phase: a variable, a number, or such as 365.25D."),
-        _one("--times", "NAME", "The times for --period."),
+        _one("--times", "NAME", "The times, if no coordinate plainly is."),
         _one(
             "--weight-kind",
             "KIND",
@@ -86,6 +86,9 @@ DESCRIBE = {
         _many("--within", "LABELS", "About each such group's mean, as time.dayofyear."),
         _flag("--anomalies", "First take a smooth yearly cycle out."),
         _one("--trend", "N", "And a polynomial of this degree.", type=click.IntRange(0)),
+        _one(
+            "--harmonics", "N", "Of that cycle: 3 by default, 0 for none.", type=click.IntRange(0)
+        ),
     ],
     "Standard errors": [
         _flag("--jackknife", "Add standard errors and intervals."),

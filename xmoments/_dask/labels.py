@@ -15,6 +15,8 @@ from xmoments._numpy.factors import LazyCodes, concatenated
 
 #: The findings that one task joins.
 _BRANCHES = 4
+#: In a long block only so many-th labels are counted. It is a prime, as labels often take turns.
+_STRIDE = 31
 
 
 class Survey(NamedTuple):
@@ -24,6 +26,8 @@ class Survey(NamedTuple):
     labels: Array
     #: For each block, its first and last label, or none.
     ends: list[Array]
+    #: About how often each of the distinct labels comes.
+    counts: Array | None = None
 
 
 def spelt_out(coded: da.Array) -> da.Array:
@@ -40,16 +44,26 @@ def _blocks_of(array: da.Array) -> da.Array:
     return declared(array)
 
 
-def survey(array: da.Array, distinct: Callable[[Array], Array], only_ends: bool) -> Survey:
-    """Read the labels once, on whichever scheduler is active. `distinct` finds those of a block."""
+def survey(array: da.Array, numbered: Callable[[Array], tuple[Array | None, Array]]) -> Survey:
+    """Read the labels once, on whichever scheduler is active.
 
-    def of_block(block: Array) -> Survey:
-        labels = distinct(block)
-        return Survey(_ends(labels) if only_ends else labels, [_ends(labels)])
+    `numbered` gives a block's codes, unless only the ends are wanted, and its distinct labels.
+    """
+
+    def of_block(block: Array, counts: Array | None = None) -> Survey:
+        codes, labels = numbered(block)
+        if codes is None:
+            return Survey(_ends(labels), [_ends(labels)])
+        codes = codes.reshape(-1)
+        stride = _STRIDE if counts is None and len(codes) > 1000 * _STRIDE else 1
+        counts = stride * np.bincount(codes[::stride] + 1, counts, len(labels) + 1)[1:]
+        return Survey(labels, [_ends(labels)], counts)
 
     def of_several(*parts: Survey) -> Survey:
-        labels = of_block(concatenated([part.labels for part in parts])).labels
-        return Survey(labels, [ends for part in parts for ends in part.ends])
+        counts = [part.counts for part in parts if part.counts is not None]
+        labels = concatenated([part.labels for part in parts])
+        whole = of_block(labels, np.concatenate(counts) if counts else None)
+        return whole._replace(ends=[ends for part in parts for ends in part.ends])
 
     level = [dask.delayed(of_block)(block) for block in _blocks_of(array).to_delayed().flat]
     while len(level) > 1:
@@ -74,7 +88,8 @@ def codes_of(
         lowest[held] = np.maximum(codes[:, 0], 0)
         highest[held] = np.where(codes[:, 1] < 0, size - 1, codes[:, 1])
     blocks = mapped(array, number, seen.labels)
-    return LazyCodes(blocks, lowest.reshape(array.numblocks), highest.reshape(array.numblocks))
+    lowest, highest = lowest.reshape(array.numblocks), highest.reshape(array.numblocks)
+    return LazyCodes(blocks, lowest, highest, seen.counts)
 
 
 def mapped(array: da.Array, number: Callable[[Array, Array], Array], table: Array) -> da.Array:

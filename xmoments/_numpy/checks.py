@@ -32,6 +32,10 @@ _FILL = (
 _NOISE = "a point that is used has a noise of {:g}; it must be finite, and zero or more."
 
 
+class TooLargeError(ValueError):
+    """A task would have to hold more points than it may."""
+
+
 def as_numpy(array: Any) -> Array:
     """Return NumPy's own kind of array, masked if this one is, and without astropy's unit."""
     if type(array) is np.ndarray:

@@ -72,6 +72,8 @@ class LazyCodes:
     #: For each of its chunks, bounds on the codes that it holds.
     lowest: Integers
     highest: Integers
+    #: About how many points have each code, if that is known.
+    counts: Array | None = None
 
     @classmethod
     def below(cls, array: Any, size: int) -> "LazyCodes":

@@ -30,6 +30,22 @@ class Series(NamedTuple):
     #: Series i is the points `bounds[i]:bounds[i + 1]`.
     bounds: Integers
 
+    def column(self, name: str) -> Array:
+        """Return an input with an entry for each point."""
+        return np.broadcast_to(self.inputs[name], self.bounds[-1])
+
+    def sorted_by(self, keys: Array) -> "Series":
+        """Return each series in the order of these keys. Ties stay as they are."""
+        if np.isin(np.flatnonzero(keys[1:] < keys[:-1]) + 1, self.bounds).all():
+            return self
+        order, lengths = np.arange(len(keys)), np.diff(self.bounds)
+        for length in np.unique(lengths[lengths > 1]):  # as the rows of one array
+            starts = self.bounds[:-1][lengths == length, None]
+            places = starts + np.arange(length)
+            order[places] = starts + np.argsort(keys[places], axis=1, kind="stable")
+        inputs = {name: own[order] if len(own) > 1 else own for name, own in self.inputs.items()}
+        return Series(inputs, self.bounds)
+
     def used(self, family: Family) -> Array:
         """Tell which points count."""
         used = np.ones(self.bounds[-1], bool)

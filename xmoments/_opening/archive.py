@@ -26,6 +26,7 @@ from xmoments._weights.areas import WHOLE_AXIS
 from xmoments._xarray.as_read import FAULT
 from xmoments._xarray.attributes import axis_of
 from xmoments._xarray.names import require_known, split_label
+from xmoments._xarray.timeline import named_times
 
 
 def open_archive(
@@ -177,7 +178,9 @@ def _dataset(file: DataFile, chunks: Any, token: str) -> xr.Dataset:
             variable = cached(variable)
         variables[name] = without_mark(variable)
     data = xr.Dataset(variables, attrs=file.attrs)
-    return data.set_coords([name for name in variables if name in file.coords])
+    sound = {name: own for name, own in variables.items() if FAULT not in own.encoding}
+    coords = [name for name in variables if name in file.coords]
+    return data.set_coords([*coords, *named_times(sound)])
 
 
 def _chunks_of(file: DataFile, variable: xr.Variable, chunks: Any) -> dict[Hashable, Any]:

@@ -19,6 +19,7 @@ from xmoments._storage.remote import Location
 from xmoments._storage.variable import Stored
 from xmoments._xarray.attributes import referenced
 from xmoments._xarray.encoding import bounds_of
+from xmoments._xarray.timeline import NAMES
 
 #: The values in a chunk that is worth a task.
 CHUNK_POINTS = 2**23
@@ -79,6 +80,7 @@ def _wanted(file: StoredFile, names: Collection[Hashable] | None) -> Variables:
         if name in file.left_out:
             raise ValueError(f"can't read {name!r} in {str(file.path)!r}: it {file.left_out[name]}")
     wanted = [name for name in file.variables if name in names or name in file.coords]
+    wanted += [name for name in file.variables if str(name).lower() in NAMES and name not in wanted]
     for name in wanted:
         for attribute in DESCRIBING:
             others = referenced(file.variables[name], attribute)

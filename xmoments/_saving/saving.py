@@ -105,11 +105,6 @@ def _with_history(result: xr.Dataset, history: str) -> xr.Dataset:
 def printable(text: object, urls: Iterable[str] = ()) -> str:
     """Return text for a terminal or a log: control characters are escaped, and URLs lose their
     users, passwords and queries. The secrets of ``urls`` go wherever they stand.
-
-    Examples
-    --------
-    >>> xmoments.printable("https://ada:hunter2@example.org/a.zarr?token=1")
-    'https://example.org/a.zarr'
     """
     return literal(without_secrets(str(text), urls))
 
@@ -125,13 +120,6 @@ def replacing(
 
     What can't be written is refused on entering, as is a path among those ``reading``. Others who
     replace that path wait meanwhile, so the block may read it. Nest several to get all or none.
-
-    Examples
-    --------
-    >>> with xmoments.replacing(folder / "total.nc") as draft:
-    ...     x.wmoments.state().save(draft)
-    ...     (folder / "total.nc").exists()
-    False
     """
     path = Path(path).expanduser()
     shown, places = repr(str(path)), (path, writing.previous(path))

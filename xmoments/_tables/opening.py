@@ -14,6 +14,7 @@ from xmoments._storage.reading import require_extra
 from xmoments._storage.remote import Location, Paths, Url, location_of
 from xmoments._tables.finding import format_of, tables_in
 from xmoments._xarray.arrays import NO_LABELS
+from xmoments._xarray.timeline import time_columns
 
 if TYPE_CHECKING:
     from xmoments._tables.pieces import TableFile
@@ -38,7 +39,7 @@ def open_table(
     """Open Parquet, CSV, FITS and more as a Dataset with a variable for each column, on ``row``.
 
     Lists lie along ``sample``, and ``row_size`` cuts them into their rows. Several files have the
-    coordinate ``file``. This needs the extra ``tables``.
+    coordinate ``file``, and columns of times are coordinates too. This needs the extra ``tables``.
     In its ``encoding``, ``sources`` names the files that have rows, and ``lists`` the
     columns that hold lists.
 
@@ -80,7 +81,7 @@ def open_table(
     files, has_file_label = _files(paths, choices, labels)
     table = table_of(files, choices._replace(named=[*named, *["file"] * has_file_label]))
     data = table.dataset(lazy=chunks is not None)
-    data = data.set_coords(["file"] * has_file_label)
+    data = data.set_coords([*time_columns(data.variables), *["file"] * has_file_label])
     if chunks is not None and chunks != "auto":
         zoned = {name: data.variables[name] for name, own in table.columns.items() if own.zone}
         data = data.drop_vars(zoned).chunk(chunks).assign(zoned).set_coords(list(data.coords))
@@ -101,14 +102,7 @@ def open_table(
 
 
 def is_table(path: str | os.PathLike[str]) -> bool:
-    """Tell whether a file, folder or URL is for :func:`open_table`, and not :func:`open_archive`.
-
-    Examples
-    --------
-    >>> x.to_netcdf(folder / "series.nc")
-    >>> xmoments.is_table(folder / "series.nc")
-    False
-    """
+    """Tell whether a file, folder or URL is for `open_table`, and not for `open_archive`."""
     return format_of(location_of(path)) is not None
 
 

@@ -11,11 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xmoments._families.arithmetic import Array
-from xmoments._numpy.checks import readable
 from xmoments._xarray import times as clock
 from xmoments._xarray.arrays import (
     Either,
-    elementwise,
     is_numeric,
     laid_out,
     listed,
@@ -28,6 +26,7 @@ from xmoments._xarray.groupings.groupers import data_of, labels_for
 from xmoments._xarray.groupings.numbering import distinct
 from xmoments._xarray.inputs import Input, matched, name_of, resolved
 from xmoments._xarray.names import require_dims, variable_named
+from xmoments._xarray.timeline import is_astropy, numbers_of, times_or_labels
 
 Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None
@@ -129,7 +128,8 @@ def _weights(
         raise ValueError("with mix=None, mix_with would have no effect; give mix=(a, b) too")
     scheme = Scheme(period is not None, mix_with is not None, checked_mix(mix))
 
-    stamps = times_for(data, (dim,), times)
+    times = dim if times is None and dim in data.coords else times
+    stamps = clock.without_time_zone(times_or_labels(data, data.dims, (dim,), times))
     periods = xr.DataArray(1.0) if period is None else periods_for(data, period, stamps)
     others = xr.DataArray(1.0) if mix_with is None else resolved("weights", mix_with, data, (dim,))
     order = [name for name in data.dims if name != dim] + [dim]
@@ -165,56 +165,11 @@ def checked_mix(mix: Any) -> Mix:
     return a, b
 
 
-def times_for(data: Either, dims: Sequence[Hashable], times: Any) -> xr.DataArray:
-    """Return the times of series that run along these dimensions."""
-    if times is None and len(dims) > 1:
-        raise ValueError(f"{listed(dims)} are reduced, so name the times of the series with times=")
-    dim = dims[0]
-    if isinstance(times, xr.DataArray):
-        stamps = matched(times, data, "times")
-    elif _is_astropy(times):
-        numbers = "times.mjd" if hasattr(times, "mjd") else "times.value"
-        raise TypeError(
-            f"times must be a DataArray or a name, not astropy's {type(times).__name__}; wrap its "
-            f"numbers, as in xr.DataArray({numbers}, dims={dim!r})"
-        )
-    elif not isinstance(times, Hashable):
-        raise TypeError(f"times must be a DataArray or a name, not {type(times).__name__}")
-    elif times in (None, dim) and dim not in data.coords:
-        raise ValueError(f"{dim!r} has no coordinate to take the times from; pass times=")
-    else:
-        stamps = variable_named(data, dim if times is None else times, "times")
-    if set(dims).isdisjoint(stamps.dims):
-        raise ValueError(
-            f"the times must run along {listed(dims)}, but lie on {listed(stamps.dims)}"
-        )
-    if stamps.dtype.kind not in "iufMmO":
-        raise TypeError(f"times must be numbers, dates or durations, not {stamps.dtype}")
-    return clock.without_time_zone(stamps)
-
-
-def _is_astropy(argument: Any) -> bool:
-    return type(argument).__module__.startswith("astropy.")
-
-
-def numbers_of(stamps: xr.DataArray) -> Any:
-    """Return times as floats or as ticks, lazily if they are lazy."""
-    data = split_units(cleaned(stamps.variable, stamps.name))[0]
-    return elementwise(_numbers, np.float64 if data.dtype.kind == "f" else np.int64, data)
-
-
-def _numbers(times: Array) -> Array:
-    """Return floats as float64, and anything else as int64 ticks."""
-    if times.dtype.kind == "f":
-        return readable(times).astype(np.float64, copy=False)
-    return np.where(np.ma.getmask(times), clock.NO_TIME, clock.ticks(np.asarray(times)))
-
-
 def periods_for(data: Either, period: Any, stamps: xr.DataArray) -> xr.DataArray:
-    """Return the periods as floats, in the unit of `_numbers` of the times."""
+    """Return the periods as floats, in the unit of `numbers_of` the times."""
     if isinstance(period, str) and (period in data.coords or not any(map(str.isdigit, period))):
         period = variable_named(data, period, "the period")
-    if _is_astropy(period):
+    if is_astropy(period):
         raise TypeError(
             f"the period must be a number in the unit of the times, not astropy's "
             f"{type(period).__name__}; pass period.to_value('day') or the like, and "

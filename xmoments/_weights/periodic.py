@@ -16,13 +16,15 @@ from xmoments._numpy.jackknife import of_no_points
 from xmoments._numpy.ranks import of_no_series, of_series
 from xmoments._numpy.reduction import Points
 from xmoments._numpy.series import Series, for_each_series
-from xmoments._weights.gap_schemes import Mix, checked_mix, numbers_of, periods_for, times_for
+from xmoments._weights.gap_schemes import Mix, checked_mix, periods_for
 from xmoments._weights.gap_series import Samples, Scheme, weigh_table
+from xmoments._xarray import timeline
 from xmoments._xarray.arrays import Either, Names, listed, split_units
-from xmoments._xarray.groupings.blocks import InBlocks
+from xmoments._xarray.groupings.blocks import InBlocks, runs_of
 from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
 from xmoments._xarray.inputs import matched
 from xmoments._xarray.names import variable_named
+from xmoments._xarray.times import without_time_zone
 
 #: The parts of a series, which are woven into each other, since a run would leave a hole in it.
 _PARTS = 20
@@ -43,22 +45,27 @@ class Periodic(Groups):
         """Return what was requested, with `FIELD` as the first dimension."""
         if not reduced:
             raise ValueError("period needs a dimension to reduce, along which the times run")
-        stamps = times_for(self.obj, reduced, self.times)
+        stamps = timeline.times_or_labels(self.obj, inputs["values"].dims, reduced, self.times)
+        stamps = without_time_zone(stamps)
         periods = periods_for(self.obj, self._for_each_point(self.period), stamps)
         more = {
-            "times": Unlabelled(stamps.dims, numbers_of(stamps)),
+            "times": Unlabelled(stamps.dims, timeline.numbers_of(stamps)),
             "periods": Unlabelled(periods.dims, split_units(periods)[0]),
         }
-        for role, array in more.items():
-            if extra := [dim for dim in array.dims if dim not in inputs["values"].dims]:
-                raise ValueError(
-                    f"the {role} lie on {listed(extra)}, but the data on "
-                    f"{listed(inputs['values'].dims)}"
-                )
-        if self.blocks is not None:
+        if extra := [dim for dim in periods.dims if dim not in inputs["values"].dims]:
+            raise ValueError(
+                f"the periods lie on {listed(extra)}, but the data on "
+                f"{listed(inputs['values'].dims)}"
+            )
+        runs = None
+        if self.blocks is not None and isinstance(self.blocks.blocks, int):
+            runs = self.blocks.blocks
+        elif self.blocks is not None:
             more["parts"] = self.blocks.codes_of_parts(inputs, reduced)
-        work = partial(_reduce, self.mix)
-        return self.of_whole_cells(work, {**inputs, **more}, reduced, request)
+        work = partial(_reduce, self.mix, runs)
+        result = self.of_whole_cells(work, {**inputs, **more}, reduced, request)
+        result.attrs = timeline.order_attrs(stamps)
+        return result
 
     def _for_each_point(self, period: Any) -> Any:
         """Give each point its group's period, if there is one for each group."""
@@ -97,8 +104,12 @@ def periodic(obj: Either, groups: Groups, period: Any, times: Any, mix: Any) -> 
     )
 
 
-def _reduce(mix: Mix, request: Request, points: Points, threads: int | None = None) -> Floats:
-    work = partial(_leave_out if request.jackknife else _estimate, mix, request)
+def _reduce(
+    mix: Mix, runs: int | None, request: Request, points: Points, threads: int | None = None
+) -> Floats:
+    work = partial(_estimate, mix, request)
+    if request.jackknife:
+        work = partial(_leave_out, mix, runs, request)
     empty = of_no_points(request) if request.jackknife else of_no_series(request)
     return for_each_series(work, request, points, empty, threads)
 
@@ -124,12 +135,17 @@ def _weighed(mix: Mix, series: Series, used: Array, kept: Array | bool) -> Serie
     return Series({**inputs, "weights": weights}, series.bounds)
 
 
-def _leave_out(mix: Mix, request: Request, series: Series) -> Floats:
+def _leave_out(mix: Mix, runs: int | None, request: Request, series: Series) -> Floats:
+    """The parts are so many `runs` in time, or those that the points come with, or else woven."""
+    series = series.sorted_by(timeline.sort_keys(series.inputs["times"]))
     used, starts, lengths = series.used(request.family), series.bounds[:-1], np.diff(series.bounds)
-    stamps = series.inputs["times"]
-    has_time = np.isfinite(stamps) if stamps.dtype.kind == "f" else stamps > np.iinfo(np.int64).min
-    if (parts := series.inputs.get("parts")) is None:
-        before: Array = np.cumsum(used & has_time) - (used & has_time)
+    if runs is not None:
+        parts = runs_of(lengths, runs)
+    elif "parts" in series.inputs:
+        parts = series.inputs["parts"]
+    else:
+        counts = used & timeline.are_known(series.inputs["times"])
+        before: Array = np.cumsum(counts) - counts
         parts = (before - np.repeat(before[starts], lengths)) % _PARTS
     parts = np.broadcast_to(parts, used.shape)
     totals = _states(mix, request, series, used, parts >= 0)

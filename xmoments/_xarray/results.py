@@ -79,6 +79,7 @@ def _statistic(
     attrs, encoding = {}, {}
     if keep_attrs:
         attrs = attributes.of_statistic(origin.attrs, origin.name, statistic, origin.partners)
+        attrs |= estimates.attrs
         old = attrs.pop("cell_methods", None)
         names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
         if methods := attributes.cell_methods(old, statistic, names):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmoments._families.arithmetic import Integers
 from xmoments._families.statistics import Request
 from xmoments._kernels.layout import by_group
 from xmoments._numpy.factors import LazyCodes, Runs
@@ -15,12 +16,13 @@ from xmoments._xarray.arrays import FIELD, Either, Names, is_lazy, is_whole, lis
 from xmoments._xarray.groupings import groupers
 from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled, sizes_of
 from xmoments._xarray.groupings.numbering import array_of, occurring, paired, translated
+from xmoments._xarray.groupings.time_order import Ordered
 
 PART = "__xmoments_part__"
 
 
 @dataclass(frozen=True)
-class InBlocks(Groups):
+class InBlocks(Ordered):
     """Groups whose points are first reduced to a state for each part."""
 
     #: A number of runs, or the groups that the labels of the parts form.
@@ -49,13 +51,15 @@ class InBlocks(Groups):
         return Unlabelled(part.codes.dims, np.asarray(array_of(part.codes.data)))
 
     def _runs(self, sizes: dict[Hashable, int], reduced: Names) -> GroupDim:
-        if len(reduced) != 1:
+        if len(reduced) != 1 and self.times is None:
             raise ValueError(
                 f"a number of blocks cuts one dimension, but {listed(reduced)} are reduced; "
-                "give the blocks as labels"
+                "give the blocks as labels, or say with times= which one time runs along"
             )
         assert isinstance(self.blocks, int)
-        return runs_of_steps(self.results, reduced[0], sizes[reduced[0]], self.blocks)
+        (dim,) = reduced if self.times is None else self.times.dims
+        cells = [result for result in self.results if dim in result.codes.dims]
+        return runs_of_steps(cells, dim, sizes[dim], self.blocks)
 
     def _labels(self, reduced: Names) -> Groups:
         assert isinstance(self.blocks, Groups)
@@ -88,7 +92,7 @@ def by_parts(
     return variable.transpose(FIELD, *groups.arranged(inputs, reduced)[2])
 
 
-def in_blocks(obj: Either, groups: Groups, blocks: Any) -> Groups:
+def in_blocks(obj: Either, groups: Groups, blocks: Any) -> InBlocks:
     """Return the groups, with their cells cut into these blocks."""
     if isinstance(blocks, int | float | np.number):
         if not is_whole(blocks) or blocks < 2:
@@ -124,13 +128,17 @@ def runs_of_steps(cells: Sequence[GroupDim], dim: Hashable, length: int, count: 
     groups = np.asarray(joint(cells, dims))
     order, codes = by_group(groups.ravel()), np.full(groups.size, -1, np.int32)
     starts = np.flatnonzero(np.diff(groups.ravel()[order], prepend=-1))
-    sizes = np.diff(starts, append=len(order))
-    rank = np.arange(len(order)) - np.repeat(starts, sizes)
-    short, longer = (np.repeat(lengths, sizes) for lengths in np.divmod(sizes, count))
-    codes[order] = np.maximum(rank // (short + 1), (rank - longer) // np.maximum(short, 1))
+    codes[order] = runs_of(np.diff(starts, append=len(order)), count)
     return GroupDim(
         PART, Unlabelled(tuple(dims), codes.reshape(groups.shape)), int(codes.max(initial=0)) + 1
     )
+
+
+def runs_of(lengths: Integers, count: int) -> Integers:
+    """Return the run of each step, for series of these lengths that lie end to end."""
+    rank = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    short, longer = (np.repeat(numbers, lengths) for numbers in np.divmod(lengths, count))
+    return np.maximum(rank // (short + 1), (rank - longer) // np.maximum(short, 1))
 
 
 def _labelled(cells: Sequence[GroupDim], labels: Sequence[GroupDim]) -> GroupDim:

@@ -1,8 +1,8 @@
 """Chooses the parts that a jackknife leaves out, for each group, from its steps and their dates."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,10 +11,13 @@ from xmoments._families.arithmetic import Array, Integers
 from xmoments._families.leaving_out import PARTS
 from xmoments._families.statistics import Request
 from xmoments._kernels.layout import by_group, firsts_of
+from xmoments._storage import dates as cf_dates
 from xmoments._xarray import times
-from xmoments._xarray.arrays import Either, Names
+from xmoments._xarray.arrays import Names
 from xmoments._xarray.groupings.blocks import PART, by_parts, dims_of, joint, runs_of_steps
-from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled, sizes_of
+from xmoments._xarray.groupings.groups import GroupDim, NamedArrays, Unlabelled, sizes_of
+from xmoments._xarray.groupings.time_order import Ordered
+from xmoments._xarray.timeline import holds_dates
 
 #: A cell with more steps is cut by steps, whatever is missing, so that no task must hold it whole.
 MOST_STEPS = 100_000
@@ -25,11 +28,8 @@ _DAYS = 366
 
 
 @dataclass(frozen=True)
-class InDefaultParts(Groups):
+class InDefaultParts(Ordered):
     """Groups whose cells are cut into parts that follow each other."""
-
-    #: The coordinates of the dimensions that hold dates.
-    dates: Mapping[Hashable, xr.DataArray] = field(default_factory=dict)
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the rows of the jackknife, with `FIELD` as the first dimension."""
@@ -39,13 +39,14 @@ class InDefaultParts(Groups):
         if not reduced or not all(sizes[dim] for dim in reduced):
             return self.of_whole_cells(leave_out_runs, inputs, reduced, request)
         dim, cells = self._cut_along(sizes, reduced)
-        if not cells and dim not in self.dates and sizes[dim] > MOST_STEPS:
+        dates = self._dates()
+        if not cells and dates is None and sizes[dim] > MOST_STEPS:
             return by_parts(
                 self, runs_of_steps((), dim, sizes[dim], PARTS), inputs, reduced, request
             )
 
         steps = _Steps.of(cells, dim, sizes[dim])
-        parts, is_fixed = _fixed_parts(steps, self.dates.get(dim))
+        parts, is_fixed = _fixed_parts(steps, dates)
         if is_fixed.any():
             fixed = by_parts(self, steps.as_parts(parts), inputs, reduced, request)
             if is_fixed[steps.owners].all():
@@ -62,10 +63,6 @@ class InDefaultParts(Groups):
         shape = {result.name: result.size for result in cells}
         return fixed.where(xr.Variable(list(shape), is_fixed.reshape(*shape.values())), rest)
 
-    def taken(self, dim: Hashable, order: Integers) -> Self:
-        dates = {name: own[order] if name == dim else own for name, own in self.dates.items()}
-        return replace(super().taken(dim, order), dates=dates)
-
     def codes_of_parts(self, inputs: NamedArrays, reduced: Names) -> Unlabelled:
         """Return each point's part, or `IN_RUNS` where that depends on the points used."""
         from xmoments._numpy.within import IN_RUNS
@@ -75,7 +72,7 @@ class InDefaultParts(Groups):
             return Unlabelled((), np.array(IN_RUNS))
         dim, cells = self._cut_along(sizes, reduced)
         steps = _Steps.of(cells, dim, sizes[dim])
-        parts, is_fixed = _fixed_parts(steps, self.dates.get(dim))
+        parts, is_fixed = _fixed_parts(steps, self._dates())
         counts = steps.counts[steps.owners]
         is_one_series = sum(sizes[name] > 1 for name in reduced) <= 1
         runs = IN_RUNS if is_one_series else steps.ranks * np.minimum(counts, PARTS) // counts
@@ -85,17 +82,19 @@ class InDefaultParts(Groups):
         self, sizes: Mapping[Hashable, int], reduced: Names
     ) -> tuple[Hashable, list[GroupDim]]:
         """Return the dimension that parts are cut along, and the groups that lie along it."""
-        dim = max(reduced, key=lambda dim: (sizes[dim] > 1 and dim in self.dates, sizes[dim]))
+        dim = max(reduced, key=sizes.__getitem__) if self.times is None else self.times.dims[0]
         return dim, [result for result in self.results if dim in result.codes.dims]
 
-
-def in_default_parts(obj: Either, groups: Groups) -> Groups:
-    dates = {
-        dim: obj[dim]
-        for dim, index in obj.indexes.items()
-        if dim in obj.dims and times.are_dates(index)
-    }
-    return InDefaultParts(**groups.fields(), dates=dates)
+    def _dates(self) -> xr.DataArray | None:
+        if self.times is None:
+            return None
+        values, attrs = self.times.values, self.times.attrs
+        if values.dtype.kind in "iuf":
+            if not cf_dates.counts_time(attrs):
+                return None
+            decoded = cf_dates.dates(values, np.isnan(values), attrs)
+            return None if decoded is None else xr.DataArray(decoded)
+        return xr.DataArray(values) if holds_dates(None, self.times) else None
 
 
 class _Steps(NamedTuple):
@@ -155,11 +154,11 @@ def _fixed_parts(steps: _Steps, dates: xr.DataArray | None) -> tuple[Integers, A
     for group in np.flatnonzero(is_long):
         span = slice(ends[group] - steps.counts[group], ends[group])
         places = steps.places[span]
-        if (
-            is_known[places].all()
-            and (years := _years(year[places], day_of_year[places])) is not None
-        ):
-            parts[span], is_fixed[group] = years, True
+        dated = places[is_known[places]]
+        if len(dated) > PARTS and (years := _years(year[dated], day_of_year[dated])) is not None:
+            # The steps without a date come last, and so join the last year.
+            parts[span] = np.pad(years, (0, len(places) - len(dated)), "edge")
+            is_fixed[group] = True
     return parts, is_fixed
 
 

@@ -82,10 +82,10 @@ class GroupDim(NamedTuple):
         """Return the codes with an axis for each of these dimensions."""
         dims, codes = self.codes
         if isinstance(codes, LazyCodes):
-            arrays = (
+            array, lowest, highest = (
                 laid_out(array, dims, order) for array in (codes.array, codes.lowest, codes.highest)
             )
-            return Factor(LazyCodes(*arrays), self.size)
+            return Factor(LazyCodes(array, lowest, highest, codes.counts), self.size)
         if not isinstance(codes, Runs):
             return Factor(laid_out(codes, dims, order), self.size)
         shape = tuple(codes.shape[0] if dim in dims else 1 for dim in order)
@@ -199,6 +199,6 @@ def _reduce(request: Request, points: Any, lazy: bool) -> Any:
 def _of_whole_cells(work: Callable[..., Any], request: Request, points: Any, lazy: bool) -> Any:
     if not lazy:
         return work(request, points)
-    from xmoments._dask.jackknife_graph import of_whole_cells
+    from xmoments._dask.whole_cells import of_whole_cells
 
     return of_whole_cells(work, request, points)

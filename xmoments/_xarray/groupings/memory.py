@@ -17,26 +17,32 @@ from xmoments._numpy.checks import readable
 from xmoments._xarray.arrays import FIELD, Names, elementwise, listed, taken
 from xmoments._xarray.groupings.blocks import dims_of, joint
 from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
+from xmoments._xarray.groupings.time_order import Ordered
 from xmoments._xarray.options import Options
+from xmoments._xarray.timeline import are_known, as_numbers
 
 _OF_SERIES = "skew", "kurtosis", "var", "effective_size", "count", "sum_of_weights"
 
 
 @dataclass(frozen=True)
-class WithMemory(Groups):
+class WithMemory(Ordered):
     """Groups that also sum the squared differences of points one and two steps apart."""
 
-    options: Options | None = None
+    def require(self, reduced: Names) -> None:
+        if len(reduced) != 1:
+            Options().require_no_memory(NORMALITY, f"cells along {listed(reduced)}")
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return what was requested, with `FIELD` as the first dimension."""
         from xmoments._dask.state_graph import by_cell
 
-        if len(reduced) != 1:
-            assert self.options is not None
-            self.options.require_no_memory(NORMALITY, f"cells along {listed(reduced)}")
-        if request.has_ranks:
-            return self._with_ranks(inputs, reduced, request)
+        has_time = None if self.times is None else are_known(as_numbers(self.times.values))
+        lacks_times = has_time is not None and not has_time.all()
+        if request.has_ranks or (lacks_times and set(request.statistics or ()) - set(NORMALITY)):
+            return self._apart(inputs, reduced, request)
+        if lacks_times:
+            weights = xr.Variable(*inputs["weights"]).where(xr.Variable(reduced, has_time), 0)
+            inputs = {**inputs, "weights": Unlabelled(weights.dims, weights.data)}
         states = super().apply(inputs, reduced, Request(request.family))
         squares = Request(family_of(frozenset()), ("mean", "sum_of_weights"))
         lagged = [
@@ -46,7 +52,8 @@ class WithMemory(Groups):
         arrays = [variable.transpose(*states.dims).data for variable in (states, *lagged)]
         return xr.Variable(states.dims, by_cell(partial(_finished, request), len(request), *arrays))
 
-    def _with_ranks(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+    def _apart(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        """Make the tests, and the other statistics, each by their own road."""
         names = request.statistics or ()
         tests = tuple(name for name in names if name in NORMALITY)
         others = tuple(name for name in names if name not in NORMALITY)

@@ -26,8 +26,9 @@ def distinct(labels: Any) -> tuple[Any, pd.Index]:
     if is_lazy(labels):
         from xmoments._dask.labels import codes_of, survey
 
-        seen = survey(labels, _held_labels, only_ends=False)
-        index = distinct(seen.labels)[1]
+        seen = survey(labels, _of_block)
+        places, index = distinct(seen.labels)
+        seen = seen._replace(counts=np.bincount(places + 1, seen.counts, len(index) + 1)[1:])
         if isinstance(seen.labels, np.ndarray):
             seen = seen._replace(labels=_as_array(index, seen.labels))
             index = pd.Index(seen.labels.astype("f4") if seen.labels.dtype == "f2" else seen.labels)
@@ -96,10 +97,6 @@ def _of_block(block: Array | Coded) -> tuple[Array, Array]:
     return codes, _as_array(index, block)
 
 
-def _held_labels(block: Array) -> Array:
-    return _of_block(block)[1]
-
-
 def _places_among(block: Array, labels: Array) -> Array:
     codes, held = _of_block(block)
     if held.dtype.kind in "OU":
@@ -122,7 +119,7 @@ def in_intervals(labels: Any, cut: Cutter) -> tuple[Any, pd.Index]:
         return codes.reshape(labels.shape), index
     from xmoments._dask.labels import codes_of, survey
 
-    seen = survey(labels, _extremes, only_ends=True)
+    seen = survey(labels, _extremes)
     index = cut(seen.labels)[1]
     return codes_of(labels, seen, partial(_cut_within, cut), len(index)), index
 
@@ -135,10 +132,10 @@ def _flat(labels: Any) -> Any:
     return np.asarray(labels).reshape(-1)
 
 
-def _extremes(block: Array) -> Array:
+def _extremes(block: Array) -> tuple[None, Array]:
     known = np.ma.compressed(block)
     known = known[~pd.isna(known)]
-    return known[[known.argmin(), known.argmax()]] if len(known) else known
+    return None, known[[known.argmin(), known.argmax()]] if len(known) else known
 
 
 def _cut_within(cut: Cutter, block: Array, ends: Array) -> Array:

@@ -1,22 +1,22 @@
 """`within=`: each cell's points count as their distances from the means of their own groups."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xmoments._families import within
-from xmoments._families.arithmetic import Integers
 from xmoments._families.statistics import Request
-from xmoments._xarray.arrays import FIELD, Either, Names, listed
+from xmoments._xarray.arrays import FIELD, Either, Names, is_lazy, listed
 from xmoments._xarray.groupings import groupers
 from xmoments._xarray.groupings.blocks import PART, dims_of, joint
 from xmoments._xarray.groupings.groups import GroupDim, Groups, NamedArrays, Unlabelled, sizes_of
 from xmoments._xarray.groupings.numbering import occurring, paired
+from xmoments._xarray.groupings.time_order import Ordered
 from xmoments._xarray.options import require_no_ranks
 
 
@@ -25,8 +25,8 @@ class Within(Groups):
     """Cells that are cut into groups, each with its own mean."""
 
     labels: Groups = field(default_factory=Groups)
-    #: The same cells, which know the parts of a jackknife unless those are single points.
-    parted: Any = None
+    #: The same cells, as they make a jackknife.
+    left_out: Groups = field(default_factory=Groups)
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return what was requested, with `FIELD` as the first dimension."""
@@ -67,21 +67,30 @@ class Within(Groups):
         variable = xr.Variable(names, rows.reshape(len(request), *shape, *states.shape[2:]))
         return variable.transpose(FIELD, *self.arranged(inputs, reduced)[2])
 
-    def taken(self, dim: Hashable, order: Integers) -> Self:
-        labels, parted = (own.taken(dim, order) for own in (self.labels, self.parted))
-        return replace(super().taken(dim, order), labels=labels, parted=parted)
-
     def _jackknife(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        dims = dims_of(self.labels.results)
+        codes = joint(self.labels.results, dims)
+        if not any(is_lazy(array.data) for array in inputs.values()):
+            codes = np.asarray(codes)
+        groups = Unlabelled(tuple(dims), codes)
+        return self.left_out.apply({**inputs, "groups": groups}, reduced, request)
+
+
+@dataclass(frozen=True)
+class LeftOutWithin(Ordered):
+    """A jackknife of cells whose points come with the codes of their groups."""
+
+    #: What knows the parts, unless those are single points.
+    parted: Any = None
+
+    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
+        """Return the rows of the jackknife, with `FIELD` as the first dimension."""
         from xmoments._numpy.within import EACH_POINT, leave_out_within
 
-        if hasattr(self.parted, "codes_of_parts"):
-            parts = self.parted.codes_of_parts(inputs, reduced)
-        else:
-            parts = Unlabelled((), np.array(EACH_POINT))
-        dims = dims_of(self.labels.results)
-        groups = Unlabelled(tuple(dims), np.asarray(joint(self.labels.results, dims)))
-        more = {"groups": groups, "parts": parts}
-        return self.of_whole_cells(leave_out_within, {**inputs, **more}, reduced, request)
+        parts = Unlabelled((), np.array(EACH_POINT))
+        if self.parted is not None:
+            parts = self.parted.on(self, self.times).codes_of_parts(inputs, reduced)
+        return self.of_whole_cells(leave_out_within, {**inputs, "parts": parts}, reduced, request)
 
 
 def pooled_along(request: Request, axes: Sequence[int], states: Any) -> Any:
@@ -108,8 +117,8 @@ def require_poolable(statistics: tuple[str, ...]) -> None:
 
 
 def about_group_means(obj: Either, cells: Groups, labels: Any) -> Groups:
-    """Return the cells, which may have been cut into parts, with these groups in each."""
+    """Return the cells with these groups in each."""
     groups = groupers.by_labels(obj, groupers.requests(labels, {}), observed=True)
     if any(dim not in groups.dims for dim in dims_of(groups.results)):
         raise ValueError("the groups of within must not overlap, as these seasons do")
-    return Within(**cells.fields(groups.used, groups.dims), labels=groups, parted=cells)
+    return Within(**cells.fields(groups.used, groups.dims), labels=groups, left_out=cells)
