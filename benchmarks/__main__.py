@@ -11,6 +11,7 @@ SECTIONS = [
     "groupings",
     "anomalies",
     "ranks",
+    "whole_series",
     "files",
     "archives",
     "compressed",

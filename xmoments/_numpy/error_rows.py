@@ -11,24 +11,18 @@ from xmoments._families import intervals
 from xmoments._families.arithmetic import Floats, State
 from xmoments._families.error_bars import NOISE, noise_level, scatter_of_variance
 from xmoments._families.intervals import Estimate, Tails
-from xmoments._families.leaving_out import dof_left, dof_of_scatter, widening_for
+from xmoments._families.leaving_out import dof_of_scatter
 from xmoments._families.statistics import STATISTICS, Request
 from xmoments._kernels.estimate import finished
 
 _Finish = Callable[[Request], Floats]
 
 
-def scatter_of(without: Floats, shares: Floats, in_order: bool) -> tuple[Floats, Floats, Floats]:
+def scatter_of(without: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
     """Do what the jackknife's kernel does, for estimates as (part, statistic, series).
 
     Return their standard errors and degrees of freedom, and those of the parts.
     """
-    # The parts that a series lacks go last, so that the others are neighbours.
-    order = np.argsort(~(shares > 0), axis=0, kind="stable")
-    shares, without = (
-        np.take_along_axis(shares, order, 0),
-        np.take_along_axis(without, order[:, None], 0),
-    )
     is_part = shares > 0
     parts, rest = is_part.sum(0), np.where(is_part, 1 - shares, 0)[:, None]
     without = np.where(is_part[:, None], without, 0)
@@ -36,22 +30,6 @@ def scatter_of(without: Floats, shares: Floats, in_order: bool) -> tuple[Floats,
     variance = np.where(parts > 1, (gaps**2).sum(0), np.nan)
     of_parts = np.where(parts > 0, np.maximum(1 / (shares**2).sum(0) - 1, 1), np.nan)
     dof: Any = dof_of_scatter(of_parts, ((gaps**2 / variance) ** 2).sum(0), parts)  # type: ignore[arg-type]
-    if in_order:
-        widening = widening_for((gaps[1:] * gaps[:-1]).sum(0) / variance, parts)
-        variance, dof = variance * widening, dof_left(dof, widening, parts)
-    return np.sqrt(variance), np.maximum(dof, 1), of_parts
-
-
-def scatter_of_observations(
-    whole: Floats, without: Floats, weights: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Do the same for frequency weights, as (point, series), of which each has lost one."""
-    total, gone, w = weights.sum(0), np.minimum(weights, 1), weights[:, None]
-    changes = np.where(w > 0, (without - whole) * ((total - gone) / gone)[:, None], 0)
-    squares = (changes - (w * changes).sum(0) / total) ** 2
-    scatter, of_parts = (w * squares).sum(0), np.where(total >= 1, total - 1, np.nan)
-    dof: Any = dof_of_scatter(of_parts, (w * squares**2).sum(0) / scatter**2, total)  # type: ignore[arg-type]
-    variance = np.where(total > 1 + 1e-9, scatter / (total * of_parts), np.nan)
     return np.sqrt(variance), np.maximum(dof, 1), of_parts
 
 

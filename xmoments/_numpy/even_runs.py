@@ -66,11 +66,16 @@ def leave_out_runs_of_states(
     if steps.shape[-1] <= PARTS:
         return leave_out_states(request, axes, states, threads)
     counts = steps[request.family.fields.index("count")].reshape(-1, steps.shape[-1])
-    is_held, totals = counts > 0, counts.sum(1, keepdims=True)
-    by_points = (counts.cumsum(1) - counts) * PARTS // np.maximum(totals, 1)
-    runs = np.where(is_held.sum(1, keepdims=True) <= PARTS, is_held.cumsum(1) - 1, by_points)
-    rows = runs.clip(0, PARTS - 1) + PARTS * np.arange(len(counts))[:, None]
+    rows = runs_of_whole_steps(counts) + PARTS * np.arange(len(counts))[:, None]
     flat = steps.reshape(len(steps), -1)
     merged = pooled_rows(request.family, flat, rows.ravel(), PARTS * len(counts))
     merged = merged.reshape(*steps.shape[:-1], PARTS)
     return leave_out_states(request, [merged.ndim - 1], merged, threads)
+
+
+def runs_of_whole_steps(counts: Floats) -> Integers:
+    """Return each step's run, given the points used as (cell, step)."""
+    is_held, totals = counts > 0, counts.sum(1, keepdims=True)
+    by_points = (counts.cumsum(1) - counts) * PARTS // np.maximum(totals, 1)
+    runs = np.where(is_held.sum(1, keepdims=True) <= PARTS, is_held.cumsum(1) - 1, by_points)
+    return runs.clip(0, PARTS - 1).astype(np.int64)

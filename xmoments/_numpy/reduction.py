@@ -124,6 +124,16 @@ def reduce(request: Request, points: Points, threads: int | None = None) -> Floa
     return out.reshape(len(request), *points.groups, *points.cells)
 
 
+def every_state(family: Family, points: Points) -> Floats:
+    """Return the states as (field, group, *cells), with those of no points too."""
+    held, states = group_states(family, points)
+    if len(held) == math.prod(points.groups):
+        return states
+    every = np.zeros((len(states), math.prod(points.groups), *points.cells))
+    every[:, held] = states
+    return every
+
+
 def group_states(
     family: Family,
     points: Points,

@@ -13,7 +13,7 @@ from xmoments._families.statistics import Request
 from xmoments._kernels.layout import by_group, firsts_of
 from xmoments._numpy.checks import readable, tolerance_of, without_rounding
 from xmoments._numpy.factors import Factor, Runs
-from xmoments._numpy.reduction import Points, group_states
+from xmoments._numpy.reduction import Points, every_state
 from xmoments._numpy.tiles import Tile, run_all, thread_count, tiles
 
 #: The points that are laid out together. With fewer, the time goes to Python.
@@ -61,12 +61,7 @@ class Series(NamedTuple):
         """Return the states between these edges, as (field, stretch)."""
         inputs = {name: self.inputs[name] for name in family.inputs}
         factor = Factor(Runs(edges, (int(self.bounds[-1]),)), len(edges) - 1)
-        held, states = group_states(family, Points(inputs, (factor,), (0,)))
-        if len(held) == factor.size:
-            return states
-        every = np.zeros((len(states), factor.size))
-        every[:, held] = states
-        return every
+        return every_state(family, Points(inputs, (factor,), (0,)))
 
 
 def for_each_series(

@@ -38,7 +38,7 @@ def _counted_once(areas: Floats, lats: Array, lons: Array) -> Floats:
     from scipy.spatial import KDTree
 
     lats, lons = (readable(angles).astype(float) for angles in (lats, lons))
-    rows, columns = np.indices(lats.shape)
+    rows, columns = np.mgrid[: len(lats), : lats.shape[1]]
     depths = np.minimum(rows, rows[::-1]), np.minimum(columns, columns[:, ::-1])
     near_edge = np.minimum(*depths) < _RIM
     cells = np.flatnonzero(near_edge & (areas > 0) & (abs(lats) <= 90) & np.isfinite(lons))

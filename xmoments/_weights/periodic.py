@@ -161,7 +161,7 @@ def _leave_out(mix: Mix, runs: int | None, request: Request, series: Series) -> 
             rest = rest.replace(pivot=rest.pivot - totals[request.family.fields.index("pivot")])
             shares.append(1 - rest.count / count)
             without.append([estimator.of_part(rest) for estimator in estimators])
-        stderr, dof, dof_of_parts = scatter_of(np.array(without), np.array(shares), False)
+        stderr, dof, dof_of_parts = scatter_of(np.array(without), np.array(shares))
 
         # Phase weights make a sample more even than a random one, which the correction for sample
         # size assumes. What that correction changes is then an error too.

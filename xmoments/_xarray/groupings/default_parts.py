@@ -64,8 +64,8 @@ class InDefaultParts(Ordered):
         return fixed.where(xr.Variable(list(shape), is_fixed.reshape(*shape.values())), rest)
 
     def codes_of_parts(self, inputs: NamedArrays, reduced: Names) -> Unlabelled:
-        """Return each point's part, or `IN_RUNS` where that depends on the points used."""
-        from xmoments._numpy.within import IN_RUNS
+        """Return each point's part, or how to find it where that depends on the points used."""
+        from xmoments._numpy.within_errors import IN_RUNS, IN_STEPS
 
         sizes = sizes_of(inputs)
         if not all(sizes[dim] for dim in reduced):
@@ -73,9 +73,8 @@ class InDefaultParts(Ordered):
         dim, cells = self._cut_along(sizes, reduced)
         steps = _Steps.of(cells, dim, sizes[dim])
         parts, is_fixed = _fixed_parts(steps, self._dates())
-        counts = steps.counts[steps.owners]
         is_one_series = sum(sizes[name] > 1 for name in reduced) <= 1
-        runs = IN_RUNS if is_one_series else steps.ranks * np.minimum(counts, PARTS) // counts
+        runs = IN_RUNS if is_one_series else IN_STEPS - steps.ranks
         return steps.as_parts(np.where(is_fixed[steps.owners], parts, runs)).codes
 
     def _cut_along(

@@ -85,7 +85,7 @@ class LeftOutWithin(Ordered):
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
         """Return the rows of the jackknife, with `FIELD` as the first dimension."""
-        from xmoments._numpy.within import EACH_POINT, leave_out_within
+        from xmoments._numpy.within_errors import EACH_POINT, leave_out_within
 
         parts = Unlabelled((), np.array(EACH_POINT))
         if self.parted is not None:
