@@ -38,3 +38,14 @@ shutil.copytree(
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["PYTHONSTARTUP"] = str(_HERE / "startup.py")
 os.environ["MATPLOTLIBRC"] = str(_HERE / "matplotlibrc")
+
+
+def _without_shared_keywords(app, what, name, obj, options, lines):
+    """Each method's help lists them, but the reference does so once, under the accessor."""
+    if what == "method" and "Other Parameters" in lines:
+        end = lines.index("Examples") if "Examples" in lines else None
+        del lines[lines.index("Other Parameters") : end]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _without_shared_keywords, priority=100)

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xmoments._kernels import numbering
+from xmoments._kernels.layout import by_group
 
 LOW, HIGH = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 IDS = {
@@ -52,3 +53,9 @@ def test_a_catalogue_too_large_for_the_cache_equals_pandas(dtype, weighted):
     assert_allclose(found["mean"], mean.groupby(ids).first(), rtol=1e-6 if dtype == "f4" else 1e-13)
     variance = (table.w * (table.x - mean) ** 2 / total).groupby(ids).sum()
     assert_allclose(found["var"], variance, rtol=1e-6 if dtype == "f4" else 1e-9, atol=1e-15)
+
+
+@pytest.mark.parametrize("size", [3, 2**16, 2**20, 2**40])
+def test_by_group_is_a_stable_sort(size):
+    codes = np.random.default_rng(0).integers(-1, size, 3000).repeat(3)[::-1]
+    assert by_group(codes).tolist() == sorted(np.flatnonzero(codes >= 0), key=codes.__getitem__)

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -222,3 +223,15 @@ def test_powers_of_decibels_are_no_units_and_quantization_is_forgotten():
     assert "dBZ^2" in found["var"].long_name
     assert not [key for array in found.values() for key in array.attrs if "Quantize" in key]
     assert temperatures(units="dbar").wmoments.var().units == "dbar^2"
+
+
+def test_each_method_shows_its_keywords_and_their_true_defaults():
+    x = series(X)
+    for method in x.wmoments.kurtosis, x.wmoments.jackknife, x.wmoments.state().skew:
+        parameters = inspect.signature(method).parameters
+        shared = {"unbiased", "min_count", "within"}
+        assert all(f"\n{name} : " in method.__doc__ for name in shared & parameters.keys())
+        assert shared <= parameters.keys()
+        defaults = {name: own.default for name, own in parameters.items()}
+        xr.testing.assert_identical(method(**defaults), method())
+    assert "period" not in inspect.signature(x.wmoments.state).parameters

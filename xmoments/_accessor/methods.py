@@ -12,7 +12,7 @@ from xmoments._families.moments import SHAPE
 from xmoments._families.statistics import NORMALITY, has_tails, parts_for
 from xmoments._state.moment_state import MomentState
 from xmoments._state.repeats import call_of
-from xmoments._weights.gap_schemes import USUAL_MIX, require_no_phase_weights
+from xmoments._weights.gap_schemes import require_no_phase_weights
 from xmoments._xarray.arrays import Dims, Labelled, is_whole
 from xmoments._xarray.climatology import PARTS, spans
 from xmoments._xarray.display import Displayed, sizes_text
@@ -21,6 +21,7 @@ from xmoments._xarray.groupings.groups import Grouping, Groups
 from xmoments._xarray.groupings.time_order import Ordered, in_time_order
 from xmoments._xarray.groupings.within import LeftOutWithin, about_group_means, require_poolable
 from xmoments._xarray.inputs import Input
+from xmoments._xarray.keywords import USUAL_MIX, explained
 from xmoments._xarray.names import split_label, variable_named
 from xmoments._xarray.options import (
     Keywords,
@@ -36,6 +37,7 @@ from xmoments._xarray.results import present, present_quantiles
 from xmoments._xarray.summary import Summary
 
 
+@explained
 class Statistics(Displayed, Generic[Labelled]):
     """Every statistic, for one way of grouping an object's points."""
 
@@ -334,7 +336,7 @@ class Statistics(Displayed, Generic[Labelled]):
                 )
             grouping = about_group_means(self._obj, grouping, labels)
         if keywords.get("period") is None:
-            if "mix" in keywords:
+            if keywords.get("mix", USUAL_MIX) is not USUAL_MIX:
                 raise ValueError("mix is for phase weights, so it needs period=")
             if isinstance(times := keywords.get("times"), str) and isinstance(grouping, Groups):
                 variable_named(self._obj, times, "times")
@@ -375,6 +377,7 @@ class Statistics(Displayed, Generic[Labelled]):
         return facts | {"Cells": str(self._grouping)} if self._grouping.dims else facts
 
 
+@explained
 class Reductions(Statistics[Labelled]):
     """The statistics of cells that share no points, whose states can therefore be merged."""
 
@@ -456,10 +459,6 @@ class Reductions(Statistics[Labelled]):
             the statistics of the pair too. Counts, extremes and χ² come without errors.
         confidence : float or None, default 0.95
             That of the intervals. None leaves them out.
-        times : name or array, optional
-            What puts each cell's points in order. By default it is the coordinate that is the time.
-        independent : bool, default False
-            The points are known to be independent, so leave out each one, and widen nothing.
 
         Examples
         --------

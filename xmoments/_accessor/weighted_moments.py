@@ -11,6 +11,7 @@ from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler
 from xmoments._accessor.methods import Grouped, Reductions, Windowed
 from xmoments._xarray.arrays import Labelled, listed
 from xmoments._xarray.groupings import consecutive, groupers, windows
+from xmoments._xarray.keywords import with_keywords
 
 Labels = Hashable | xr.DataArray
 Side = Literal["left", "right"]
@@ -22,36 +23,6 @@ class WeightedMoments(Reductions[Labelled]):
     Every statistic takes ``dim``, one name or several, with ``None`` or ``...`` for all, and
     the keywords below. Lazy data gives a lazy result that reads each chunk once.
 
-    Other Parameters
-    ----------------
-    weights : DataArray, name, array or list, optional
-        Matched to the data by dimension and label. A point whose weight is zero or NaN is
-        left out.
-    weight_kind : {"reliability", "frequency"}, default "reliability"
-        The scale of reliability weights doesn't matter. A frequency weight of 3 means that
-        the value was seen 3 times.
-    errors : DataArray, name, array or number, optional
-        1σ error bars. They multiply the weights by 1 / (errors² + floor²).
-    floor : float, default 0
-        Keeps a few tiny ``errors`` from taking all the weight.
-    noise : DataArray, name, array or number, optional
-        1σ error bars whose scatter is taken out of the moments. The weights stay as they are.
-    within : labels, optional
-        As for ``groupby``. Each point counts as its distance from the mean of its own group.
-    period, times, mix : optional
-        Multiply the weights by the :func:`phase_weights` of each series or group. ``period`` may
-        hold one value for each of those.
-    independent : bool, default False
-        For errors and the tests of normality: neighbouring points are known not to be alike.
-    unbiased : bool, default True
-        Correct for the size of the sample.
-    skipna : bool, default True
-        If False, a missing value or weight makes its cell NaN.
-    min_count : int, optional
-        Cells with fewer points are NaN.
-    keep_attrs : bool, optional
-        Keep the attributes that stay true. The default is xarray's option, else True.
-
     Examples
     --------
     >>> x = xr.DataArray([1, 2, 4, 7, 16], dims="time")
@@ -59,6 +30,8 @@ class WeightedMoments(Reductions[Labelled]):
     >>> float(xmoments.WeightedMoments(x).mean("time", weights=w))
     4.5
     """
+
+    __doc__ = with_keywords(__doc__)
 
     def anomalies(
         self,

@@ -94,7 +94,15 @@ def outermost_first(array: Array | Lie, axes: Sequence[int]) -> list[int]:
 
 def by_group(codes: Array) -> Integers:
     """Return the order that sorts entries by group, without those in none."""
-    return codes.argsort(kind="stable")[np.count_nonzero(codes < 0) :]
+    skipped = np.count_nonzero(codes < 0)
+    if len(codes) < 2**12 or codes.itemsize <= 2 or (codes[1:] >= codes[:-1]).all():
+        return codes.argsort(kind="stable")[skipped:]
+    # NumPy sorts 16 bits by counting, ten times as fast as it does more.
+    keys = np.maximum(codes, -1) + 1
+    order = keys.astype(np.uint16).argsort(kind="stable")
+    for shift in range(16, int(keys.max()).bit_length(), 16):
+        order = order[(keys >> shift).astype(np.uint16)[order].argsort(kind="stable")]
+    return order[skipped:]
 
 
 def pieces_of(owners: Array, before: Integers, most: int) -> Integers:

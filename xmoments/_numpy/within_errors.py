@@ -4,9 +4,9 @@ Its tables have a row for each step, and a column for each series that shares th
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -120,12 +120,14 @@ def _of_table(request: Request, table: Mapping[str, Array], codes: _Codes) -> Fl
     plain = _left_out(request, tuple(set(request.left_out) - set(pooled)), table, codes)
     with np.errstate(all="ignore"):
         group = groups_in(request, states)
-        distances = _distances(request, table, members, group, places)
+        shares = cache(partial(shares_of, request, members, group))
+        distances = _distances(request, table, members, group, shares(2), places)
         about = _left_out(request, pooled, distances, codes)
         rows = []
         for name, estimate in zip(request.left_out, estimates, strict=True):
             found = about if name in pooled else plain
-            widening = _widening(request, members, group, name) if name in pooled else 1
+            order = STATISTICS[name].order if request.unbiased else 2
+            widening = _widening(members, group, shares, order) if name in pooled else 1
             stderr = found[f"{name}_stderr"] * np.sqrt(widening) + 0 * estimate
             rows += [estimate, stderr, found[f"{name}_dof"] + 0 * stderr]
     scatter = np.array([*rows, plain["dof"]])
@@ -133,10 +135,14 @@ def _of_table(request: Request, table: Mapping[str, Array], codes: _Codes) -> Fl
 
 
 def _distances(
-    request: Request, table: Mapping[str, Array], members: Members, group: State, places: Array
+    request: Request,
+    table: Mapping[str, Array],
+    members: Members,
+    group: State,
+    shares: Floats,
+    places: Array,
 ) -> dict[str, Array]:
     """Take the means out, and put back the spread that goes with them."""
-    shares = shares_of(request, members, group, 2)
     scale = members.total(shares * 2 * group.e2)[members.owners] ** -0.5
     found = dict(table)
     for name, prefix in {"values": "", "other": "other_"}.items():
@@ -149,17 +155,18 @@ def _distances(
     return found
 
 
-def _widening(request: Request, members: Members, group: State, name: str) -> Floats:
+def _widening(
+    members: Members, group: State, shares_for: Callable[[int], Floats], order: int
+) -> Floats:
     """Return what fitting the means, and correcting for that, multiplies a squared error by.
 
     For equal groups of n equal weights it is n / (n - 1), times n / (n - 2) for the third order,
     and times n / (n - 3) for the fourth.
     """
-    order = STATISTICS[name].order if request.unbiased else 2
-    shares = shares_of(request, members, group, order)
+    shares = shares_for(order)
     kept = math.factorial(order) * group[f"e{order}"]
     inflated = members.total(np.where(shares * kept > 0, shares / kept, 0) ** 2)
-    of_pairs = members.total(shares_of(request, members, group, 2) ** 2)
+    of_pairs = members.total(shares_for(2) ** 2)
     widening: Floats = inflated * members.total(shares * kept) / of_pairs
     return np.minimum(widening, 2) if order == 2 else widening
 

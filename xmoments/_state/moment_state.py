@@ -18,6 +18,7 @@ from xmoments._storage.stamps import stamp_of
 from xmoments._xarray.arrays import Dims, Labelled, listed
 from xmoments._xarray.display import Displayed, sizes_text
 from xmoments._xarray.groupings.within import pooled_along, require_poolable
+from xmoments._xarray.keywords import explained
 from xmoments._xarray.names import dims_named, require_dims
 from xmoments._xarray.options import (
     EstimateKeywords,
@@ -33,6 +34,7 @@ from xmoments._xarray.summary import Summary, coords_without, in_slots, standard
 _NO_POINTS = "a state doesn't hold the points"
 
 
+@explained
 class MomentState(Displayed, Generic[Labelled]):
     """A summary of data from which every statistic follows, and to which more can be added.
 

@@ -25,13 +25,13 @@ from xmoments._xarray.as_read import cleaned
 from xmoments._xarray.groupings.groupers import data_of, labels_for
 from xmoments._xarray.groupings.numbering import distinct
 from xmoments._xarray.inputs import Input, matched, name_of, resolved
+from xmoments._xarray.keywords import USUAL_MIX
 from xmoments._xarray.names import require_dims, variable_named
 from xmoments._xarray.timeline import is_astropy, numbers_of, times_or_labels
 
 Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None
 
-USUAL_MIX = 25, 6
 #: By this a jackknife knows them.
 _PHASE_WEIGHTS = "phase weights"
 
