@@ -212,3 +212,12 @@ def test_anomalies_take_the_weight_of_a_pole_as_the_mean_does(chunks):
     for given in weights, weights.chunk():
         found = x.wmoments.anomalies("t", harmonics=0, weights=given)
         assert_allclose(found, (x - x.wmoments.mean("t", weights=given)).transpose(*x.dims))
+
+
+@pytest.mark.parametrize("chunks", [None, 25])
+def test_a_short_series_on_a_long_axis_is_fitted_as_it_is_alone(chunks):
+    years = xr.DataArray(np.arange(170 * 12) / 12, dims="time") - 101
+    cubic = (years**3 - years).where(abs(years) < 1.5)
+    cubic = cubic.assign_coords(time=xr.date_range("1850", periods=170 * 12, freq="30D"))
+    found = (cubic.chunk(chunks) if chunks else cubic).wmoments.anomalies("time", trend=3)
+    assert_allclose(found, 0 * cubic, atol=1e-5)

@@ -1,6 +1,6 @@
 """Least squares for each series of an array whose first axis is the steps, a block at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from xmoments._numpy.checks import (
 )
 from xmoments._numpy.tiles import even_slices
 
-#: Directions in which the normal equations are weaker than this are left out of the fit.
-_CUTOFF = 1e-14
+#: Directions whose singular values are less than this share of the greatest are left out.
+_CUTOFF = 1e-10
 #: The most values that a kernel takes at once, which bounds copies and the wait for Ctrl-C.
 _POINTS = 2**24
+_IN_CACHE = 2**17
 
 
 class Sums(NamedTuple):
@@ -28,17 +29,18 @@ class Sums(NamedTuple):
     pivots: Floats
     #: As (term, series).
     right: Floats
-    #: Series with the same gaps and weights share a matrix, and its number of points.
+    #: Series with the same gaps and weights share a matrix, and its number of points. It is kept
+    #: as the triangular R whose square RᵀR it is, which has twice the digits.
     kinds: Integers
-    matrices: Floats
+    roots: Floats
     counts: Floats
 
 
 class Fit(NamedTuple):
     pivots: Floats
     coefficients: Floats
-    #: For each kind of series, the matrix that gives the variance of the fit at a step, over that
-    #: of one point of average weight.
+    #: For each kind of series, a matrix. Times a step's terms, its length is the error of the fit
+    #: there, over that of one point of average weight.
     kinds: Integers
     doubts: Floats
 
@@ -62,17 +64,25 @@ def sums_of(block: Array, terms: Floats, weights: Array) -> Sums:
     gappy = np.flatnonzero((counts > 0) & (counts != np.count_nonzero(shared)))
     kinds[gappy] = 2 + np.arange(len(gappy))
     own = np.where(np.isnan(values[:, gappy]), 0, w if is_shared else w[:, gappy])
-    patterns = np.column_stack([shared, 0 * shared, own])
-    products = (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)
-    matrices = (patterns.T @ products).reshape(-1, terms.shape[1], terms.shape[1])
-    return Sums(pivots, right, kinds, matrices, np.count_nonzero(patterns, axis=0))
+    patterns = np.vstack([shared, 0 * shared, own.T])
+    batches = even_slices(len(patterns), _IN_CACHE // terms.size)
+    roots = [_root(np.sqrt(np.maximum(patterns[s], 0))[:, None] * terms.T) for s in batches]
+    return Sums(pivots, right, kinds, np.concatenate(roots), np.count_nonzero(patterns, axis=1))
+
+
+def _root(columns: Floats) -> Floats:
+    """Return R for matrices given as (matrix, term, row)."""
+    _, terms, rows = columns.shape
+    columns = columns if rows >= terms else np.pad(columns, [(0, 0), (0, 0), (0, terms - rows)])
+    return np.linalg.qr(columns.transpose(0, 2, 1), "r")
 
 
 def merged(a: Sums, b: Sums) -> Sums:
     pairs, kinds = number(a.kinds * len(b.counts) + b.kinds)
     first, second = np.divmod(pairs, len(b.counts))
     # The first term is the constant, so its row of the matrix moves sums to another pivot.
-    ours, theirs = a.matrices[first, 0], b.matrices[second, 0]
+    roots = a.roots[first], b.roots[second]
+    ours, theirs = (root[:, 0, :1] * root[:, 0] for root in roots)
     stays = ours[:, 0] >= theirs[:, 0]
     right = np.where(stays[:, None], theirs, -ours).T.take(kinds, 1)
     with np.errstate(all="ignore"):
@@ -80,18 +90,18 @@ def merged(a: Sums, b: Sums) -> Sums:
         right += a.right
         right += b.right
     pivots = np.where(stays[kinds], a.pivots, b.pivots)
-    matrices, counts = a.matrices[first] + b.matrices[second], a.counts[first] + b.counts[second]
-    return Sums(pivots, right, kinds.astype(np.intp), matrices, counts)
+    joint = _root(np.concatenate(roots, axis=1).transpose(0, 2, 1))
+    return Sums(pivots, right, kinds.astype(np.intp), joint, a.counts[first] + b.counts[second])
 
 
 def solved(sums: Sums, fewest: int) -> Fit:
     """A series with fewer points than the `fewest`, or with an infinite value, gets NaN."""
-    strengths, axes = np.linalg.eigh(sums.matrices)
+    _, sizes, axes = np.linalg.svd(sums.roots)
+    axes, least = axes.transpose(0, 2, 1), _CUTOFF * sizes[:, :1]
     with np.errstate(all="ignore"):
-        inverses = np.where(strengths > _CUTOFF * strengths[:, -1:], 1 / strengths, 0)
-        average = sums.matrices[:, :1, 0] / sums.counts[:, None]
-        variances = average / np.maximum(strengths, _CUTOFF * strengths[:, -1:])
-        doubts = (axes * variances[:, None]) @ axes.transpose(0, 2, 1)
+        inverses = np.where(sizes > least, sizes**-2, 0)
+        of_point = abs(sums.roots[:, :1, 0]) / np.sqrt(sums.counts[:, None])
+        doubts = axes * (of_point / np.maximum(sizes, least))[:, None]
         # Axis by axis, since an explicit inverse would spread the weak ones' errors over all.
         axes = axes[sums.kinds]
         along = np.einsum("sij,is->sj", axes, sums.right) * inverses[sums.kinds]
@@ -107,9 +117,9 @@ def less_fit(block: Array, terms: Floats, weights: Array, fit: Fit) -> Floats:
     is_unweighted = ~(readable(weights) > 0)
     has_some = np.broadcast_to(is_unweighted.reshape(len(is_unweighted), -1).any(1), len(block))
     if len(rows := np.flatnonzero(has_some)):
-        products = (terms[rows, :, None] * terms[rows, None]).reshape(len(rows), -1)
         with np.errstate(all="ignore"):
-            is_unsure = products @ fit.doubts.reshape(len(fit.doubts), -1).T > 1 + 1e-9
+            variances: Any = sum((terms[rows] @ axis) ** 2 for axis in fit.doubts.T)
+        is_unsure = variances > 1 + 1e-9
         if is_unsure.any():
             is_unsure = is_unsure[:, fit.kinds].reshape(len(rows), *block.shape[1:])
             is_unsure &= np.broadcast_to(is_unweighted, block.shape)[rows]
