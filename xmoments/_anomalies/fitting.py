@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmoments._families.arithmetic import Array, Floats, Integers
-from xmoments._kernels.least_squares import projected, subtract_fit
+from xmoments._kernels.least_squares import add_rows, projected, roots_of, subtract_fit
 from xmoments._kernels.numbering import number
 from xmoments._numpy.checks import (
     has_unwritten,
@@ -20,7 +20,6 @@ from xmoments._numpy.tiles import even_slices
 _CUTOFF = 1e-10
 #: The most values that a kernel takes at once, which bounds copies and the wait for Ctrl-C.
 _POINTS = 2**24
-_IN_CACHE = 2**17
 
 
 class Sums(NamedTuple):
@@ -30,7 +29,7 @@ class Sums(NamedTuple):
     #: As (term, series).
     right: Floats
     #: Series with the same gaps and weights share a matrix, and its number of points. It is kept
-    #: as the triangular R whose square RᵀR it is, which has twice the digits.
+    #: as the triangular R whose square RᵀR it is, which has twice the digits: (row, term, kind).
     kinds: Integers
     roots: Floats
     counts: Floats
@@ -64,25 +63,16 @@ def sums_of(block: Array, terms: Floats, weights: Array) -> Sums:
     gappy = np.flatnonzero((counts > 0) & (counts != np.count_nonzero(shared)))
     kinds[gappy] = 2 + np.arange(len(gappy))
     own = np.where(np.isnan(values[:, gappy]), 0, w if is_shared else w[:, gappy])
-    patterns = np.vstack([shared, 0 * shared, own.T])
-    batches = even_slices(len(patterns), _IN_CACHE // terms.size)
-    roots = [_root(np.sqrt(np.maximum(patterns[s], 0))[:, None] * terms.T) for s in batches]
-    return Sums(pivots, right, kinds, np.concatenate(roots), np.count_nonzero(patterns, axis=1))
-
-
-def _root(columns: Floats) -> Floats:
-    """Return R for matrices given as (matrix, term, row)."""
-    _, terms, rows = columns.shape
-    columns = columns if rows >= terms else np.pad(columns, [(0, 0), (0, 0), (0, terms - rows)])
-    return np.linalg.qr(columns.transpose(0, 2, 1), "r")
+    patterns = np.column_stack([shared, 0 * shared, own])
+    return Sums(pivots, right, kinds, roots_of(patterns, terms), np.count_nonzero(patterns, axis=0))
 
 
 def merged(a: Sums, b: Sums) -> Sums:
     pairs, kinds = number(a.kinds * len(b.counts) + b.kinds)
     first, second = np.divmod(pairs, len(b.counts))
     # The first term is the constant, so its row of the matrix moves sums to another pivot.
-    roots = a.roots[first], b.roots[second]
-    ours, theirs = (root[:, 0, :1] * root[:, 0] for root in roots)
+    roots = a.roots.take(first, 2), b.roots.take(second, 2)
+    ours, theirs = ((root[0, 0] * root[0]).T for root in roots)
     stays = ours[:, 0] >= theirs[:, 0]
     right = np.where(stays[:, None], theirs, -ours).T.take(kinds, 1)
     with np.errstate(all="ignore"):
@@ -90,17 +80,17 @@ def merged(a: Sums, b: Sums) -> Sums:
         right += a.right
         right += b.right
     pivots = np.where(stays[kinds], a.pivots, b.pivots)
-    joint = _root(np.concatenate(roots, axis=1).transpose(0, 2, 1))
+    joint = add_rows(roots[0], np.ones((len(roots[1]), len(pairs))), roots[1])
     return Sums(pivots, right, kinds.astype(np.intp), joint, a.counts[first] + b.counts[second])
 
 
 def solved(sums: Sums, fewest: int) -> Fit:
     """A series with fewer points than the `fewest`, or with an infinite value, gets NaN."""
-    _, sizes, axes = np.linalg.svd(sums.roots)
+    _, sizes, axes = np.linalg.svd(sums.roots.transpose(2, 0, 1))
     axes, least = axes.transpose(0, 2, 1), _CUTOFF * sizes[:, :1]
     with np.errstate(all="ignore"):
         inverses = np.where(sizes > least, sizes**-2, 0)
-        of_point = abs(sums.roots[:, :1, 0]) / np.sqrt(sums.counts[:, None])
+        of_point = (sums.roots[0, 0] / np.sqrt(sums.counts))[:, None]
         doubts = axes * (of_point / np.maximum(sizes, least))[:, None]
         # Axis by axis, since an explicit inverse would spread the weak ones' errors over all.
         axes = axes[sums.kinds]

@@ -8,7 +8,7 @@ import numpy as np
 from numba import types
 
 from xmoments._families.arithmetic import Array, Floats
-from xmoments._kernels.codegen.compiler import kernel
+from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import emitted
 from xmoments._kernels.layout import frozen
 
@@ -16,6 +16,8 @@ from xmoments._kernels.layout import frozen
 _STRIP = 512
 #: The rows that are added for each load and store.
 _FOUR = 4
+#: So many series are factored side by side, and so many of their rows at a time.
+_ABREAST, _ROWS = 64, 40
 
 
 def projected(values: Array, weights: Floats, terms: Floats) -> tuple[Floats, Floats, Floats]:
@@ -42,6 +44,67 @@ def subtract_fit(values: Array, pivots: Floats, terms: Floats, factors: Floats) 
     given = _table(values), frozen(pivots, np.float64), _table(-terms), _table(factors)
     _subtracter(values.dtype.str, len(factors))(*given, out)
     return out
+
+
+def roots_of(weights: Floats, terms: Floats) -> Floats:
+    """Return, for each column of weights, the triangular R for which RᵀR = Σ w term termᵀ."""
+    roots = np.zeros((terms.shape[1], terms.shape[1], weights.shape[1]))
+    return add_rows(roots, np.sqrt(np.maximum(weights, 0)), terms[:, :, None])
+
+
+def add_rows(roots: Floats, factors: Floats, rows: Floats) -> Floats:
+    """Update roots, as (row, term, series), by more such rows times `factors`, and return them.
+
+    The series may share one set of rows.
+    """
+    width = min(_ABREAST, roots.shape[2])
+    scratch = np.zeros((len(roots), len(roots) + _ROWS + _FOUR, width)), np.zeros((2, width))
+    _add_rows(roots, _table(factors), _table(rows), *scratch)
+    return roots
+
+
+@inline
+def _four(a: Floats, term: int, row: int, s: int) -> tuple[float, ...]:
+    return a[term, row, s], a[term, row + 1, s], a[term, row + 2, s], a[term, row + 3, s]
+
+
+@kernel
+def _add_rows(roots: Floats, factors: Floats, rows: Floats, a: Floats, sums: Floats) -> None:
+    """Stack new rows under the root, and factor them by the modified method of Gram and Schmidt."""
+    terms, dots, inverses = len(roots), sums[0], sums[1]
+    for left in range(0, roots.shape[2], _ABREAST):
+        width = min(_ABREAST, roots.shape[2] - left)
+        for first in range(0, len(rows), _ROWS):
+            height = terms + min(_ROWS, len(rows) - first)
+            for j in range(terms):
+                for i in range(terms):
+                    for s in range(width):
+                        a[j, i, s] = roots[i, j, left + s]
+                for i in range(terms, height):
+                    factor, row = factors[first + i - terms, left:], rows[first + i - terms, j]
+                    if len(row) == 1:
+                        for s in range(width):
+                            a[j, i, s] = factor[s] * row[0]
+                    else:
+                        for s in range(width):
+                            a[j, i, s] = factor[s] * row[left + s]
+            a[:, height : height + _FOUR] = 0
+            for j in range(terms):
+                for k in range(j, terms):
+                    for s in range(width):
+                        dots[s] = 0.0
+                    for i in range(0, height, _FOUR):
+                        for s in range(width):
+                            dots[s] = _plus(dots[s], _four(a, j, i, s), _four(a, k, i, s))
+                    for s in range(width if k == j else 0):
+                        inverses[s] = 1 / np.sqrt(dots[s]) if dots[s] > 0 else 0.0
+                    for s in range(width):
+                        roots[j, k, left + s] = dots[s] * inverses[s]
+                        dots[s] *= inverses[s] * inverses[s]
+                    for i in range(height if k > j else 0):
+                        into, by = a[k, i], a[j, i]
+                        for s in range(width):
+                            into[s] -= dots[s] * by[s]
 
 
 def _table(array: Array) -> Array:
