@@ -111,3 +111,15 @@ def test_a_full_disk_is_named_and_a_kill_leaves_nothing(fault, message, tmp_path
     ended = subprocess.run(command, capture_output=True, text=True, check=False)
     assert message in ended.stderr if message else ended.returncode == -9
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0)])
+def test_no_points_give_what_they_do_in_memory(shape):
+    steps = np.arange(shape[0])
+    x = xr.DataArray(np.ones(shape), {"oid": ("row", steps), "mjd": ("row", steps)}, ["row", "y"])
+    for own in x, x.sum("y"):
+        for method in "median", "jackknife":
+            found, expected = (
+                getattr(a.wmoments.groupby("oid"), method)() for a in (own.chunk(2), own)
+            )
+            xr.testing.assert_identical(found.compute(), expected)

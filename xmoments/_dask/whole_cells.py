@@ -72,7 +72,7 @@ def of_whole_cells(work: Callable[..., Floats], request: Request, points: Points
         most = math.prod(map(max, chunks)) + 1
     edges, steps = _ranges_of_groups(counts, most)
     narrow = gather.split(chunks, kept, max(1, most // steps))
-    varying = [name for name, own in inputs.items() if any(own.shape[a] > 1 for a in axes)]
+    varying = [name for name, own in inputs.items() if any(own.shape[a] != 1 for a in axes)]
     job = _Job(
         work, request, (*inputs,), points.groups, axes, frozenset([*varying, "values"]), edges
     )
