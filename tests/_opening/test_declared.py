@@ -86,6 +86,8 @@ def test_chunks_never_written_are_missing(tmp_path, opener, dtype, fill, mean):
     options = {"shape": [10], "chunks": [5], "dimension_names": ["n"]}
     root.create_array("x", dtype=dtype, fill_value=fill, **options)[:5] = X
     zarr.consolidate_metadata(path)
+    if opener is xr.open_zarr and "fill_value" not in opener(path).x.encoding:
+        pytest.skip("older xarray keeps no note of the fill value")
     assert opener(path).x.wmoments.mean().compute() == mean
 
 

@@ -62,7 +62,9 @@ def test_pandas_and_astropy_read_back_a_table(tmp_path_factory, ending, seed):
     xmoments.save(written, path)
     if ending == "csv":
         found = pd.read_csv(
-            path, converters=dict.fromkeys(written, lambda text: float(text or "nan"))
+            path,
+            float_precision="round_trip",
+            converters=dict.fromkeys(written, lambda text: float(text or "nan")),
         )
         other = Table.read(
             path,

@@ -9,7 +9,8 @@ import xmoments
 
 
 def assert_saves(result, folder):
-    result.to_netcdf(folder / "result.nc")
+    # Older xarray can deadlock where it reads and writes NetCDF files at once.
+    result.compute().to_netcdf(folder / "result.nc")
     result.to_zarr(folder / "result.zarr")
     xr.testing.assert_equal(xr.load_dataset(folder / "result.nc"), result)
     xr.testing.assert_equal(xr.open_zarr(folder / "result.zarr"), result)

@@ -108,7 +108,7 @@ def _of_table(request: Request, table: Mapping[str, Array], codes: _Codes) -> Fl
     keys, places = number(np.where(is_in, codes.owners * np.int64(size) + codes.groups + 1, -1))
     keys, places = (keys[1:], places - 1) if keys[0] < 0 else (keys, places)
     if not len(keys):
-        ones = np.ones((codes.cells, table["values"].shape[1]))
+        ones = np.ones((codes.cells, max(own.shape[1] for own in table.values())))
         return np.multiply.outer(of_no_points(request), ones)
     members = Members(keys // size, codes.cells, keys % size > 0)
     states = every_state(family, Points(table, (Factor(places[:, None], len(keys)),), (0,)))

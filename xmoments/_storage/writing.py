@@ -165,6 +165,10 @@ def write(dataset: xr.Dataset, path: Path) -> None:
                 "result as .parquet or .csv"
             )
     if path.suffix == ".nc":
+        # Older HDF5 crashes if the disk fills while it writes arrays that have checksums.
+        checked = (own for own in dataset.variables.values() if own.encoding.get("fletcher32"))
+        if sum(own.nbytes for own in checked) > shutil.disk_usage(path.parent).free:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
         write_netcdf(dataset, path, _compute)
         return
     with warnings.catch_warnings():

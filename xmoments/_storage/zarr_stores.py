@@ -218,7 +218,8 @@ class ZarrStore:
             if variable.dims == (name,) or name in bounds:
                 read = partial(_labels, variable, arrays[name])
             on_disk = variable.encoding.get("preferred_chunks", {})
-            fill = {"fill_value": variable.encoding.get("fill_value")}
+            is_format_3 = arrays[name].metadata.zarr_format == 3  # in 2 it is the `_FillValue`
+            fill = {"fill_value": arrays[name].fill_value if is_format_3 else None}
             variables[name] = Stored(
                 variable.dims, variable.shape, variable.dtype, variable.attrs, on_disk, read, fill
             )

@@ -134,8 +134,12 @@ def _read(
     # One field of a struct can be read alone, but not one of a list of structs.
     names = [".".join(p) if pa.types.is_struct(kind) else p[0] for p, kind in kinds.items()]
     texts = [p[0] for p, kind in kinds.items() if kind in (pa.string(), pa.large_string())]
+    # Arrow can't join the row groups of lists that hold categories.
+    is_nested = any(map(pa.types.is_nested, kinds.values()))
+    batches, names = [[own] for own in groups] if is_nested else [groups], [*dict.fromkeys(names)]
     with _file(path, footer, read_dictionary=texts) as file:
-        table = file.read_row_groups(groups, list(dict.fromkeys(names)), use_threads=False)
+        tables = [file.read_row_groups(own, names, use_threads=False) for own in batches]
+    table = pa.concat_tables(tables) if tables[1:] else tables[0]
     for name, own in ranges.items():
         table = table.append_column(name, pa.array(np.arange(own.start, own.stop, own.step)))
     return table
