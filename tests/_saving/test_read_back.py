@@ -61,11 +61,9 @@ def test_pandas_and_astropy_read_back_a_table(tmp_path_factory, ending, seed):
     written = result(np.random.default_rng(seed)).compute()
     xmoments.save(written, path)
     if ending == "csv":
-        found = pd.read_csv(
-            path,
-            float_precision="round_trip",
-            converters=dict.fromkeys(written, lambda text: float(text or "nan")),
-        )
+        floats = [name for name, own in written.variables.items() if own.dtype.kind == "f"]
+        exact = dict.fromkeys([*written, *floats], lambda text: float(text or "nan"))
+        found = pd.read_csv(path, converters=exact)
         other = Table.read(
             path,
             format="ascii.csv",
