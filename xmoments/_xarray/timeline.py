@@ -157,10 +157,10 @@ def bare(stamps: xr.DataArray) -> Any:
 def numbers_of(stamps: xr.DataArray) -> Any:
     """Return times as floats or as ticks, lazily if they are lazy."""
     data = bare(stamps)
-    return elementwise(as_numbers, np.float64 if data.dtype.kind == "f" else np.int64, data)
+    return elementwise(floats_or_ticks, np.float64 if data.dtype.kind == "f" else np.int64, data)
 
 
-def as_numbers(times: Array) -> Array:
+def floats_or_ticks(times: Array) -> Array:
     """Return floats as float64, and anything else as int64 ticks."""
     if times.dtype.kind == "f":
         return readable(times).astype(np.float64, copy=False)
@@ -174,7 +174,7 @@ def are_known(numbers: Array) -> Array:
 
 def sort_keys(times: Array) -> Array:
     """Return numbers that rise with time. A missing time comes last."""
-    numbers = as_numbers(times)
+    numbers = floats_or_ticks(times)
     last = np.inf if numbers.dtype.kind == "f" else np.iinfo(np.int64).max
     known = are_known(numbers)
     return numbers if known.all() else np.where(known, numbers, last)

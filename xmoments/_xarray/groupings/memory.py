@@ -19,7 +19,7 @@ from xmoments._xarray.groupings.blocks import dims_of, joint
 from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
 from xmoments._xarray.groupings.time_order import Ordered
 from xmoments._xarray.options import Options
-from xmoments._xarray.timeline import are_known, as_numbers
+from xmoments._xarray.timeline import are_known, floats_or_ticks
 
 _OF_SERIES = "skew", "kurtosis", "var", "effective_size", "count", "sum_of_weights"
 
@@ -36,7 +36,7 @@ class WithMemory(Ordered):
         """Return what was requested, with `FIELD` as the first dimension."""
         from xmoments._dask.state_graph import by_cell
 
-        has_time = None if self.times is None else are_known(as_numbers(self.times.values))
+        has_time = None if self.times is None else are_known(floats_or_ticks(self.times.values))
         lacks_times = has_time is not None and not has_time.all()
         if request.has_ranks or (lacks_times and set(request.statistics or ()) - set(NORMALITY)):
             return self._apart(inputs, reduced, request)

@@ -119,9 +119,8 @@ class InTimeOrder(Groups):
 
 
 def in_time_order(obj: Either, groups: Ordered, times: Any) -> Groups:
-    """Return the same cells, which use the variable that `times` names, if it is a name."""
-    used = (times,) if isinstance(times, str) else ()
-    return InTimeOrder(**groups.fields(used), inner=groups, obj=obj, given=times)
+    """Return the same cells, whose points go by these times, or else by their own."""
+    return InTimeOrder(**groups.fields(), inner=groups, obj=obj, given=times)
 
 
 def _rise_along(stamps: xr.DataArray, dim: Hashable) -> bool:
