@@ -82,10 +82,10 @@ def red_noise(stars, steps, phi, seed=0):
 def tiny_tasks(states=4):
     """Shrink the budgets, so that small arrays go through every kind of split and merge."""
     with (
-        mock.patch("xmoments._dask.gather.MOST_CHUNKS", 1),
-        mock.patch("xmoments._dask.plan.TASK_BYTES", 88 * states),
-        mock.patch("xmoments._dask.reduction_graph._BRANCHES", 3),
-        mock.patch("xmoments._dask.window_graph._FEWEST_STEPS", 1),
+        mock.patch("xmoments._engine.graphs.gather.MOST_CHUNKS", 1),
+        mock.patch("xmoments._engine.graphs.budget.TASK_BYTES", 88 * states),
+        mock.patch("xmoments._engine.graphs.reduction._BRANCHES", 3),
+        mock.patch("xmoments._engine.graphs.windows._FEWEST_STEPS", 1),
         mock.patch.multiple("xmoments._kernels.partition", _MANY_KEYS=3, _PART_KEYS=2),
         dask.config.set(scheduler="sync"),
     ):

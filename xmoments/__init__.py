@@ -3,16 +3,16 @@
 Importing the package registers the ``.wmoments`` accessor on DataArray, Dataset and DataTree.
 """
 
-from xmoments._accessor import trees as _trees  # noqa: F401
-from xmoments._accessor.comparing import adjust_pvalues, compare
-from xmoments._accessor.weighted_moments import WeightedMoments
-from xmoments._families.statistics import NAMED as _NAMED
-from xmoments._opening.archive import open_archive
-from xmoments._opening.selection import assign_matched, select
-from xmoments._saving.saving import save
-from xmoments._simulation import simulate
+from xmoments._api import trees as _trees  # noqa: F401
+from xmoments._api.simulation import simulate
+from xmoments._api.weighted_moments import WeightedMoments
+from xmoments._datasets.archives.archive import open_archive
+from xmoments._datasets.archives.selection import assign_matched, select
+from xmoments._datasets.saving.saving import save
+from xmoments._datasets.tables.opening import open_table
+from xmoments._errors.comparing import adjust_pvalues, compare
 from xmoments._state.moment_state import MomentState, merge, open_state
-from xmoments._tables.opening import open_table
+from xmoments._stats.statistics import NAMED as _NAMED
 from xmoments._weights.areas import area_weights
 from xmoments._weights.cells import cell_weights
 from xmoments._weights.errors import error_weights

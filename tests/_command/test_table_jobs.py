@@ -12,7 +12,7 @@ import xarray as xr
 from astropy.table import Table
 
 import xmoments
-from xmoments._tables import parquet
+from xmoments._datasets.tables import parquet
 
 JOB = "--var magpsf --errors sigmapsf --stats count,mean,reduced_chi2,skew"
 LISTS = ["fid", "magpsf", "sigmapsf"]

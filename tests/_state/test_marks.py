@@ -10,9 +10,9 @@ import xarray as xr
 from samples import X, seeded, series
 
 import xmoments
+from xmoments._groups.groups import Groups, Unlabelled
 from xmoments._state.record.given import marks_for
 from xmoments._state.record.marks import Marks
-from xmoments._xarray.groupings.groups import Groups, Unlabelled
 
 
 def refused(first, second):

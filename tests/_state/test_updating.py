@@ -17,8 +17,8 @@ import xarray as xr
 from samples import noise, peak_of
 
 import xmoments
+from xmoments._files import locking, writing
 from xmoments._state import saving
-from xmoments._storage import locking, writing
 
 X = noise(star=3, time=40)[1].rename("v").assign_coords(time=xr.date_range("2000", periods=40))
 FORMATS = sorted((Path(__file__).parent / "formats").iterdir())
@@ -88,7 +88,7 @@ def add_nights(path, worker, barrier):
     for i, state in enumerate(states):
         if (worker, i) == (3, 2):  # with the lock held, and the new total written
             kill = lambda *_: os.kill(os.getpid(), signal.SIGKILL)  # noqa: E731
-            mock.patch("xmoments._storage.writing._move_in", kill).start()
+            mock.patch("xmoments._files.writing._move_in", kill).start()
         state.add_to(path)
 
 
@@ -221,7 +221,7 @@ def test_what_the_first_release_put_in_is_not_wiped_out_either(tmp_path):
 
 HOLD = """
 import sys, xmoments
-with xmoments._storage.locking.turn_at(xmoments._storage.locking.Path(sys.argv[1])):
+with xmoments._files.locking.turn_at(xmoments._files.locking.Path(sys.argv[1])):
     print(flush=True)
     sys.stdin.read()
 """

@@ -7,14 +7,14 @@ from typing import Any
 import xarray as xr
 
 import xmoments
+from xmoments._cf.attributes import gathered_axes, product_of
+from xmoments._cf.units import units_of_weights
 from xmoments._command.job import Job, stem
 from xmoments._command.opening import AREAS, Opened
 from xmoments._command.outputs import Outputs
-from xmoments._opening.layouts import links_in
-from xmoments._xarray.arrays import is_measurable
-from xmoments._xarray.attributes import gathered_axes, product_of
-from xmoments._xarray.timeline import time_columns, times_of
-from xmoments._xarray.units import units_of_weights
+from xmoments._datasets.archives.layouts import links_in
+from xmoments._engine.arrays import is_measurable
+from xmoments._labels.timeline import time_columns, times_of
 
 
 def describe(job: Job, opened: Opened, outputs: Outputs) -> None:

@@ -17,7 +17,7 @@ from xmoments._command.job import Job
 from xmoments._command.opening import open_files
 from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import hide_warnings, scheduled
-from xmoments._saving.saving import printable
+from xmoments._datasets.saving.saving import printable
 
 _DESCRIBE = """
 survey.nc --dim epoch --var mag --noise mag_err --where 'mag_err<1'

@@ -9,9 +9,9 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.job import Job, stem
-from xmoments._tables.opening import is_table
+from xmoments._datasets.tables.opening import is_table
+from xmoments._labels.timeline import time_columns
 from xmoments._weights.areas import stored_areas
-from xmoments._xarray.timeline import time_columns
 
 #: The name under which a job's data holds `--area-weights`.
 AREAS = "the cell areas"

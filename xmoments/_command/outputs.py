@@ -12,10 +12,10 @@ import click
 import xarray as xr
 
 import xmoments
+from xmoments._cf.encoding import MEANINGS
 from xmoments._command.printing import table
-from xmoments._families.statistics import NORMALITY
-from xmoments._saving.saving import printable, replacing
-from xmoments._xarray.encoding import MEANINGS
+from xmoments._datasets.saving.saving import printable, replacing
+from xmoments._stats.statistics import NORMALITY
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xmoments._saving.saving import printable
-from xmoments._xarray.encoding import MEANINGS
+from xmoments._cf.encoding import MEANINGS
+from xmoments._datasets.saving.saving import printable
 
 _ROWS = 24
 

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from xmoments._families.arithmetic import Integers
-from xmoments._families.family import ATTEMPTS
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import PITCH, WIDTH, Lanes, any_lane, spread, where
 from xmoments._kernels.codegen.memory import (
@@ -17,6 +15,8 @@ from xmoments._kernels.codegen.memory import (
 )
 from xmoments._kernels.codegen.transposing import read_two, read_within, stretches_at
 from xmoments._kernels.layout import Layout
+from xmoments._stats.arithmetic import Integers
+from xmoments._stats.family import ATTEMPTS
 
 _AHEAD = 256
 

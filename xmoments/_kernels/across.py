@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers, Pivots, Sums
-from xmoments._families.family import ATTEMPTS, Family, Unmasked
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import PITCH, WIDTH, Lanes, any_lane, spread, where
 from xmoments._kernels.codegen.memory import (
@@ -37,6 +35,8 @@ from xmoments._kernels.layout import (
     pieces_of,
     strided,
 )
+from xmoments._stats.arithmetic import Array, Floats, Integers, Pivots, Sums
+from xmoments._stats.family import ATTEMPTS, Family, Unmasked
 
 #: The most rows that are summed before a merge.
 PIECE = 1024

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers, Results
-from xmoments._families.leaving_out import LeavingOut, Running, Step
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import PITCH, WIDTH, any_lane, lane_numbers, where
 from xmoments._kernels.codegen.memory import (
@@ -25,6 +23,8 @@ from xmoments._kernels.codegen.memory import (
 )
 from xmoments._kernels.layout import Axis, Layout, offsets, scratch_space, strided
 from xmoments._kernels.stopping import watched
+from xmoments._stats.arithmetic import Array, Floats, Integers, Results
+from xmoments._stats.leaving_out import LeavingOut, Running, Step
 
 #: The parts whose suffixes are held at once. It bounds the scratch space and the drift of sums.
 PIECE = 1024

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers, Pivots, Sums
-from xmoments._families.family import ATTEMPTS, Family
 from xmoments._kernels import abreast
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import (
@@ -46,6 +44,8 @@ from xmoments._kernels.layout import (
     pieces_of,
     strided,
 )
+from xmoments._stats.arithmetic import Array, Floats, Integers, Pivots, Sums
+from xmoments._stats.family import ATTEMPTS, Family
 
 #: A series is summed in pieces, which are then merged: rounding errors can't pile up, and a piece
 #: that must be summed again is still in cache.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Floats
-from xmoments._families.statistics import Request
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
 from xmoments._kernels.codegen.memory import gather_record, load_record, store_record
 from xmoments._kernels.layout import borrowed, frozen, outermost_first
+from xmoments._stats.arithmetic import Floats
+from xmoments._stats.statistics import Request
 
 #: For fewer cells NumPy runs the formulas in well under a millisecond, and nothing is compiled.
 FEW_CELLS = 2048

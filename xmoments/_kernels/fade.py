@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers
-from xmoments._families.fading import Fading
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
 from xmoments._kernels.codegen.memory import (
@@ -22,6 +20,8 @@ from xmoments._kernels.codegen.memory import (
     with_layout,
 )
 from xmoments._kernels.layout import Layout, fused_axes, offsets, strided
+from xmoments._stats.arithmetic import Array, Floats, Integers
+from xmoments._stats.fading import Fading
 
 
 def fade(

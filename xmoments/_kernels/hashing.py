@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.layout import frozen
+from xmoments._stats.arithmetic import Array, Integers
 
 _word = np.uint64
 _GOLDEN, _LOW = _word(0x9E3779B97F4A7C15), _word(2**32 - 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers
+from xmoments._stats.arithmetic import Array, Floats, Integers
 
 #: An array of float32 or float64 as kernels take it: its address, its item size, and the bytes
 #: from one lane's number to the next.

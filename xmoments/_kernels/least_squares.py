@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from xmoments._families.arithmetic import Array, Floats
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import emitted
 from xmoments._kernels.layout import frozen
+from xmoments._stats.arithmetic import Array, Floats
 
 #: So many columns keep their sums or coefficients in the first cache.
 _STRIP = 512

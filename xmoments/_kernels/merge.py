@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers
-from xmoments._families.family import Family
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, any_lane, lane_numbers, where
 from xmoments._kernels.codegen.memory import (
@@ -21,6 +19,8 @@ from xmoments._kernels.codegen.memory import (
 from xmoments._kernels.layout import frozen
 from xmoments._kernels.numbering import number
 from xmoments._kernels.recycling import recycled
+from xmoments._stats.arithmetic import Array, Floats, Integers
+from xmoments._stats.family import Family
 
 #: The most states merged one after another, which bounds the drift of rounding errors.
 CHAIN = 1024

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from xmoments._families.arithmetic import Array, Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.memory import prefetch
 from xmoments._kernels.layout import borrowed, frozen
 from xmoments._kernels.partition import Partition, is_worth_parting
 from xmoments._kernels.sorting import order_of
+from xmoments._stats.arithmetic import Array, Integers
 
 #: For fewer labels, sorting costs less than loading a kernel.
 _SORT_BELOW = 2**15

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Integers
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.memory import prefetch
 from xmoments._kernels.layout import frozen
+from xmoments._stats.arithmetic import Array, Integers
 
 #: The distinct keys that a part should hold, and the fewest that are worth parting.
 _PART_KEYS, _MANY_KEYS = 2**13, 2**18

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Floats, Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.sorting import finish_sorting, into_buckets
+from xmoments._stats.arithmetic import Floats, Integers
 
 #: The first rows of the result. The quantiles follow.
 ROWS = "lscale", "lmoment3", "lmoment4", "iqr", "mad"

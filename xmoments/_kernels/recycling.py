@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array
+from xmoments._stats.arithmetic import Array
 
 #: The sizes, in bytes, that are worth keeping and harmless to keep.
 _SIZES = range(2**20, 2**26)

@@ -10,8 +10,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from xmoments._families.arithmetic import Floats, Integers, Pivots, Sums
-from xmoments._families.family import Family
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import (
     PITCH,
@@ -31,6 +29,8 @@ from xmoments._kernels.codegen.memory import (
     shifted,
     store_record,
 )
+from xmoments._stats.arithmetic import Floats, Integers, Pivots, Sums
+from xmoments._stats.family import Family
 
 #: The most windows in a batch, and the most steps by which their starts or ends may differ.
 #: It bounds the scratch space and the drift of rounding errors along a scan.

@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import ZERO_TALLY, Array, Floats, Integers
-from xmoments._families.family import ATTEMPTS, Family
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import WIDTH, any_lane, lane_numbers, lanes_of, where
 from xmoments._kernels.codegen.memory import (
@@ -29,6 +27,8 @@ from xmoments._kernels.codegen.transposing import read_slots, write_slots
 from xmoments._kernels.layout import Layout, borrowed, fixed_layout, frozen, strided
 from xmoments._kernels.numbering import Codes, counts_of, number, span_of
 from xmoments._kernels.partition import Partition, is_worth_parting
+from xmoments._stats.arithmetic import ZERO_TALLY, Array, Floats, Integers
+from xmoments._stats.family import ATTEMPTS, Family
 
 #: The most points in one slot, which bounds the drift of its sums.
 PIECE = 1024

@@ -12,8 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers, Sums
-from xmoments._families.statistics import Request
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.lanes import PITCH, WIDTH, any_lane, lane_numbers, spread, where
 from xmoments._kernels.codegen.memory import (
@@ -26,6 +24,8 @@ from xmoments._kernels.codegen.memory import (
 )
 from xmoments._kernels.codegen.transposing import read_two, read_within, stretches_at
 from xmoments._kernels.layout import Layout, borrowed, fixed_layout, fused_axes, offsets, strided
+from xmoments._stats.arithmetic import Array, Floats, Integers, Sums
+from xmoments._stats.statistics import Request
 
 #: The longest window, which bounds the scratch space and the drift of the sums.
 LONGEST = 512

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.stopping import watched
+from xmoments._stats.arithmetic import Integers
 
 #: Integers of scratch space for each key: the bucket that it goes to, and two buckets, so that most
 #: keys have one to themselves.

@@ -12,10 +12,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from xmoments._families.arithmetic import Array, Integers
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import INT, INT32, emitted
 from xmoments._kernels.layout import borrowed_bytes, frozen
+from xmoments._stats.arithmetic import Array, Integers
 
 
 def unfilter(function: int, tables: int, content: Array, edges: Integers, words: Array) -> int:

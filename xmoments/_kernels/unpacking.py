@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array
 from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.layout import frozen
 from xmoments._kernels.recycling import recycled
+from xmoments._stats.arithmetic import Array
 
 
 def unpacked(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._xarray.arrays import is_lazy
+from xmoments._engine.arrays import is_lazy
 
 #: HDF5 has checksums only for arrays, so this one repeats the scalars, in the order of their names.
 _SCALARS = "xmoments_scalars"

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmoments._cf import times
+from xmoments._engine.arrays import is_lazy
 from xmoments._state.json_values import cftime_date, from_json, object_array, to_json
-from xmoments._xarray import times
-from xmoments._xarray.arrays import is_lazy
 
 Recipe = dict[str, Any]
 

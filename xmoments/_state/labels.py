@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Integers
-from xmoments._xarray import climatology, times
-from xmoments._xarray.arrays import listed, taken
-from xmoments._xarray.attributes import agreed_but_for_spelling
-from xmoments._xarray.comparison import (
+from xmoments._cf import climatology, times
+from xmoments._cf.attributes import agreed_but_for_spelling
+from xmoments._cf.encoding import bounds_of
+from xmoments._cf.units import are_same_units
+from xmoments._engine.arrays import listed, taken
+from xmoments._labels.comparison import (
     agree,
     identical,
     index_of,
@@ -20,8 +21,7 @@ from xmoments._xarray.comparison import (
     require_one_precision,
     snapped,
 )
-from xmoments._xarray.encoding import bounds_of
-from xmoments._xarray.units import are_same_units
+from xmoments._stats.arithmetic import Integers
 
 #: For each dimension that must move, where a side holds each joint label, or -1.
 Places = dict[Hashable, Integers]

@@ -8,14 +8,14 @@ from typing import Any
 
 import xarray as xr
 
-from xmoments._families.family import Family, family_of
+from xmoments._calls.summary import Origin, Summary, in_slots
+from xmoments._cf.attributes import agreed, agreed_but_for_spelling
+from xmoments._cf.units import are_same_units
+from xmoments._engine.arrays import FIELD
+from xmoments._labels.comparison import mapping_difference
 from xmoments._state.labels import by_position, join, joint_coords, moved
 from xmoments._state.repeats import checked, joint_record
-from xmoments._xarray.arrays import FIELD
-from xmoments._xarray.attributes import agreed, agreed_but_for_spelling
-from xmoments._xarray.comparison import mapping_difference
-from xmoments._xarray.summary import Origin, Summary, in_slots
-from xmoments._xarray.units import are_same_units
+from xmoments._stats.family import Family, family_of
 
 #: What a state of an earlier release doesn't say, nor one that was made without it.
 _OPTIONAL = "floor", "other_name", "other_units", "weight_units", "error_units"
@@ -23,7 +23,7 @@ _OPTIONAL = "floor", "other_name", "other_units", "weight_units", "error_units"
 
 def merge_pair(left: Summary, right: Summary, allow_repeats: bool = False) -> Summary:
     """Return the state of the points of both."""
-    from xmoments._dask.state_graph import by_cell
+    from xmoments._engine.graphs.states import by_cell
     from xmoments._kernels.merge import merged
 
     _require_alike(left, right)

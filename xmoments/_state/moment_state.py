@@ -10,17 +10,8 @@ from typing import Any, Generic, NoReturn, Self, Unpack
 import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import Request, parts_for
-from xmoments._state import saving, stored
-from xmoments._state.merging import merge_pair
-from xmoments._state.repeats import after_pooling, after_selecting, through
-from xmoments._storage.stamps import stamp_of
-from xmoments._xarray.arrays import Dims, Labelled, listed
-from xmoments._xarray.display import Displayed, sizes_text
-from xmoments._xarray.groupings.within import pooled_along, require_poolable
-from xmoments._xarray.keywords import explained
-from xmoments._xarray.names import dims_named, require_dims
-from xmoments._xarray.options import (
+from xmoments._calls.keywords import explained
+from xmoments._calls.options import (
     EstimateKeywords,
     Options,
     checked,
@@ -28,8 +19,17 @@ from xmoments._xarray.options import (
     require_no_ranks,
     statistics_named,
 )
-from xmoments._xarray.results import present
-from xmoments._xarray.summary import Summary, coords_without, in_slots, standard_names
+from xmoments._calls.results import present
+from xmoments._calls.summary import Summary, coords_without, in_slots, standard_names
+from xmoments._engine.arrays import Dims, Labelled, listed
+from xmoments._files.stamps import stamp_of
+from xmoments._groups.within import pooled_along, require_poolable
+from xmoments._labels.display import Displayed, sizes_text
+from xmoments._labels.names import dims_named, require_dims
+from xmoments._state import saving, stored
+from xmoments._state.merging import merge_pair
+from xmoments._state.repeats import after_pooling, after_selecting, through
+from xmoments._stats.statistics import Request, parts_for
 
 _NO_POINTS = "a state doesn't hold the points"
 
@@ -200,7 +200,7 @@ class MomentState(Displayed, Generic[Labelled]):
         >>> print(x.wmoments.state([]).jackknife("time").mean_stderr.values.round(4))
         2.7019
         """
-        from xmoments._dask.jackknife_graph import leave_out_states
+        from xmoments._errors.jackknife_graph import leave_out_states
 
         if options.get("within") is not None:
             raise ValueError("a state's jackknife takes no within; use that of the data")
@@ -220,7 +220,7 @@ class MomentState(Displayed, Generic[Labelled]):
         >>> float(halves.reduce("time").mean())
         4.5
         """
-        from xmoments._dask.state_graph import pooled
+        from xmoments._engine.graphs.states import pooled
 
         summary = self._over(dim, partial(pooled, self._summary.family))
         gone = [dim for dim in self._summary.cells.dims if dim not in summary.cells.dims]
@@ -364,7 +364,7 @@ class MomentState(Displayed, Generic[Labelled]):
     def _estimate(
         self, stats: tuple[str, ...], options: Options, describe: bool, within: Dims
     ) -> Any:
-        from xmoments._dask.state_graph import by_cell
+        from xmoments._engine.graphs.states import by_cell
         from xmoments._kernels.estimate import finished
 
         if within is not None:

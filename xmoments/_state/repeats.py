@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import Array
+from xmoments._calls.reducing import Given
+from xmoments._calls.summary import Summary
+from xmoments._cf.times import are_dates
+from xmoments._engine.arrays import FIELD, Either, listed
+from xmoments._groups.groups import Groups, Unlabelled
 from xmoments._state.labels import Places, moved
 from xmoments._state.record.marks import Marks
 from xmoments._state.record.overlap import Overlap, overlap
 from xmoments._state.record.record import UNKNOWN, Call, Record, cell_keys
-from xmoments._xarray.arrays import FIELD, Either, listed
-from xmoments._xarray.groupings.groups import Groups, Unlabelled
-from xmoments._xarray.reducing import Given
-from xmoments._xarray.summary import Summary
-from xmoments._xarray.times import are_dates
+from xmoments._stats.arithmetic import Array
 
 _ALLOW = "allow_repeats=True or --allow-repeats"
 _KEPT_BYTES = 2**28

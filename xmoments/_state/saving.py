@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.statistics import NAMED, parts_for
+from xmoments._calls.summary import Summary
+from xmoments._engine.arrays import listed
+from xmoments._files.interrupts import uninterrupted
+from xmoments._files.locking import turn_at
+from xmoments._files.reading import absent_chunks, open_raw
+from xmoments._files.stamps import Stamp, stamp_of
+from xmoments._files.writing import previous, replacing, write
 from xmoments._state import stored
 from xmoments._state.checksums import require_sound_scalars, with_checksums
 from xmoments._state.record.record import Record
 from xmoments._state.repeats import total_count
-from xmoments._storage.interrupts import uninterrupted
-from xmoments._storage.locking import turn_at
-from xmoments._storage.reading import absent_chunks, open_raw
-from xmoments._storage.stamps import Stamp, stamp_of
-from xmoments._storage.writing import previous, replacing, write
-from xmoments._xarray.arrays import listed
-from xmoments._xarray.summary import Summary
+from xmoments._stats.statistics import NAMED, parts_for
 
 #: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
 _EVERY_CHUNK = "xmoments_every_chunk"

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Floats
-from xmoments._families.error_bars import NOISE
-from xmoments._families.family import PARTS, Family, family_of
+from xmoments._calls.options import Options
+from xmoments._calls.summary import Origin, Summary, in_slots
+from xmoments._engine.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
+from xmoments._files.stamps import Stamp, stamp_of
 from xmoments._state import columns
 from xmoments._state.json_values import from_json, to_json
 from xmoments._state.record.record import Record
 from xmoments._state.record.stored import record_from_json, record_to_json
-from xmoments._storage.stamps import Stamp, stamp_of
-from xmoments._xarray.arrays import FIELD, elementwise, is_lazy, is_whole, listed, split_units
-from xmoments._xarray.options import Options
-from xmoments._xarray.summary import Origin, Summary, in_slots
+from xmoments._stats.arithmetic import Floats
+from xmoments._stats.error_bars import NOISE
+from xmoments._stats.family import PARTS, Family, family_of
 
 FORMAT = 3
 #: The parts of a state whose manifest lists none.
@@ -32,8 +32,8 @@ _OPTIONAL = "other_units", "other_title", "other_name", "floor", "weight_units",
 
 def to_dataset(summary: Summary) -> xr.Dataset:
     """Return the stored form."""
-    from xmoments._dask.gather import regular
-    from xmoments._dask.state_graph import by_cell
+    from xmoments._engine.graphs.gather import regular
+    from xmoments._engine.graphs.states import by_cell
 
     data, family, table = summary.data, summary.family, columns.Columns()
     suffixes = tuple(f"_{field}" for field in family.fields)

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Floats
-from xmoments._numpy.checks import readable
+from xmoments._cf.as_read import cleaned
+from xmoments._cf.attributes import axis_of, degrees_in, referenced
+from xmoments._cf.roles import auxiliaries
+from xmoments._cf.units import units_of_weights
+from xmoments._engine.arrays import Either, in_memory, is_lazy, listed, split_units
+from xmoments._engine.checks import readable
+from xmoments._stats.arithmetic import Array, Floats
 from xmoments._weights.cells import cell_weights, latitudes
 from xmoments._weights.halos import without_halo
-from xmoments._xarray.arrays import Either, in_memory, is_lazy, listed, split_units
-from xmoments._xarray.as_read import cleaned
-from xmoments._xarray.attributes import axis_of, degrees_in, referenced
-from xmoments._xarray.roles import auxiliaries
-from xmoments._xarray.units import units_of_weights
 
 #: Of the Earth, in metres, so that computed areas have the scale of those that files hold.
 _RADIUS = 6_371_000.0

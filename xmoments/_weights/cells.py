@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Floats
-from xmoments._numpy.checks import readable
-from xmoments._xarray import times
-from xmoments._xarray.arrays import elementwise, in_memory, listed, split_units
-from xmoments._xarray.attributes import axis_of, degrees_in, referenced
-from xmoments._xarray.names import contents, variable_named
+from xmoments._cf import times
+from xmoments._cf.attributes import axis_of, degrees_in, referenced
+from xmoments._engine.arrays import elementwise, in_memory, listed, split_units
+from xmoments._engine.checks import readable
+from xmoments._labels.names import contents, variable_named
+from xmoments._stats.arithmetic import Array, Floats
 
 _DAYS = {"d": 1.0, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86_400}
 _TIME_UNITS = re.compile(

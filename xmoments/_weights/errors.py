@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xmoments._families.arithmetic import Array, Floats
-from xmoments._numpy.checks import readable
-from xmoments._xarray.arrays import elementwise, is_numeric, split_units
-from xmoments._xarray.as_read import cleaned
-from xmoments._xarray.attributes import inverse_square
-from xmoments._xarray.inputs import floor_of
-from xmoments._xarray.units import sigmas_in, units_of_errors
+from xmoments._cf.as_read import cleaned
+from xmoments._cf.attributes import inverse_square
+from xmoments._cf.units import sigmas_in, units_of_errors
+from xmoments._engine.arrays import elementwise, is_numeric, split_units
+from xmoments._engine.checks import readable
+from xmoments._labels.inputs import floor_of
+from xmoments._stats.arithmetic import Array, Floats
 
 
 def error_weights(errors: xr.DataArray | ArrayLike, *, floor: float = 0.0) -> xr.DataArray:

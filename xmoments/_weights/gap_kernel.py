@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic
 
-from xmoments._families.arithmetic import Floats, Integers
 from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.sorting import finish_sorting, into_buckets
+from xmoments._stats.arithmetic import Floats, Integers
 
 #: Phases are tied within this many times the number of cycles, which is their rounding error.
 _TIE = 4 * 2.0**-52

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Array
-from xmoments._xarray import times as clock
-from xmoments._xarray.arrays import (
+from xmoments._calls.keywords import USUAL_MIX
+from xmoments._cf import times as clock
+from xmoments._cf.as_read import cleaned
+from xmoments._engine.arrays import (
     Either,
     is_numeric,
     laid_out,
@@ -21,13 +22,12 @@ from xmoments._xarray.arrays import (
     require_known_sizes,
     split_units,
 )
-from xmoments._xarray.as_read import cleaned
-from xmoments._xarray.groupings.groupers import data_of, labels_for
-from xmoments._xarray.groupings.numbering import distinct
-from xmoments._xarray.inputs import Input, matched, name_of, resolved
-from xmoments._xarray.keywords import USUAL_MIX
-from xmoments._xarray.names import require_dims, variable_named
-from xmoments._xarray.timeline import is_astropy, numbers_of, times_or_labels
+from xmoments._groups.groupers import data_of, labels_for
+from xmoments._groups.numbering import distinct
+from xmoments._labels.inputs import Input, matched, name_of, resolved
+from xmoments._labels.names import require_dims, variable_named
+from xmoments._labels.timeline import is_astropy, numbers_of, times_or_labels
+from xmoments._stats.arithmetic import Array
 
 Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from xmoments._dask import gather
-from xmoments._dask.gather import AnyArray, chunked, common_chunks, is_lazy, joined, split
-from xmoments._families.arithmetic import Array, Floats, Integers
+from xmoments._engine.arrays import reordered
+from xmoments._engine.checks import readable, tolerance_of, without_bad_points
+from xmoments._engine.graphs import gather
+from xmoments._engine.graphs.gather import AnyArray, chunked, common_chunks, is_lazy, joined, split
+from xmoments._engine.tiles import Tile, part, run_all, run_aside, thread_count, tiles
 from xmoments._kernels.layout import by_group, frozen
 from xmoments._kernels.sorting import LONG, ROOM
 from xmoments._kernels.stopping import watched
-from xmoments._numpy.checks import readable, tolerance_of, without_bad_points
-from xmoments._numpy.tiles import Tile, part, run_all, run_aside, thread_count, tiles
+from xmoments._stats.arithmetic import Array, Floats, Integers
 from xmoments._weights.gap_kernel import TOO_SHORT, VARYING, weigh_gaps
-from xmoments._xarray.arrays import reordered
 
 _POINTS = 2**16
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Floats
-from xmoments._numpy.checks import readable
-from xmoments._xarray.attributes import degrees_in
+from xmoments._cf.attributes import degrees_in
+from xmoments._engine.checks import readable
+from xmoments._stats.arithmetic import Array, Floats
 
 #: A halo and the cells that it copies lie within so many steps of an edge.
 _RIM = 8

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Floats
-from xmoments._families.statistics import Request
+from xmoments._cf.times import without_time_zone
+from xmoments._engine.arrays import Either, Names, listed, split_units
+from xmoments._engine.ranks import of_no_series, of_series
+from xmoments._engine.reduction import Points
+from xmoments._engine.series import Series, for_each_series
+from xmoments._errors.blocks import InBlocks, runs_of
+from xmoments._errors.error_rows import error_rows, scatter_of
+from xmoments._errors.jackknife import of_no_points
+from xmoments._groups.groups import Groups, NamedArrays, Unlabelled
 from xmoments._kernels.estimate import finished
-from xmoments._numpy.error_rows import error_rows, scatter_of
-from xmoments._numpy.jackknife import of_no_points
-from xmoments._numpy.ranks import of_no_series, of_series
-from xmoments._numpy.reduction import Points
-from xmoments._numpy.series import Series, for_each_series
+from xmoments._labels import timeline
+from xmoments._labels.inputs import matched
+from xmoments._labels.names import variable_named
+from xmoments._stats.arithmetic import Array, Floats
+from xmoments._stats.statistics import Request
 from xmoments._weights.gap_schemes import Mix, checked_mix, periods_for
 from xmoments._weights.gap_series import Samples, Scheme, weigh_table
-from xmoments._xarray import timeline
-from xmoments._xarray.arrays import Either, Names, listed, split_units
-from xmoments._xarray.groupings.blocks import InBlocks, runs_of
-from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
-from xmoments._xarray.inputs import matched
-from xmoments._xarray.names import variable_named
-from xmoments._xarray.times import without_time_zone
 
 #: The parts of a series, which are woven into each other, since a run would leave a hole in it.
 _PARTS = 20

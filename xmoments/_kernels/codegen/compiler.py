@@ -28,7 +28,7 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_n
 
 #: What is compiled into kernels besides their own files.
 _PACKAGE = Path(__file__).parents[2]
-_TRACED = "_families/*.py", "_kernels/codegen/*.py", "_kernels/sorting.py"
+_TRACED = "_stats/*.py", "_kernels/codegen/*.py", "_kernels/sorting.py"
 #: What comes of no writable folder, a full disk, and a cache entry that is cut off or garbled.
 _CACHE_FAULTS = RuntimeError, OSError, EOFError, pickle.UnpicklingError, UnicodeDecodeError
 

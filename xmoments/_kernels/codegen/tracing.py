@@ -19,11 +19,6 @@ from numba.core.typing.templates import (
 )
 from numba.extending import lower_builtin, models, register_model, typeof_impl
 
-from xmoments._families import arithmetic
-from xmoments._families.fading import Fading
-from xmoments._families.family import Family
-from xmoments._families.leaving_out import LeavingOut
-from xmoments._families.statistics import Estimators
 from xmoments._kernels.codegen.lanes import (
     INT,
     LANES,
@@ -35,6 +30,11 @@ from xmoments._kernels.codegen.lanes import (
     lowering,
     spread,
 )
+from xmoments._stats import arithmetic
+from xmoments._stats.fading import Fading
+from xmoments._stats.family import Family
+from xmoments._stats.leaving_out import LeavingOut
+from xmoments._stats.statistics import Estimators
 
 _BITS = ir.VectorType(INT, WIDTH)
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._numpy.factors import LazyCodes
+from xmoments._cf.encoding import bounds_of
+from xmoments._cf.times import are_dates, without_time_zone
+from xmoments._engine.arrays import laid_out, split_units
+from xmoments._engine.factors import LazyCodes
+from xmoments._files.dates import clock_of, counts_time
+from xmoments._groups.groups import Groups, NamedArrays, Unlabelled
+from xmoments._labels.names import split_label
 from xmoments._state.record.keys import counts_steps, keys_of
 from xmoments._state.record.marking import Label, Marking, marks_of
-from xmoments._storage.dates import clock_of, counts_time
-from xmoments._xarray.arrays import laid_out, split_units
-from xmoments._xarray.encoding import bounds_of
-from xmoments._xarray.groupings.groups import Groups, NamedArrays, Unlabelled
-from xmoments._xarray.names import split_label
-from xmoments._xarray.times import are_dates, without_time_zone
 
 
 def marks_for(

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Integers
-from xmoments._xarray import times
-from xmoments._xarray.arrays import split_units
-from xmoments._xarray.comparison import kind_of
+from xmoments._cf import times
+from xmoments._engine.arrays import split_units
+from xmoments._labels.comparison import kind_of
+from xmoments._stats.arithmetic import Integers
 
 #: Of so many labels of text at most, the record keeps the spelling.
 _SPELT = 100

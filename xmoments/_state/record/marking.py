@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from xmoments._families.arithmetic import Array, Integers
+from xmoments._engine.arrays import is_lazy
+from xmoments._engine.checks import readable
+from xmoments._engine.tiles import Tile, part, run_all, thread_count, tiles
 from xmoments._kernels import hashing
 from xmoments._kernels.layout import outermost_first
-from xmoments._numpy.checks import readable
-from xmoments._numpy.tiles import Tile, part, run_all, thread_count, tiles
 from xmoments._state.record import marks, sampling
 from xmoments._state.record.keys import digest, keys_of
-from xmoments._xarray.arrays import is_lazy
+from xmoments._stats.arithmetic import Array, Integers
 
 #: The points in a tile. It must stay in cache if each point's label or value is hashed.
 _TILE, _SMALL_TILE = 2**23, 2**18
@@ -86,7 +86,7 @@ class _Seen(NamedTuple):
 def marks_of(marking: Marking, arrays: Sequence[Any]) -> Any:
     """Return a table of marks, lazy if an array is. They all have the axes of the values."""
     if any(map(is_lazy, arrays)):
-        from xmoments._dask.state_graph import folded
+        from xmoments._engine.graphs.states import folded
 
         return folded(marking, arrays, _of_block, _joined, _table, marking.shape_of_table)
     whole = tuple(slice(0, length) for length in marking.shape)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Integers
-from xmoments._xarray.arrays import is_lazy
+from xmoments._engine.arrays import is_lazy
+from xmoments._stats.arithmetic import Array, Integers
 
 #: The kinds of row in a table of marks, whose first columns are the call and the kind. A digest
 #: has the call's number of rows and those that it covers. Up to format 2 they were of the bare

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Integers
 from xmoments._state.record.keys import shown
 from xmoments._state.record.record import Axis, Record
+from xmoments._stats.arithmetic import Array, Integers
 
 
 class Overlap(NamedTuple):

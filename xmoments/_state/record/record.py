@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._families.arithmetic import Array, Integers
+from xmoments._cf.times import are_dates
+from xmoments._cf.units import are_same_units
+from xmoments._engine.arrays import is_lazy, split_units
+from xmoments._labels.comparison import index_of
 from xmoments._state.record.keys import Keys, counts_steps, digest, keys_of, only_count
 from xmoments._state.record.marks import Marks
 from xmoments._state.record.sets import Sets
-from xmoments._xarray.arrays import is_lazy, split_units
-from xmoments._xarray.comparison import index_of
-from xmoments._xarray.times import are_dates
-from xmoments._xarray.units import are_same_units
+from xmoments._stats.arithmetic import Array, Integers
 
 
 class Axis(NamedTuple):

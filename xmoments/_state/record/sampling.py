@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Floats, Integers
 from xmoments._kernels.hashing import scrambled
 from xmoments._kernels.layout import firsts_of
 from xmoments._state.record.keys import digest
 from xmoments._state.record.marks import CERTAIN, LAST, PLACED_SAMPLE, POINT, SAMPLE, up_to
+from xmoments._stats.arithmetic import Array, Floats, Integers
 
 SIZE = 1024
 

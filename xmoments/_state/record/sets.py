@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmoments._families.arithmetic import Array, Integers
 from xmoments._kernels.layout import firsts_of
 from xmoments._state.record.keys import digest
+from xmoments._stats.arithmetic import Array, Integers
 
 #: The newest sets are kept whole up to so many runs, and the older ones share as many again.
 _RUNS = 8000

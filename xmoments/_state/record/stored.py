@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._families.arithmetic import Integers
 from xmoments._state.record.marks import OLD_DIGEST, Marks
 from xmoments._state.record.record import Axis, Record
 from xmoments._state.record.sets import Sets
+from xmoments._stats.arithmetic import Integers
 
 _COLUMNS = "calls", "tags", "reduced"
 

@@ -1,1 +1,0 @@
-"""The `.wmoments` accessor and its methods."""

@@ -1,1 +1,0 @@
-"""The data less a fitted cycle, trend and predictors."""

@@ -1,0 +1,1 @@
+"""The accessor, with its groups and windows, as users see them."""

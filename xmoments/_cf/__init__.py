@@ -1,0 +1,1 @@
+"""What attributes mean: units, times, bounds and roles."""

@@ -1,1 +1,0 @@
-"""Graphs over the layer for arrays in memory. Importing any of it imports Dask."""

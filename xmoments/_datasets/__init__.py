@@ -1,0 +1,1 @@
+"""Archives and tables as Datasets, and results as files."""

@@ -1,0 +1,196 @@
+"""`open_archive`: takes files through reading, selecting and joining, to one lazy Dataset."""
+
+import errno
+import glob
+import hashlib
+import os
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmoments._cf.as_read import FAULT
+from xmoments._cf.attributes import axis_of
+from xmoments._datasets.archives.data_file import DataFile
+from xmoments._datasets.archives.ensemble import as_members, as_step, as_steps_in_time
+from xmoments._datasets.archives.joining import joined
+from xmoments._datasets.archives.layouts import links_in, out_of_reach
+from xmoments._datasets.archives.lazy_arrays import cached, is_unread, without_mark
+from xmoments._datasets.archives.reading import Wishes, read_file
+from xmoments._datasets.archives.selection import Selections, Wanted, nothing_selected, select
+from xmoments._files.dates import counts_time
+from xmoments._files.decoding import sentinels_of
+from xmoments._files.interrupts import uninterrupted
+from xmoments._files.remote import Location, Paths, Url, location_of
+from xmoments._kernels.garbage import without_collection
+from xmoments._labels.names import require_known, split_label
+from xmoments._labels.timeline import named_times
+from xmoments._weights.areas import WHOLE_AXIS
+
+
+def open_archive(
+    paths: Paths,
+    *,
+    variables: str | Iterable[Hashable] | None = None,
+    sel: Selections = None,
+    concat_dim: Hashable | None = None,
+    group: str | None = None,
+    missing: float | Iterable[float | str] = (),
+    chunks: Any = "auto",
+) -> xr.Dataset:
+    """Open NetCDF files or Zarr stores as one lazy Dataset, read by the rules of CF.
+
+    Values that CF calls missing are NaN, and packed ones are unpacked. Files are joined by their
+    coordinates, in any order, and refused if they overlap or differ in units, calendar or grid. A
+    variable that is at fault stops only a job that uses it. ``encoding["sources"]`` lists the files
+    that hold some of the result.
+
+    Parameters
+    ----------
+    paths : path, pattern, URL, or a list of them
+        A name that exists is never taken as a pattern. A URL is that of a Zarr store.
+    variables : list of str, optional
+        Only these data variables, with the coordinates, bounds and grid mappings.
+    sel : mapping, optional
+        For a coordinate, or a part of its dates such as ``"time.month"``: a label, a slice that
+        includes its ends, or a list of those. It is applied before the files are compared.
+    concat_dim : str, optional
+        The files are the members of an ensemble, along this new dimension. A scalar coordinate of
+        that name labels them, or else their names do.
+    group : str, optional
+        Read this group, with the coordinates that it leaves to those above it.
+    missing : number or list of them
+        Further values that mean missing, as they are stored.
+    chunks : default "auto"
+        Whole chunks of the files, of a size that suits reductions; or as for
+        :func:`xarray.open_dataset`.
+
+    Examples
+    --------
+    >>> series = x.assign_coords(time=xr.date_range("2001", periods=5, freq="YS")).rename("tas")
+    >>> series[:2].to_netcdf(folder / "tas_2001.nc")
+    >>> series[2:].to_netcdf(folder / "tas_2003.nc")
+    >>> ds = xmoments.open_archive(folder / "tas_*.nc", sel={"time": slice("2002", "2003")})
+    >>> float(ds.tas.wmoments.mean())
+    3.0
+    """
+    names = [variables] if isinstance(variables, str) else variables
+    names = None if names is None else list(names)
+    wishes = Wishes(group, names, sentinels_of(missing), grows_chunks=chunks == "auto")
+    wanted = Wanted.each_in(sel)
+    with without_collection():
+        files = [uninterrupted(read_file, path, wishes) for path in _locations(paths)]
+        if not files:
+            raise ValueError("there are no files to open")
+        for name in names or ():
+            if not any(name in file.variables for file in files):
+                require_known(
+                    name, read_file(files[0].path, Wishes(group)).variables, "data variable"
+                )
+        files, masks = _selected(files, wanted, concat_dim)
+        members = as_steps_in_time(files) if concat_dim is None else as_members(files, concat_dim)
+        whole = joined(members)
+    if len(files) > 1 or names:
+        _require_some_use(whole, members[0])
+
+    recipe = [(str(file.path), file.version) for file in files], wishes, wanted, concat_dim
+    data = _dataset(whole, chunks, hashlib.sha256(repr(recipe).encode()).hexdigest())
+    if masks:
+        data = select(data, {label: (sel or {})[label] for label in masks})
+    data.encoding = {"sources": [str(file.path) for file in files]}
+    return data
+
+
+def _locations(paths: Paths) -> Iterator[Location]:
+    for name in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = location_of(name)
+        if isinstance(path, Url) or path.exists():
+            yield path
+        elif matches := sorted(glob.glob(str(path.expanduser()), recursive=True)):  # noqa: PTH207
+            yield from map(location_of, matches)
+        else:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+
+
+def _selected(
+    files: list[DataFile], wanted: Sequence[Wanted], concat_dim: Hashable | None
+) -> tuple[list[DataFile], list[Hashable]]:
+    """Cut the files' axes, and leave out files with nothing left. Returns what must be masked."""
+    first, cuts, masks = files[0], [], []
+    ragged = {dim for link in links_in(first.variables) for dim in (link.instances, link.samples)}
+    for labels in wanted:
+        name, _ = split_label(labels.label, first.variables)
+        if name == concat_dim:
+            raise ValueError(f"{name!r} can't be selected by; give only the files you want")
+        if name not in first.variables:
+            require_known(name, [*first.variables, *first.sizes], "coordinate")
+            raise ValueError(f"can't select by {name!r}: that dimension has no coordinate")
+        dims = first.variables[name].dims
+        if not dims or (dims == (name,) and name not in ragged):
+            cuts.append(labels)
+        else:
+            masks.append(labels.label)
+    selected = [cut for file in files if (cut := _cut(file, cuts)) is not None]
+    if not selected:
+        raise nothing_selected(cuts, [file.variables for file in files])
+    return selected, masks
+
+
+def _cut(file: DataFile, wanted: Sequence[Wanted]) -> DataFile | None:
+    for labels in wanted:
+        name, _ = split_label(labels.label, file.variables)
+        if name not in file.variables:
+            raise ValueError(f"can't select by {name!r}: {file} has no such coordinate")
+        if not file.variables[name].ndim and not all(span.is_one for span in labels.ranges):
+            file = as_step(file, name)
+        axis, kept = file.variables[name], labels.holds(file.variables).values
+        if not kept.any():
+            return None
+        if not kept.all():
+            file = file.assign(out_of_reach(file.variables, file.measured, name))
+            file = file.isel(name, np.flatnonzero(kept))
+            if axis_of(name, axis) in ("latitude", "longitude", "rlat", "rlon"):
+                file.variables[name].encoding.setdefault(WHOLE_AXIS, axis.values)
+    return file
+
+
+def _require_some_use(file: DataFile, first: DataFile) -> None:
+    """Refuse at once files of which nothing can be used, or only what is the same at all times."""
+    dated = {dim for dim in first.indexes if counts_time(first.variables[dim].encoding)}
+    variables = [file.variables[name] for name in file.measured]
+    variables = [v for v in variables if dated & set(v.dims)] or variables
+    causes = [variable.encoding.get(FAULT) for variable in variables]
+    if causes and all(causes):
+        raise ValueError(causes[0])
+
+
+def _dataset(file: DataFile, chunks: Any, token: str) -> xr.Dataset:
+    variables = {}
+    for name, variable in file.variables.items():
+        is_data = name in file.measured and variable.ndim and variable.dtype.kind in "biuf"
+        if chunks is not None and (is_unread(variable) or is_data):
+            lengths = _chunks_of(file, variable, chunks)
+            # The variable's own token would be made of every file's every attribute.
+            key = hashlib.sha256(repr((token, name, lengths)).encode()).hexdigest()[:32]
+            variable = variable.chunk(lengths, name=f"archive-{key}")
+        elif is_unread(variable):
+            variable = cached(variable)
+        variables[name] = without_mark(variable)
+    data = xr.Dataset(variables, attrs=file.attrs)
+    sound = {name: own for name, own in variables.items() if FAULT not in own.encoding}
+    coords = [name for name in variables if name in file.coords]
+    return data.set_coords([*coords, *named_times(sound)])
+
+
+def _chunks_of(file: DataFile, variable: xr.Variable, chunks: Any) -> dict[Hashable, Any]:
+    """Return the chunks that were asked for, and the files' own where none were."""
+    lengths: dict[Hashable, Any] = {}
+    for dim, size in variable.sizes.items():
+        in_files = file.chunks.get(dim, ())
+        lengths[dim] = in_files if sum(in_files) == size else (size,)
+        if isinstance(chunks, Mapping):
+            lengths[dim] = lengths[dim] if chunks.get(dim) is None else chunks[dim]
+        elif chunks != "auto":
+            lengths[dim] = chunks
+    return lengths

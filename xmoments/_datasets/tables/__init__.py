@@ -1,0 +1,1 @@
+"""Reads Parquet, plain text and astropy's formats."""

@@ -1,0 +1,1 @@
+"""The same for lazy arrays, as Dask's tasks."""

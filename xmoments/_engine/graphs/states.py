@@ -1,0 +1,92 @@
+"""Works on arrays of states, as (field, *cells), that may be lazy."""
+
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task
+
+from xmoments._engine.factors import Runs
+from xmoments._engine.graphs.gather import (
+    MOST_CHUNKS,
+    AnyArray,
+    chunked,
+    common_chunks,
+    declared,
+    gatherer,
+    is_lazy,
+    joined,
+    new_array,
+    regular,
+    spans_of,
+)
+from xmoments._engine.tiles import Tile, part
+from xmoments._kernels import merge
+from xmoments._stats.arithmetic import Floats
+from xmoments._stats.family import Family
+
+#: Thin chunks are gathered until a block has so many points.
+_GATHERED = 2**22
+
+
+def by_cell(work: Callable[..., Floats], rows: int, *arrays: AnyArray) -> AnyArray:
+    """Apply a function that takes whole states, and gives so many rows for each cell."""
+    if not is_lazy(*arrays):
+        return work(*arrays)
+    shape = arrays[0].shape
+    cells = common_chunks(shape, *arrays)[1:]
+    whole = (declared(chunked(array, [array.shape[:1], *cells])) for array in arrays)
+    return regular(
+        da.map_blocks(work, *whole, chunks=((rows,), *cells), meta=np.empty((0,) * len(shape)))
+    )
+
+
+def pooled(family: Family, axes: Sequence[int], states: AnyArray) -> AnyArray:
+    """Merge the cells along some axes."""
+    if not axes or not is_lazy(states):
+        return merge.pooled(family, states, axes) if axes else states
+    whole = chunked(states, [states.shape[:1], *common_chunks(states.shape, states)[1:]])
+    pool, meta = partial(merge.pooled, family), np.empty((0,) * (states.ndim - len(axes)))
+    return da.reduction(whole, pool, pool, tuple(axes), dtype=float, split_every=4, meta=meta)
+
+
+def folded(
+    job: Any,
+    arrays: Sequence[Any],
+    of_block: Callable[..., Any],
+    join: Callable[..., Any],
+    finish: Callable[..., Any],
+    shape: tuple[int, ...],
+) -> da.Array:
+    """Return the int64 of `finish(job, total)`, where the total joins what each block gives.
+
+    `of_block` takes the job, the block's place, and its part of each array.
+    """
+    name, whole = f"wmoments-fold-{uuid.uuid4().hex}", arrays[0].shape
+    rows, *others = common_chunks(whole, *arrays)
+    most = min(_GATHERED // math.prod(map(max, others)), MOST_CHUNKS * max(rows))
+    spans = [spans_of(lengths) for lengths in (joined(rows, most), *others)]
+    lazy = {i: gatherer(array, spans) for i, array in enumerate(arrays) if is_lazy(array)}
+    tasks: list[Any] = [shared := DataNode((f"{name}-job", 0), job)]
+    level = []
+    for index in np.ndindex(*map(len, spans)):
+        tile = tuple(own[i] for own, i in zip(spans, index, strict=True))
+        parts = [lazy[i](index) if i in lazy else _within(a, tile) for i, a in enumerate(arrays)]
+        level.append(Task((f"{name}-block", *index), of_block, shared.ref(), tile, *parts))
+    while len(level) > 1:
+        tasks += level
+        level = [
+            Task((f"{name}-join", len(tasks), i), join, *(own.ref() for own in level[i : i + 16]))
+            for i in range(0, len(level), 16)
+        ]
+    tasks += [*level, Task((name, *[0] * len(shape)), finish, shared.ref(), level[0].ref())]
+    sources = [arrays[i] for i in lazy]
+    return new_array(name, tasks, [(length,) for length in shape], *sources, dtype=np.int64)
+
+
+def _within(array: Any, tile: Tile) -> Any:
+    return array.within(tile) if isinstance(array, Runs) else part(array, tile)

@@ -1,0 +1,1 @@
+"""How sure a result is: parts, the jackknife, comparisons and tests."""

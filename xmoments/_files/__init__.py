@@ -1,0 +1,1 @@
+"""NetCDF, Zarr and URLs as they are stored, and replacing a file safely."""

@@ -1,0 +1,1 @@
+"""Which points make up a cell: labels, periods, blocks and windows."""

@@ -1,0 +1,1 @@
+"""Finds variables by their names, and matches arrays by their labels."""

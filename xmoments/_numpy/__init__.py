@@ -1,1 +1,0 @@
-"""Arrays in memory: lays them out for the kernels, tile by tile and thread by thread."""

@@ -1,0 +1,1 @@
+"""Arithmetic only: the parts of states, formulas, and the table of statistics."""

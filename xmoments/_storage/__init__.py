@@ -1,1 +1,0 @@
-"""Opening NetCDF and Zarr with checks for damage, and writing them without risk of it."""

@@ -1,1 +1,0 @@
-"""Dimensions, labels and attributes: everything that knows xarray."""
