@@ -160,7 +160,6 @@ def test_what_merges_refuses_them_but_has_the_sum():
         lambda: x.state(stats=["median"]),
         x.state().median,
         lambda: x.state().describe(stats="q5"),
-        lambda: x.jackknife(stats=["lskew"]),
         lambda: x.median(noise=1),
         lambda: x.median(within=series(W)),
     ):
@@ -170,15 +169,6 @@ def test_what_merges_refuses_them_but_has_the_sum():
         x.quantile(50)
     assert x.state(weights=W).sum() == 36
     assert_allclose(x.rolling(time=2).sum(), [np.nan, 3, 6, 11, 23])
-
-
-def test_a_long_sort_watches_the_flag_of_ctrl_c(monkeypatch):
-    """With the flag alone the kernels start, but give no result."""
-    x = series(X, time=X)
-    monkeypatch.setattr(stopping.watched, "stop", stopping.Stop())
-    stopping.watched.stop.flag[0] = 1
-    assert np.isnan(x.wmoments.median())
-    assert xmoments.gap_weights(x, "time").isnull().all()
 
 
 def test_the_command(run):

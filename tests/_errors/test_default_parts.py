@@ -77,7 +77,7 @@ def test_short_series_lose_points_and_longer_ones_even_runs(steps, layout):
 
 def test_very_long_series_lose_runs_of_steps():
     x = red_noise(1, 1280, 0.95)[0].where(np.arange(1280) % 100 > 30)
-    with mock.patch("xmoments._errors.default_parts.MOST_STEPS", 1000):
+    with mock.patch("xmoments._errors.parts.MOST_STEPS", 1000):
         found = x.chunk(300).wmoments.jackknife(stats=FOUR)
     assert_parts(found, x, 1.0, np.arange(1280) // 20)
 

@@ -275,7 +275,7 @@ def test_a_long_table_is_cut_between_its_groups(order):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"stats": ["skew_z"]}, "no error of 'skew_z'"),
+        ({"stats": ["skew_z"]}, "'skew_z' is a test"),
         ({"blocks": 1}, "from 2 up"),
         ({"blocks": 2.5}, "from 2 up"),
         ({"blocks": 5, "dim": None}, "one dimension"),
@@ -352,7 +352,7 @@ def test_the_command(run):
         "dof",
     ]
     for mistake, cause in {
-        "--jackknife --stats skew_z": "no error of",
+        "--jackknife --stats skew_z": "gives no error",
         "--blocks 1": "from 2",
         "--blocks time.yaer": "'year'",
     }.items():

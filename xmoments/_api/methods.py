@@ -8,40 +8,33 @@ from typing import Any, Generic, Unpack, cast
 import numpy as np
 import xarray as xr
 
-from xmoments._calls.keywords import USUAL_MIX, explained
+from xmoments._calls.keywords import explained
 from xmoments._calls.options import (
     Keywords,
-    Options,
     StateKeywords,
     of_order,
-    options_from,
-    require_no_ranks,
-    statistics_named,
 )
+from xmoments._calls.plan import plan_of
 from xmoments._calls.reducing import summarize
 from xmoments._calls.results import present, present_quantiles
 from xmoments._calls.summary import Summary
-from xmoments._cf.climatology import PARTS, spans
-from xmoments._engine.arrays import Dims, Labelled, is_whole
-from xmoments._errors.blocks import in_blocks
-from xmoments._groups.groups import Grouping, Groups
-from xmoments._groups.time_order import Ordered, in_time_order
-from xmoments._groups.within import LeftOutWithin, about_group_means, require_poolable
+from xmoments._cf.climatology import DATE_PARTS, spans
+from xmoments._engine.arrays import Dims, Labelled
+from xmoments._groups.groups import Groups
+from xmoments._groups.windows import Windows
 from xmoments._labels.display import Displayed, sizes_text
 from xmoments._labels.inputs import Input
-from xmoments._labels.names import split_label, variable_named
+from xmoments._labels.names import split_label
 from xmoments._state.moment_state import MomentState
 from xmoments._state.repeats import call_of
-from xmoments._stats.moments import SHAPE
-from xmoments._stats.statistics import NORMALITY, has_tails, parts_for
-from xmoments._weights.gap_schemes import require_no_phase_weights
+from xmoments._stats.statistics import ROWS
 
 
 @explained
 class Statistics(Displayed, Generic[Labelled]):
     """Every statistic, for one way of grouping an object's points."""
 
-    def __init__(self, obj: Labelled, grouping: Grouping | None = None) -> None:
+    def __init__(self, obj: Labelled, grouping: Groups | Windows | None = None) -> None:
         if not isinstance(obj, xr.DataArray | xr.Dataset):
             raise TypeError(f"expected a DataArray or a Dataset, not {type(obj).__name__}")
         self._obj: Labelled = obj
@@ -179,9 +172,9 @@ class Statistics(Displayed, Generic[Labelled]):
         if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must be one or more numbers from 0 to 1, not {q!r}")
         names = [f"q{Decimal(repr(abs(level))).scaleb(2):f}" for level in levels.ravel().tolist()]
-        stats, chosen = tuple(dict.fromkeys(names)), options_from(options, Keywords)
-        summary = self._summary(stats, dim, chosen, self._refined(self._grouping, options))
-        return present_quantiles(summary, [stats.index(name) for name in names], levels)
+        distinct = list(dict.fromkeys(names))
+        summary, _ = summarize(plan_of(self._obj, self._grouping, dim, distinct, options))
+        return present_quantiles(summary, list(map(distinct.index, names)), levels)
 
     def lmoment(
         self,
@@ -306,68 +299,16 @@ class Statistics(Displayed, Generic[Labelled]):
         >>> int(both["count"]), float(both["mean"])
         (5, 4.5)
         """
-        chosen = options_from(options, Keywords, other=other)
-        names = statistics_named(stats, chosen, options.get("within"))
-        grouping = self._refined(self._grouping, options)
-        chosen.require(names)
-        if options.get("within") is not None:
-            require_poolable(names)
-        elif type(grouping) is not Groups:
-            chosen.require_no_memory(names, "windows" if grouping is self._grouping else "phases")
-        elif chosen.has_memory and not set(NORMALITY).isdisjoint(names):
-            from xmoments._errors.memory import WithMemory
-
-            tested = WithMemory(**grouping.fields())
-            grouping = in_time_order(self._obj, tested, options.get("times"))
-        return self._estimate(names, dim, chosen, grouping, describe=True)
+        return self._estimate(dim, stats, options, describe=True, other=other)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
-        options = options_from(keywords, Keywords, other=other)
-        grouping = self._refined(self._grouping, keywords)
-        return self._estimate((name,), dim, options, grouping, describe=False)
-
-    def _refined(self, grouping: Grouping, keywords: Keywords) -> Grouping:
-        """Give the cells the groups of `within`, or the phase weights of `period`."""
-        if (labels := keywords.get("within")) is not None:
-            if not isinstance(grouping, Groups) or keywords.get("period") is not None:
-                raise ValueError(
-                    "within needs each group whole and with fixed weights, so it goes with neither "
-                    "windows nor period; take anomalies() first"
-                )
-            grouping = about_group_means(self._obj, grouping, labels)
-        if keywords.get("period") is None:
-            if keywords.get("mix", USUAL_MIX) is not USUAL_MIX:
-                raise ValueError("mix is for phase weights, so it needs period=")
-            if isinstance(times := keywords.get("times"), str) and isinstance(grouping, Groups):
-                variable_named(self._obj, times, "times")
-                return replace(grouping, used=(*grouping.used, times))
-            return grouping
-        if not isinstance(grouping, Groups):
-            raise ValueError("phase weights depend on the whole series, so windows take no period")
-        if keywords.get("weight_kind") == "frequency":
-            raise ValueError("phase weights are no counts; period takes reliability weights")
-        from xmoments._weights.periodic import periodic
-
-        mix = keywords.get("mix", USUAL_MIX)
-        return periodic(self._obj, grouping, keywords["period"], keywords.get("times"), mix)
+        return self._estimate(dim, [ROWS[name]], keywords, describe=False, other=other)
 
     def _estimate(
-        self,
-        stats: tuple[str, ...],
-        dim: Dims,
-        options: Options,
-        grouping: Grouping,
-        describe: bool,
+        self, dim: Dims, stats: Any, keywords: Keywords, describe: bool, **more: Any
     ) -> Any:
-        return present(self._summary(stats, dim, options, grouping), stats, describe)
-
-    def _summary(
-        self, stats: tuple[str, ...], dim: Dims, options: Options, grouping: Grouping
-    ) -> Summary:
-        if not isinstance(grouping, Groups):
-            require_no_ranks(stats, "windows are made by merging")
-        parts = parts_for(stats) | ({SHAPE} if options.jackknife and has_tails(stats) else set())
-        return summarize(self._obj, grouping, dim, options, parts, stats)[0]
+        plan = plan_of(self._obj, self._grouping, dim, stats, keywords, **more)
+        return present(summarize(plan)[0], plan.statistics, describe)
 
     def _facts(self) -> dict[str, str]:
         obj = self._obj
@@ -406,17 +347,13 @@ class Reductions(Statistics[Labelled]):
         >>> print(both.var().values.round(9))
         36.5
         """
-        chosen = options_from(options, StateKeywords, other=other)
         tags = list(tag) if isinstance(tag, Iterable) and not isinstance(tag, str) else [tag]
         if tag is not None and not all(isinstance(text, str) for text in tags):
             raise TypeError(f"tag must be text, such as '2026-12-24', not {tag!r}")
-        names = statistics_named(stats, chosen)
-        require_no_ranks(names, "a state is there to be merged")
-        chosen.require(names)
-        summary, given = summarize(
-            self._obj, self._grouping, dim, chosen, {SHAPE} | parts_for(names), None
-        )
-        summary.options.require(names)  # error bars may turn out only to weigh
+        more = {"other": other, "makes_state": True}
+        plan = plan_of(self._obj, self._grouping, dim, stats, options, StateKeywords, **more)
+        summary, given = summarize(plan)
+        replace(plan, options=summary.options).check()  # error bars may turn out only to weigh
         if climatology:
             summary = self._with_years(summary)
         if tag is not None:
@@ -427,7 +364,7 @@ class Reductions(Statistics[Labelled]):
     def _with_years(self, summary: Summary) -> Summary:
         known = self._obj.variables if isinstance(self._obj, xr.Dataset) else self._obj.coords
         for name, part in (split_label(label, known) for label in self._grouping.used):
-            if part in PARTS:
+            if part in DATE_PARTS:
                 edges, encoding = spans(self._obj[name], part, summary.data[part].values)
                 return summary.with_bounds(part, "climatology", edges, encoding)
         raise ValueError("a climatology needs groups by time.month, time.season or time.dayofyear")
@@ -466,29 +403,8 @@ class Reductions(Statistics[Labelled]):
         >>> print(found["mean"].values, found.mean_stderr.values.round(4), found.dof.values)
         4.5 2.3156 3.0
         """
-        chosen = options_from(options, Keywords, other=other, jackknife=True, confidence=confidence)
-        names = statistics_named(stats, chosen, options.get("within"))
-        require_no_phase_weights(self._obj, chosen.inputs.get("weights"))
-        assert isinstance(self._grouping, Groups)
-        is_periodic = options.get("period") is not None  # whose parts are woven into each other
-        follows_time = not is_periodic and (
-            chosen.has_memory if blocks is None else is_whole(blocks)
-        )
-        if blocks is not None or is_periodic:
-            chosen = replace(chosen, independent=True)
-        cells = self._grouping
-        if blocks is not None:
-            cells = in_blocks(self._obj, cells, blocks)
-        elif follows_time:
-            from xmoments._errors.default_parts import InDefaultParts
-
-            cells = InDefaultParts(**cells.fields())
-        if options.get("within") is not None:
-            parted = cells.on(Groups()) if isinstance(cells, Ordered) else None
-            cells = LeftOutWithin(**cells.fields(), parted=parted)
-        if follows_time:
-            cells = in_time_order(self._obj, cast(Ordered, cells), options.get("times"))
-        return self._estimate(names, dim, chosen, self._refined(cells, options), describe=True)
+        more = {"other": other, "blocks": blocks, "confidence": confidence}
+        return self._estimate(dim, stats, options, describe=True, jackknife=True, **more)
 
 
 class Grouped(Reductions[Labelled]):

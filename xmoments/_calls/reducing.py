@@ -1,13 +1,15 @@
 """Reduces a DataArray or Dataset to a summary: labelled states, or labelled estimates."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xmoments._calls.options import INPUTS, Options
+from xmoments._calls.options import Options
+from xmoments._calls.plan import Plan
+from xmoments._calls.roads import results_of
 from xmoments._calls.summary import Origin, Summary, coords_without, in_slots, standard_names
 from xmoments._cf.as_read import cleaned
 from xmoments._cf.attributes import Attrs, axis_of, direction_of, title_of
@@ -23,14 +25,14 @@ from xmoments._engine.arrays import (
     require_known_sizes,
     split_units,
 )
-from xmoments._groups.groups import Grouping, Groups, NamedArrays, Unlabelled
+from xmoments._groups.groups import Groups, NamedArrays, Unlabelled
 from xmoments._groups.windows import Windows
 from xmoments._labels.inputs import ERROR_BARS, as_given, error_bars, name_of, resolved
 from xmoments._labels.names import dims_named
-from xmoments._stats.family import family_of
-from xmoments._stats.part import Part
-from xmoments._stats.statistics import STATISTICS
+from xmoments._stats.refusals import reason_against
+from xmoments._stats.statistics import Statistic
 
+Grouping = Groups | Windows
 Variables = dict[Hashable, xr.Variable]
 #: The weights, error bars and second variable of a call, by keyword, lined up with its data.
 Companions = Mapping[str, xr.DataArray]
@@ -45,23 +47,17 @@ class Given(NamedTuple):
     names: set[Hashable]
 
 
-def summarize(
-    obj: Either,
-    grouping: Grouping,
-    dim: Any,
-    options: Options,
-    parts: Iterable[Part],
-    stats: tuple[str, ...] | None,
-) -> tuple[Summary, Given]:
-    """Reduce every variable that should be: to statistics, or without any to the parts' states."""
+def summarize(plan: Plan) -> tuple[Summary, Given]:
+    """Reduce every variable that should be, to its statistics or to its state."""
+    obj, grouping, options = plan.obj, plan.cells, plan.options
     require_known_sizes(obj)
-    parts = frozenset(parts).union(*(INPUTS[role] for role in options.inputs))
-    request = options.request(family_of(parts, options.skipna), stats)
-    reduced, required = _dims_to_reduce(obj, grouping, dim, options)
+    stats = () if plan.makes_state else plan.statistics
+    request = options.request(plan.family, stats)
+    reduced, required = _dims_to_reduce(obj, grouping, plan.dim, options)
     companions = {
         role: resolved(role, array, obj, reduced) for role, array in options.inputs.items()
     }
-    chosen, passed = _variables(obj, grouping, reduced, required, options, companions)
+    chosen, passed = _variables(plan, reduced, required, companions)
     errors_only_weigh = _errors_only_weigh(obj, chosen, companions, stats)
     inputs = _unlabelled(obj, chosen, options, companions, errors_only_weigh)
 
@@ -72,7 +68,7 @@ def summarize(
         data, unit = split_units(cleaned(variable, name))
         over = tuple(dim for dim in variable.dims if dim in reduced)
         values[name] = Unlabelled(variable.dims, data)
-        results.append(grouping.apply({"values": values[name]} | inputs, over, request))
+        results.append(results_of(plan, {"values": values[name]} | inputs, over, request))
         origin = Origin(name, _attrs_of(variable), unit, {dim: cf_names[dim] for dim in over})
         if "weights" in companions:
             origin = replace(origin, weight_units=companions["weights"].attrs.get("units"))
@@ -121,32 +117,25 @@ def _dims_to_reduce(
 
 
 def _variables(
-    obj: Either,
-    grouping: Grouping,
-    reduced: Names,
-    required: Names,
-    options: Options,
-    companions: Companions,
+    plan: Plan, reduced: Names, required: Names, companions: Companions
 ) -> tuple[Variables, Variables]:
     """Return the variables to reduce, and those that pass through."""
-    if isinstance(obj, xr.DataArray):
+    if isinstance(obj := plan.obj, xr.DataArray):
         return {obj.name: as_numbers(obj.variable)}, {}
-    used = [*grouping.used, *grouping.coords]
-    used += [name_of(array, obj) for array in options.inputs.values()]
     shared = [dim for array in companions.values() for dim in array.dims if dim in obj.dims]
-    required = tuple(dict.fromkeys([*required, *shared, *grouping.needs]))
-    chosen, passed = reduced_and_passed(obj, reduced, required, used)
+    required = tuple(dict.fromkeys([*required, *shared, *plan.needs]))
+    chosen, passed = reduced_and_passed(obj, reduced, required, plan.used)
     values = {name: as_numbers(obj.variables[name]) for name in chosen}
     return values, {name: obj.variables[name] for name in passed}
 
 
 def _errors_only_weigh(
-    obj: Either, chosen: Variables, companions: Companions, stats: tuple[str, ...] | None
+    obj: Either, chosen: Variables, companions: Companions, stats: tuple[Statistic, ...]
 ) -> bool:
     """Error bars can weigh any variables of a Dataset, but describe only one, and in its units."""
     if "errors" not in companions or "noise" in companions or not isinstance(obj, xr.Dataset):
         return False
-    if any(STATISTICS[name].assumes == "error weights" for name in stats or ()):
+    if any(reason_against(row, {"no errors"}) for row in stats):
         return False
     first, *others = chosen.values()
     units = first.attrs.get("units"), companions["errors"].attrs.get("units")

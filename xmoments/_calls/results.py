@@ -11,10 +11,10 @@ from xmoments._calls.summary import Origin, Summary
 from xmoments._cf import attributes, climatology
 from xmoments._cf.encoding import MEANINGS, OVER_YEARS, made_storable
 from xmoments._engine.arrays import FIELD, listed
-from xmoments._stats.statistics import STATISTICS, Statistic
+from xmoments._stats.statistics import COUNT, ROWS, Statistic
 
 
-def present(summary: Summary, stats: tuple[str, ...], describe: bool) -> Any:
+def present(summary: Summary, stats: tuple[Statistic, ...], describe: bool) -> Any:
     """Return one statistic in the type of the input, or with `describe` a Dataset of several."""
     keep_attrs = summary.options.keeps_attrs
     kept = _kept(summary)
@@ -54,7 +54,9 @@ def present_quantiles(summary: Summary, rows: list[int], levels: Any) -> Any:
     dims = [FIELD, *["quantile"] * levels.ndim]
     estimates = [xr.Variable([*dims, *v.dims[levels.ndim :]], v.data[None]) for v in estimates]
     data = summary.data.assign_coords(quantile=levels)
-    return present(replace(summary, data=data, estimates=tuple(estimates)), ("quantile",), False)
+    return present(
+        replace(summary, data=data, estimates=tuple(estimates)), (ROWS["quantile"],), False
+    )
 
 
 def _kept(summary: Summary) -> xr.Dataset:
@@ -74,7 +76,7 @@ def _statistic(
     estimates: xr.Variable, row: int, statistic: Statistic, origin: Origin, keep_attrs: bool
 ) -> xr.Variable:
     dims, data = estimates.dims[1:], estimates.data[row, ...]
-    if statistic is STATISTICS["count"]:
+    if statistic.original is COUNT:
         data = data.astype(np.int64)
     attrs, encoding = {}, {}
     if keep_attrs:
@@ -84,7 +86,7 @@ def _statistic(
         names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
         if methods := attributes.cell_methods(old, statistic, names):
             attrs["cell_methods"] = methods
-        elif any(dim in climatology.PARTS for dim in dims):
+        elif any(dim in climatology.DATE_PARTS for dim in dims):
             encoding[OVER_YEARS] = [
                 attributes.methods_over_years(old, statistic, names, is_yearly)
                 for is_yearly in (False, True)

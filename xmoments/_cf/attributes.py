@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmoments._cf.units import are_same_units, difference_of, parsed_like
+from xmoments._stats.pairs import PAIR
 from xmoments._stats.statistics import Statistic
 
 Attrs = dict[Any, Any]
@@ -163,7 +164,7 @@ def title_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
 
 def _long_name(statistic: Statistic, subject: str | None, partner: str | None) -> str:
     words = statistic.title if subject is None else f"{statistic.title} of {subject}"
-    if statistic.assumes != "pairs" or partner is None:
+    if statistic.needs != PAIR or partner is None:
         return words
     if statistic.title.endswith(("slope", "intercept")):
         return f"{words} on {partner}"

@@ -13,7 +13,7 @@ from xmoments._cf.encoding import OVER_YEARS, forget_storage
 from xmoments._stats.arithmetic import Array
 
 #: The parts of a date that have a climatology.
-PARTS = "month", "season", "dayofyear"
+DATE_PARTS = "month", "season", "dayofyear"
 #: The months in one period of the first two.
 _MONTHS = {"month": 1, "season": 3}
 _FIRST_MONTH = {"DJF": 12, "MAM": 3, "JJA": 6, "SON": 9}

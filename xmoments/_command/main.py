@@ -59,7 +59,7 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
         raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
     job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
     with Outputs(**options).drafted([*job.files, *job.companions]) as outputs:
-        is_ordered = job.has_stderr or job.period or job.anomalies or outputs.tests_normality
+        is_ordered = job.has_stderr or job.period or job.anomalies or outputs.is_ordered
         opened = open_files(job, needs_times=bool(is_ordered or outputs.save_state))
         with scheduled(workers, scheduler):
             describing.describe(job, opened, outputs)

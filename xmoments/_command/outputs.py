@@ -15,7 +15,7 @@ import xmoments
 from xmoments._cf.encoding import MEANINGS
 from xmoments._command.printing import table
 from xmoments._datasets.saving.saving import printable, replacing
-from xmoments._stats.statistics import NORMALITY
+from xmoments._stats.statistics import NAMED
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class Outputs:
         return None if self.stats is None else [name.strip() for name in self.stats.split(",")]
 
     @property
-    def tests_normality(self) -> bool:
-        return not set(NORMALITY).isdisjoint(self.names or ())
+    def is_ordered(self) -> bool:
+        """Whether a statistic depends on the order of the points."""
+        return any(name in NAMED and NAMED[name].is_ordered for name in self.names or ())
 
     @property
     def estimating(self) -> dict[str, Any]:

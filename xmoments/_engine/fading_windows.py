@@ -14,7 +14,7 @@ from xmoments._kernels.fade import fade
 from xmoments._stats.arithmetic import Array, Floats
 from xmoments._stats.fading import Fading
 from xmoments._stats.family import Family
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: The points that are checked and scanned together, while they are in cache.
 _POINTS = 2**18
@@ -26,8 +26,6 @@ def windows(
     steps: Steps, decays: Decays, request: Request, before: Floats | None = None, threads: int = 1
 ) -> Floats:
     """Return what was requested, as (result, *series, step), going on from a summary `before`."""
-    if request.has_derived:
-        return request.derived(lambda plain: windows(steps, decays, plain, before, threads))
     out = np.empty((len(request), *steps.shape))
     _scan(steps, decays, request, before, out, threads)
     return out
@@ -57,8 +55,7 @@ def _scan(
 ) -> Floats:
     *series, length = shape = steps.shape
     family, tolerance = steps.family, tolerance_of(steps.inputs.get("weights", np.empty(0)))
-    estimators = tuple(map(request.estimator, request.statistics or ()))
-    scan = Fading(family, estimators, steps.states is not None)
+    scan = Fading(family, request.estimators.each, steps.states is not None)
     states = _nothing(scan, *series) if before is None else before.copy()
 
     def work(tile: Tile) -> None:

@@ -21,7 +21,7 @@ from xmoments._kernels.merge import CHAIN, merged, pooled, pooled_rows
 from xmoments._stats.arithmetic import Array, Floats, Integers
 from xmoments._stats.family import Family, family_of
 from xmoments._stats.moments import SQUARES
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: Windows of one series that a thread takes at a time.
 _STRETCH = 2**18
@@ -85,7 +85,7 @@ def windows(
         return out
     tolerance = tolerance_of(steps.inputs.get("weights", np.empty(0)))
     is_short = isinstance(extents, Sliding) and extents.hi - extents.lo <= slide.LONGEST
-    is_direct = is_short and steps.states is None and before is None and not request.has_derived
+    is_direct = is_short and steps.states is None and before is None
     most = _STRETCH
     if is_direct:  # that kernel needs no bounds and no states, so it can take more
         most = max(most, min(4 * _STRETCH, out[0].size // threads))

@@ -29,7 +29,7 @@ from xmoments._kernels.estimate import finish_groups
 from xmoments._kernels.layout import (
     Allocator,
     Axis,
-    Lie,
+    Placement,
     Route,
     borrowed,
     falls,
@@ -42,7 +42,7 @@ from xmoments._kernels.recycling import recycled
 from xmoments._kernels.scatter import states_scattered
 from xmoments._stats.arithmetic import Array, Floats
 from xmoments._stats.family import Family
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: Bounds the tables of offsets, and the copies of dtypes that kernels can't read. With many groups
 #: a slab is longer, to outweigh its states, but a shuffled one is copied too.
@@ -195,7 +195,9 @@ def _by_kernel(
     arrays = [
         array.astype(float, copy=False) if 8 * array.size <= size else array for array in arrays
     ]
-    route, kept = _route_for(family, tuple(Lie.of(array, points.shape) for array in arrays), points)
+    route, kept = _route_for(
+        family, tuple(Placement.of(array, points.shape) for array in arrays), points
+    )
     owners, states = route(arrays, room)
     if len(owners) > 1 and not (first := firsts_of(owners)).all():
         owners, rows = owners[first], np.cumsum(first) - 1
@@ -205,42 +207,46 @@ def _by_kernel(
     return GroupStates(owners.astype(np.int64, copy=False), states.transpose(0, 1, *order))
 
 
-def _route_for(family: Family, lies: tuple[Lie, ...], points: Points) -> tuple[Route, list[int]]:
+def _route_for(
+    family: Family, placements: tuple[Placement, ...], points: Points
+) -> tuple[Route, list[int]]:
     is_one_table = len(points.shape) == len(points.factors) == 1
     if is_one_table and isinstance(runs := points.factors[0].codes, Runs):
         # A sorted table or a ragged array needs no code for each point.
         owners, counts = runs.counted((slice(None),))
         starts, held = np.cumsum(counts) - counts, counts > 0
-        cells, steps = fused_axes(lies, []), fused_axes(lies, [0])
+        cells, steps = fused_axes(placements, []), fused_axes(placements, [0])
         return route_along(family, cells, steps, starts[held], owners[held]), []
     codes, length = points.codes(), math.prod(points.shape[axis] for axis in points.axes)
     if math.prod(points.cells) <= CELLS and length <= _FEW_STEPS:
-        return _known_route(family, lies, points.axes, codes.tobytes(), codes.dtype, codes.shape)
-    return _route(family, lies, points.axes, codes)
+        return _known_route(
+            family, placements, points.axes, codes.tobytes(), codes.dtype, codes.shape
+        )
+    return _route(family, placements, points.axes, codes)
 
 
 @functools.lru_cache(8)
 def _known_route(
     family: Family,
-    lies: tuple[Lie, ...],
+    placements: tuple[Placement, ...],
     axes: tuple[int, ...],
     codes: bytes,
     dtype: Any,
     shape: Any,
 ) -> tuple[Route, list[int]]:
     """Most tiles are like the last, and planning a small one takes as long as summing it."""
-    return _route(family, lies, axes, np.frombuffer(codes, dtype).reshape(shape))
+    return _route(family, placements, axes, np.frombuffer(codes, dtype).reshape(shape))
 
 
 def _route(
-    family: Family, lies: tuple[Lie, ...], axes: tuple[int, ...], codes: Array
+    family: Family, placements: tuple[Placement, ...], axes: tuple[int, ...], codes: Array
 ) -> tuple[Route, list[int]]:
     """Choose a kernel. Returns also the order in which it takes the axes that are kept."""
-    x = lies[0]
+    x = placements[0]
     codes = np.broadcast_to(codes, x.shape)
     kept = outermost_first(x, [axis for axis in range(len(x.shape)) if axis not in axes])
     order = outermost_first(x, axes)
-    cells, steps = fused_axes(lies, kept), fused_axes([*lies, codes], order)
+    cells, steps = fused_axes(placements, kept), fused_axes([*placements, codes], order)
     column, line = cells[-1], steps[-1]
     # One row of codes for each line of points; a single code if the whole line shares it.
     codes = codes.transpose(*kept, *order)[(0,) * len(kept) + (...,)].reshape(-1, line.length)

@@ -1,9 +1,11 @@
-"""For work that needs each cell whole: lays some cells' points end to end, as in a sorted table."""
+"""For work that needs each cell whole: lays cells of about one length out as the rows of arrays."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,102 +14,263 @@ from xmoments._engine.factors import Factor, Runs
 from xmoments._engine.reduction import Points, every_state
 from xmoments._engine.tiles import Tile, run_all, thread_count, tiles
 from xmoments._kernels.layout import by_group, firsts_of
+from xmoments._kernels.sorting import sorted_rows
 from xmoments._stats.arithmetic import Array, Floats, Integers
 from xmoments._stats.family import Family
-from xmoments._stats.statistics import Request
 
-#: The points that are laid out together. With fewer, the time goes to Python.
-_POINTS = 2**20
-#: And the cells, each of which may get many states.
-_CELLS = 1024
+#: The points that are laid out together. With fewer the time goes to Python, with more to memory.
+BATCH_POINTS = 2**18
+#: The most points of a tile, which may be copied.
+_TILE_POINTS = 2**24
+#: The longest series of a batch is at most so many times the shortest.
+_UNEVEN = 1.25
 
 
-class Series(NamedTuple):
-    """Several series, none of them empty."""
+class Parts(NamedTuple):
+    """How series are cut up."""
 
-    #: Flat. One that is the same for all points has length one.
+    #: Each step's part or -1, as (series, step); or `Runs` over all the steps, row after row.
+    codes: Any
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Some series, padded to one length with steps whose values are missing."""
+
+    #: Each is (series, step), with length one where it doesn't vary. The values always vary.
     inputs: Mapping[str, Array]
-    #: Series i is the points `bounds[i]:bounds[i + 1]`.
-    bounds: Integers
+    #: Without the padding.
+    lengths: Integers
+    #: What has been found from the values alone, and so holds for any weights.
+    of_values: dict[str, Any] = field(default_factory=dict)
 
-    def column(self, name: str) -> Array:
-        """Return an input with an entry for each point."""
-        return np.broadcast_to(self.inputs[name], self.bounds[-1])
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.inputs["values"].shape
 
-    def sorted_by(self, keys: Array) -> "Series":
-        """Return each series in the order of these keys. Ties stay as they are."""
-        if np.isin(np.flatnonzero(keys[1:] < keys[:-1]) + 1, self.bounds).all():
+    def along_steps(self, name: str) -> Array:
+        """Return an input with an entry for each step."""
+        array = self.inputs[name]
+        return np.broadcast_to(array, (len(array), self.shape[1]))
+
+    def with_inputs(self, **inputs: Array) -> "Series":
+        of_values = {} if "values" in inputs else self.of_values
+        return replace(self, inputs={**self.inputs, **inputs}, of_values=of_values)
+
+    def only(self, wanted: Array) -> "Series":
+        """Return the series with no weight but at these steps."""
+        if wanted.all():
             return self
-        order, lengths = np.arange(len(keys)), np.diff(self.bounds)
-        for length in np.unique(lengths[lengths > 1]):  # as the rows of one array
-            starts = self.bounds[:-1][lengths == length, None]
-            places = starts + np.arange(length)
-            order[places] = starts + np.argsort(keys[places], axis=1, kind="stable")
-        inputs = {name: own[order] if len(own) > 1 else own for name, own in self.inputs.items()}
-        return Series(inputs, self.bounds)
+        return self.with_inputs(weights=np.where(wanted, self.inputs["weights"], 0))
+
+    def sorted_by(self, name: str) -> "Series":
+        """Return each series in the order of an input of floats. Ties stay, and NaN comes last."""
+        keys = self.inputs[name]
+        if ((keys[:, 1:] >= keys[:, :-1]) | np.isnan(keys[:, 1:])).all():
+            return self
+        order = sorted_rows(keys)[1]
+        return self.with_inputs(**{key: taken(own, order) for key, own in self.inputs.items()})
+
+    def by_value(self) -> tuple[Floats, Integers]:
+        """Return each series' values sorted, and the steps that they came from."""
+        if "sorted" not in self.of_values:
+            self.of_values["sorted"] = sorted_rows(self.inputs["values"])
+        return self.of_values["sorted"]
 
     def used(self, family: Family) -> Array:
         """Tell which points count."""
-        used = np.ones(self.bounds[-1], bool)
-        for name in family.inputs:
-            array = readable(self.inputs[name])
+        used = ~np.isnan(self.inputs["values"])
+        for name in family.inputs[1:]:
+            array = self.inputs[name]
             if name == "weights":
-                used &= array > 0
+                is_good = array > 0
             else:
-                used &= array < np.inf if name == "errors" else ~np.isnan(array)
+                is_good = array < np.inf if name == "errors" else ~np.isnan(array)
+            if not is_good.all():
+                used &= is_good
         return used
 
-    def states(self, family: Family, edges: Integers) -> Floats:
-        """Return the states between these edges, as (field, stretch)."""
+    def states(self, family: Family, parts: Parts | None = None) -> Floats:
+        """Return the states, as (field, series), or those of parts, as (field, part, series)."""
         inputs = {name: self.inputs[name] for name in family.inputs}
-        factor = Factor(Runs(edges, (int(self.bounds[-1]),)), len(edges) - 1)
-        return every_state(family, Points(inputs, (factor,), (0,)))
+        if parts is None:
+            return every_state(family, Points(inputs, (), (1,)))[:, 0]
+        codes, size = parts
+        if isinstance(codes, Runs):
+            inputs = {name: self._flat(array) for name, array in inputs.items()}
+        elif len(codes) == 1:
+            return every_state(family, Points(inputs, (Factor(codes, size),), (1,)))
+        else:
+            codes = np.where(codes < 0, -1, codes + size * np.arange(len(codes))[:, None])
+        factor = Factor(codes, size * len(self.lengths))
+        states = every_state(family, Points(inputs, (factor,), tuple(range(codes.ndim))))
+        return states.reshape(len(states), -1, size).transpose(0, 2, 1)
+
+    def _flat(self, array: Array) -> Array:
+        return (array if array.size == 1 else np.broadcast_to(array, self.shape)).ravel()
+
+
+def taken(array: Array, steps: Integers) -> Array:
+    """Return these steps of each series. Either array may have one row for all."""
+    if array.shape[1] == 1:
+        return array
+    if len(steps) == 1:
+        return _at_places(array, steps[0])
+    if len(array) == 1:
+        return array[0].take(steps)
+    return array.take(steps + array.shape[1] * np.arange(len(array))[:, None])
+
+
+def _at_places(array: Array, places: Integers) -> Array:
+    """Index the second of two axes in the way that is fast for how the array lies."""
+    if array.flags.c_contiguous:
+        return array.take(places, 1)
+    return np.moveaxis(array.T[places], -1, 0)
+
+
+class Batch(NamedTuple):
+    """Some groups of about one length."""
+
+    groups: Integers
+    lengths: Integers
+    #: Where each begins in the list of the steps by group.
+    starts: Integers
+    #: That list, unless the steps are in that order already.
+    order: Integers | None
+
+    def places(self) -> Integers:
+        """Return each group's steps as a row. A short one repeats its last."""
+        ranks = np.minimum(np.arange(self.lengths.max()), self.lengths[:, None] - 1)
+        places = self.starts[:, None] + ranks
+        return places if self.order is None else self.order.take(places)
+
+    def rows_of(self, table: Mapping[str, Array]) -> Series:
+        """Return a row for each cell and group, from arrays that are (cell, step)."""
+        cells, count, width = len(table["values"]), len(self.groups), int(self.lengths.max())
+        first, is_even = int(self.starts[0]), self.lengths.min() == width
+        is_one_run = is_even and self.order is None and (np.diff(self.starts) == width).all()
+        places = None if is_one_run else self.places()
+        inputs = {}
+        for name, array in table.items():
+            if array.shape[1] == 1:
+                rows = array[:, None]
+            elif places is None:
+                rows = array[:, first : first + count * width].reshape(len(array), count, width)
+            else:
+                rows = _at_places(array, places)
+            if name == "values" or rows.shape[:2] != (1, 1):
+                rows = np.broadcast_to(rows, (cells, count, rows.shape[2]))
+            inputs[name] = rows.reshape(-1, rows.shape[2])
+        return Series(inputs, np.tile(self.lengths, cells))
+
+
+def batches_of(codes: Any, most: int) -> Iterator[Batch]:
+    """Deal the groups of some flat codes, or of `Runs`, into batches of about `most` steps."""
+    order = None
+    if isinstance(codes, Runs):
+        groups, lengths = (own[:-1] for own in codes.counted((slice(None),) * codes.ndim))
+    else:
+        order = by_group(codes)
+        owners = codes.take(order)
+        firsts = np.flatnonzero(firsts_of(owners))
+        groups, lengths = owners[firsts], np.diff(firsts, append=len(order))
+        order = None if len(order) == len(codes) and (owners == codes).all() else order
+    starts = np.cumsum(lengths) - lengths
+    classes = (np.log(np.maximum(lengths, 1)) / math.log(_UNEVEN)).astype(np.int16)
+    by_class = by_group(np.where(lengths > 0, classes, -1))
+    edges = [*np.flatnonzero(firsts_of(classes[by_class])), len(by_class)]
+    for first, stop in itertools.pairwise(edges):
+        count = max(1, most // int(lengths[by_class[first:stop]].max()))
+        for start in range(first, stop, count):
+            own = by_class[start : min(start + count, stop)]
+            yield Batch(groups[own], lengths[own], starts[own], order)
 
 
 def for_each_series(
-    work: Callable[[Series], Floats],
-    request: Request,
-    points: Points,
-    empty: Floats,
-    threads: int | None = None,
+    work: Callable[[Series], Floats], rows: int, points: Points, threads: int | None = None
 ) -> Floats:
-    """Return what `work` gives for each cell, or else `empty`, as (result, *groups, *cells)."""
-    shape, kept = points.shape, points.kept
-    out = np.empty((len(request), math.prod(points.groups), *points.cells))
-    out[...] = empty.reshape(-1, *[1] * (out.ndim - 1))
-    steps = [shape[axis] if axis in points.axes else 1 for axis in range(len(shape))]
-    codes = np.broadcast_to(points.codes(), steps).ravel()
-    order = by_group(codes)
-    starts = np.append(np.flatnonzero(firsts_of(codes[order])), len(order))
-    # A batch is the groups that begin within one stretch of the sorted steps.
-    batches = np.append(np.flatnonzero(firsts_of(starts[:-1] // _POINTS)), len(starts) - 1)
+    """Return the rows that `work` gives for each cell, as (result, *groups, *cells)."""
+    shape, kept, groups = points.shape, points.kept, math.prod(points.groups)
+    steps = math.prod(shape[axis] for axis in points.axes)
+    codes = _flat_codes(points, steps)
     tolerance = tolerance_of(points.inputs["weights"])
+    threads = threads or thread_count(8 * math.prod(shape))
 
-    def fill(unit: tuple[Tile, tuple[int, int]]) -> None:
-        tile, (first, stop) = unit
-        in_tile, rows = points[tile], order[starts[first] : starts[stop]]
-        cells = math.prod(in_tile.cells)
-        inputs = {name: _flat(array, in_tile, rows) for name, array in in_tile.inputs.items()}
-        inputs["weights"] = without_rounding(inputs["weights"], tolerance)
-        within = starts[first:stop] - starts[first]
-        bounds = np.append(np.add.outer(np.arange(cells) * len(rows), within), cells * len(rows))
-        results = work(Series(inputs, bounds)).reshape(len(out), *in_tile.cells, stop - first)
+    # A batch of one group is best, since its series may share their weights, times and parts.
+    cells = min(BATCH_POINTS * groups, _TILE_POINTS) // max(1, steps)
+    cells = max(1, min(cells, math.ceil(math.prod(points.cells) / threads)))
+    batches = list(batches_of(codes, BATCH_POINTS // cells)) if all(shape) else []
+    out = np.empty((rows, groups, *points.cells))
+    if sum(len(batch.groups) for batch in batches) < groups:
+        out[...] = work(_no_series(points)).reshape(rows, *[1] * (out.ndim - 1))
+
+    def fill(table: Mapping[str, Array], into: Floats, batch: Batch) -> None:
+        series = _prepared(batch.rows_of(table), tolerance)
+        results = work(series).reshape(rows, *into.shape[2:], len(batch.groups))
+        into[:, batch.groups] = np.moveaxis(results, -1, 1)
+
+    def fill_tile(tile: Tile) -> None:
         into = out[(slice(None), slice(None), *(tile[axis] for axis in kept))]
-        into[:, codes[order[starts[first:stop]]]] = np.moveaxis(results, -1, 1)
+        run_all(functools.partial(fill, as_table(points[tile]), into), batches, inner)
 
-    if out.size and len(order):
-        cuts = tiles(shape, kept, max(1, min(_POINTS // len(codes), _CELLS)))
-        units = list(itertools.product(cuts, itertools.pairwise(batches.tolist())))
-        run_all(fill, units, threads or thread_count(8 * math.prod(shape)))
-    return out.reshape(len(request), *points.groups, *points.cells)
+    cuts = tiles(shape, kept, cells) if batches else []
+    outer, inner = (threads, 1) if len(cuts) >= threads else (1, threads)
+    run_all(fill_tile, cuts, outer)
+    return out.reshape(rows, *points.groups, *points.cells)
 
 
-def _flat(array: Array, points: Points, rows: Integers) -> Array:
-    if np.ma.isMaskedArray(array):
-        array = readable(array)
-    if array.size == 1 < math.prod(points.shape) and array is not points.inputs["values"]:
-        return array.reshape(1)
-    by_cell = np.broadcast_to(array, points.shape).transpose(*points.kept, *sorted(points.axes))
-    by_cell = by_cell.reshape(math.prod(points.cells), -1)
-    is_run = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
-    return (by_cell[:, rows[0] : rows[-1] + 1] if is_run else by_cell.take(rows, 1)).ravel()
+def _flat_codes(points: Points, steps: int) -> Any:
+    if not points.factors:
+        return Runs(np.array([0, steps]), (steps,))
+    first = points.factors[0].codes
+    if len(points.factors) == 1 and isinstance(first, Runs) and first.shape[first.axis] == steps:
+        return first
+    shape = [n if axis in points.axes else 1 for axis, n in enumerate(points.shape)]
+    return np.broadcast_to(points.codes(), shape).ravel()
+
+
+def as_table(points: Points) -> dict[str, Array]:
+    """Return each input as (cell, step), with length one where it doesn't vary."""
+    table, both = {}, (points.kept, sorted(points.axes))
+    for name, array in points.inputs.items():
+        array = readable(array) if np.ma.isMaskedArray(array) else array
+        shape = list(array.shape)
+        for axes in both:
+            if name == "values" or any(shape[axis] > 1 for axis in axes):
+                for axis in axes:
+                    shape[axis] = points.shape[axis]
+        array = np.broadcast_to(array, shape).transpose(*both[0], *both[1])
+        table[name] = array.reshape(math.prod(shape[axis] for axis in points.kept), -1)
+    return table
+
+
+def _prepared(series: Series, tolerance: Callable[[], float]) -> Series:
+    """Make the inputs of kernels readable, the times floats, and the padding missing."""
+    inputs = dict(series.inputs)
+    for name in inputs.keys() & {"values", "errors", "floor", "noise", "other", "periods"}:
+        inputs[name] = readable(inputs[name])
+    inputs["weights"] = without_rounding(inputs["weights"], tolerance)
+    if "times" in inputs:
+        inputs["times"] = floats_from_first(inputs["times"])
+    if series.lengths.min() < series.shape[1]:
+        is_inside = np.arange(series.shape[1]) < series.lengths[:, None]
+        for name in inputs.keys() & {"values", "times"}:
+            inputs[name] = np.where(is_inside, inputs[name], np.nan)
+        inputs["weights"] = np.where(is_inside, inputs["weights"], 0)
+    return Series(inputs, series.lengths)
+
+
+def floats_from_first(times: Array) -> Floats:
+    """Return rows of times as floats or NaN. Ticks, too many for a float, count from the first."""
+    if times.dtype.kind == "f":
+        return np.where(np.isinf(times), np.nan, times) if np.isinf(times).any() else times
+    limits = np.iinfo(np.int64)
+    known = times != limits.min
+    first = times.min(1, keepdims=True, where=known, initial=limits.max)
+    return np.where(known, (times - first).view(np.uint64), np.nan)
+
+
+def _no_series(points: Points) -> Series:
+    inputs = {name: np.ones((1, 1), np.int64) for name in points.inputs}
+    return _prepared(Series(inputs, np.zeros(1, np.int64)), lambda: 0.0)

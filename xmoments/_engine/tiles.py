@@ -3,11 +3,12 @@
 import itertools
 import math
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
-from xmoments._kernels.stopping import NEVER, Stop, watched
+from xmoments._kernels.stopping import watched
 from xmoments._stats.arithmetic import Array
 
 Tile: TypeAlias = tuple[slice, ...]
@@ -39,16 +40,7 @@ def run_all(function: Callable[[T], R], items: Sequence[T], threads: int) -> lis
     """Map a function over items. The pool lasts for one call, so that forking stays safe."""
     if threads == 1 or len(items) < 2:
         return list(map(function, items))
-    return _in_pool(function, items, threads)
-
-
-def run_aside(job: Callable[[], R]) -> R:
-    """Run a long kernel in a thread of its own, so that this one is free to stop it at Ctrl-C."""
-    return _in_pool(lambda _: job(), [None], 1)[0] if watched.stop is NEVER else job()
-
-
-def _in_pool(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    stop = Stop()
+    stop = threading.Event()
     pool = ThreadPoolExecutor(threads, "xmoments", setattr, (watched, "stop", stop))
     try:
         return list(pool.map(function, items))

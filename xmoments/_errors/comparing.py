@@ -15,7 +15,8 @@ from xmoments._labels.names import dims_named
 from xmoments._stats import intervals
 from xmoments._stats.arithmetic import Floats
 from xmoments._stats.intervals import Estimate, Scale, Tails
-from xmoments._stats.statistics import NAMED, TAILS
+from xmoments._stats.request import TAILS
+from xmoments._stats.statistics import NAMED
 
 
 def compare(a: xr.Dataset | float, b: xr.Dataset | float = 0) -> xr.Dataset:

@@ -1,114 +1,121 @@
-"""The jackknife of arrays in memory, whose parts are single points or states."""
+"""The two jackknives: of the states of parts, and of whole series."""
 
-import functools
-import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from xmoments._engine.checks import readable, tolerance_of
-from xmoments._engine.reduction import Points, group_states
-from xmoments._engine.tiles import Tile, run_all, run_aside, thread_count, tiles
-from xmoments._errors.error_rows import error_rows
-from xmoments._kernels.all_but_one import all_but_one
-from xmoments._kernels.layout import by_group, fused_axes, offsets
-from xmoments._kernels.merge import pooled
+from xmoments._engine.sample import Sample
+from xmoments._engine.series import Parts
+from xmoments._engine.tiles import Tile, run_all, thread_count, tiles
+from xmoments._errors.error_rows import error_rows, left_out
+from xmoments._errors.leaving_out import by_row, rests_of
+from xmoments._errors.parts import IN_RUNS, RUNS, runs_of_whole_steps
+from xmoments._errors.scatter import Observations, Shares, Without
+from xmoments._groups.within import with_one_axis
+from xmoments._kernels.estimate import finished
+from xmoments._kernels.merge import pooled, pooled_rows
 from xmoments._stats.arithmetic import Array, Floats
-from xmoments._stats.family import family_of
-from xmoments._stats.leaving_out import LeavingOut
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
+from xmoments._stats.statistics import Statistic
 
-#: The points or states in a tile, which are then read several times while they are in cache.
-_POINTS, _STATES = 2**19, 2**15
-#: With more parts than this, the kernel takes long enough for someone to press Ctrl-C.
-_MANY_PARTS = 2**20
+_STATES = 2**17
 
 
-def leave_out_points(request: Request, points: Points, threads: int | None = None) -> Floats:
-    """Return the rows of a jackknife by points, as (result, *groups, *cells)."""
-    shape, kept, family = points.shape, points.kept, request.family
-    out = _empty(request, math.prod(points.groups), *points.cells)
-    tolerance = tolerance_of(points.inputs["weights"])
-
-    def work(tile: Tile) -> None:
-        in_tile = points[tile]
-        codes = in_tile.codes()
-        inputs = {name: readable(array) for name, array in in_tile.inputs.items()}
-        groups, totals = group_states(
-            family, Points(inputs, in_tile.factors, in_tile.axes), tolerance
-        )
-        *arrays, codes = np.broadcast_arrays(*(inputs[name] for name in family.inputs), codes)
-        codes = codes[tuple(0 if axis in kept else slice(None) for axis in range(len(shape)))]
-        if len(order := by_group(codes := np.ravel(codes))):
-            owners = codes[order]
-            starts = np.flatnonzero(np.diff(owners, prepend=-1))
-            totals = totals[:, np.searchsorted(groups, owners[starts])]
-            rows = _results(request, arrays, in_tile.axes, order, starts, totals, of_states=False)
-            into = out[(slice(None), slice(None), *(tile[axis] for axis in kept))]
-            into[:, owners[starts]] = rows
-
-    if 0 not in shape:
-        most = max(8, _POINTS // math.prod(shape[axis] for axis in points.axes))
-        run_all(work, tiles(shape, kept, most), threads or thread_count(8 * math.prod(shape)))
-    return out.reshape(len(request), *points.groups, *points.cells)
-
-
-def leave_out_states(
-    request: Request, axes: Sequence[int], states: Floats, threads: int | None = None
+def _of_states(
+    request: Request, states: Floats, rules: Array, threads: int | None = None
 ) -> Floats:
-    """Return the rows of a jackknife over the states along some axes, as (result, *cells)."""
-    kept = [axis for axis in range(1, states.ndim) if axis not in axes]
-    out = _empty(request, *(states.shape[axis] for axis in kept))
-    parts = math.prod(states.shape[axis] for axis in axes)
+    """Return the rows as (result, 1, *cells), from states as (field, part, *cells).
 
-    def work(tile: Tile) -> None:
-        in_tile = states[tile]
-        totals = pooled(request.family, in_tile, axes)[:, None]
-        fields = [in_tile[i, ...] for i in range(len(in_tile))]
-        of_fields = [axis - 1 for axis in axes]
-        rows = _results(request, fields, of_fields, slice(None), [0], totals, of_states=True)
-        out[(slice(None), *(tile[axis] for axis in kept))] = rows[:, 0]
+    `rules`, as (1, 1, *cells), are those of `parts.Cut`.
+    """
+    if not states.shape[1]:
+        states = np.zeros((len(states), 1, *states.shape[2:]))
+    rules = np.broadcast_to(rules, (1, 1, *states.shape[2:]))
+    out = np.empty((len(request), 1, *states.shape[2:]))
 
-    if states.size:
-        cuts = tiles(states.shape, kept, max(8, _STATES // parts))
-        run_all(work, cuts, threads or thread_count(8 * states.size))
+    def fill(tile: Tile) -> None:
+        into = out[tile]
+        flat = states[tile].reshape(*states.shape[:2], -1)
+        into[...] = _of_flat_states(request, flat, rules[tile].ravel()).reshape(into.shape)
+
+    if out.size:
+        cuts = tiles(states.shape, range(2, states.ndim), max(8, _STATES // states.shape[1]))
+        run_all(fill, cuts, threads or thread_count(8 * states.size))
     return out
 
 
-def _results(
-    request: Request,
-    arrays: list[Array],
-    axes: Sequence[int],
-    order: Array | slice,
-    starts: Array | list[int],
-    totals: Floats,
-    of_states: bool,
-) -> Floats:
-    """Return the rows, shaped like the totals. `order` sorts the parts by group."""
-    estimators = tuple(map(request.estimator, request.left_out))
-    # A missing point that spoils has already done so in the totals.
-    family = request.family.of_states if of_states else family_of(frozenset(request.family.parts))
-    frequency = request.frequency and not of_states
-    scan = LeavingOut(
-        family, estimators, of_states, frequency, not of_states, request.chooses_parts
-    )
-    cells = fused_axes(arrays, [axis for axis in range(arrays[0].ndim) if axis not in axes])
-    rows = offsets(fused_axes(arrays, axes), len(arrays))[order]
-    edges = np.append(starts, len(rows))
-    job = partial(all_but_one, scan, arrays, cells, rows, edges, totals, request.min_count)
-    scatter = run_aside(job) if len(rows) > _MANY_PARTS else job()
-    return error_rows(request, scatter.reshape(len(scatter), *totals.shape[1:]), totals)
+def _of_flat_states(request: Request, states: Floats, rules: Array) -> Floats:
+    if states.shape[1] > RUNS and (rules == IN_RUNS).any():
+        states = _in_runs(request, states, rules == IN_RUNS)
+    totals = pooled(request.family, states, [1])
+    without = _without_states(request, left_out(request), states, totals)
+
+    def statistics(rows: Sequence[Statistic], **changes: bool) -> Floats:
+        return finished(request.only(rows, **changes), totals)
+
+    return error_rows(request, statistics, totals, without)
 
 
-@functools.lru_cache(16)
-def of_no_points(request: Request) -> Floats:
-    """Return the rows of a cell without points."""
-    nothing = np.zeros((len(request.family.fields), 1))
-    return error_rows(request, np.full((3 * len(request.left_out) + 1, 1), np.nan), nothing)[:, 0]
+def _in_runs(request: Request, states: Floats, are_steps: Array) -> Floats:
+    """Merge the states of some cells' steps into runs."""
+    fields, steps, cells = states.shape
+    counts = states[request.family.fields.index("count")].T
+    runs = np.where(are_steps[:, None], runs_of_whole_steps(counts), np.arange(steps))
+    size = RUNS if are_steps.all() else steps
+    rows = runs + size * np.arange(cells)[:, None]
+    by_cell = states.transpose(0, 2, 1).reshape(fields, -1)
+    merged = pooled_rows(request.family, by_cell, rows.ravel(), size * cells)
+    return merged.reshape(fields, cells, size).transpose(0, 2, 1)
 
 
-def _empty(request: Request, *shape: int) -> Floats:
-    out = np.empty((len(request), *shape))
-    out[...] = of_no_points(request).reshape(-1, *[1] * len(shape))
-    return out
+def _without_states(
+    request: Request, rows: Sequence[Statistic], states: Floats, totals: Floats
+) -> dict[Statistic, Without]:
+    weight = request.family.fields.index("weight")
+    rest, values = rests_of(request, rows, [*states], True, totals)
+    with np.errstate(all="ignore"):
+        own, rest = states[weight] / totals[weight], rest / totals[weight]
+    return by_row(request, rows, values, totals, Shares(own, rest, in_order=request.has_memory))
+
+
+def without_parts(
+    sample: Sample, rows: Sequence[Statistic], parts: Parts | None
+) -> dict[Statistic, Without]:
+    """Return statistics of states without each part of each series, or else without each point."""
+    request, series, totals = sample.request, sample.series, sample.states
+    family, total = request.family, sample.state.weight
+    if parts is not None:
+        return _without_states(request, rows, series.states(family, parts), totals)
+
+    weights, besides = np.broadcast_to(sample.weights, series.shape).T, None
+    with np.errstate(all="ignore"):
+        if request.frequency:  # one observation goes, and the others stay
+            gone = np.where(sample.weights > 0, np.minimum(1 / sample.weights, 1), 0)
+            given = series.inputs["weights"]
+            besides = series.with_inputs(weights=given * (1 - gone)).states(family)
+            besides[family.fields.index("count")] = 0
+            series = series.with_inputs(weights=given * gone)
+        arrays = [np.broadcast_to(series.inputs[name], series.shape).T for name in family.inputs]
+        rest, values = rests_of(request, rows, arrays, False, totals, besides)
+        if request.frequency:
+            shares: Shares = Observations(weights, total)
+        else:
+            own = np.divide(weights, total, order="C")
+            shares = Shares(own, rest / total, are_points=True, in_order=request.has_memory)
+    return by_row(request, rows, values, totals, shares)
+
+
+def of_series(sample: Sample, parts: Parts | None) -> Floats:
+    """Return the rows as (result, series)."""
+    without = without_parts(sample, left_out(sample.request), parts)
+    return error_rows(sample.request, sample.statistics, sample.states, without)
+
+
+def along_axes(request: Request, axes: Sequence[int], states: Array, rules: Array) -> Array:
+    """Leave out the states along some axes, which may be lazy. `rules` lie along the others."""
+    from xmoments._engine.graphs.states import of_whole_axis
+
+    flat = with_one_axis(states, axes)
+    rules = rules.reshape(1, 1, *(rules.shape or [1] * (flat.ndim - 2)))
+    return of_whole_axis(partial(_of_states, request), (len(request), 1), flat, rules)[:, 0]

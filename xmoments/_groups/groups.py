@@ -1,18 +1,17 @@
 """A grouping says which points make up each cell of a result, and how the cells are labelled."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xmoments._engine.arrays import FIELD, Names, is_lazy, laid_out, listed, reordered
+from xmoments._engine.arrays import FIELD, Names, is_lazy, laid_out, listed
 from xmoments._engine.factors import Factor, LazyCodes, Runs
-from xmoments._groups.numbering import array_of
-from xmoments._stats.arithmetic import Integers
-from xmoments._stats.statistics import Request
+from xmoments._groups.numbering import array_of, paired
+from xmoments._stats.request import Request
 
 
 class Unlabelled(NamedTuple):
@@ -21,12 +20,6 @@ class Unlabelled(NamedTuple):
     dims: Names
     data: Any
 
-    def taken(self, dim: Hashable, order: Integers) -> "Unlabelled":
-        """Return it with the steps of a dimension in this order, unless they are all alike."""
-        if dim not in self.dims:
-            return self
-        return self._replace(data=reordered(self.data, self.dims.index(dim), order))
-
 
 NamedArrays: TypeAlias = Mapping[str, Unlabelled]
 _NO_COORDS = xr.Coordinates()
@@ -34,33 +27,6 @@ _NO_COORDS = xr.Coordinates()
 
 def sizes_of(inputs: NamedArrays) -> dict[Hashable, int]:
     return dict(zip(inputs["values"].dims, inputs["values"].data.shape, strict=True))
-
-
-class Grouping(Protocol):
-    """What the statistics need from groups or windows."""
-
-    @property
-    def dims(self) -> Names:
-        """The dimensions that it cuts."""
-
-    @property
-    def used(self) -> Names:
-        """The variables that it was given by name."""
-
-    @property
-    def needs(self) -> Names:
-        """Other dimensions that a variable must have."""
-
-    @property
-    def coords(self) -> xr.Coordinates:
-        """The labels that take the place of those along its dimensions."""
-
-    @property
-    def exhaustive(self) -> bool:
-        """Whether `dim` must name its dimensions too, beside those to pool."""
-
-    def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
-        """Return what was requested, with `FIELD` as the first dimension."""
 
 
 class GroupDim(NamedTuple):
@@ -72,13 +38,7 @@ class GroupDim(NamedTuple):
     #: The two edges of each entry, if it is a period.
     edges: Any = None
 
-    def taken(self, dim: Hashable, order: Integers) -> "GroupDim":
-        if dim not in self.codes.dims:
-            return self
-        codes = self.codes._replace(data=np.asarray(array_of(self.codes.data)))
-        return self._replace(codes=codes.taken(dim, order))
-
-    def factor(self, order: list[Hashable]) -> Factor:
+    def factor(self, order: Sequence[Hashable]) -> Factor:
         """Return the codes with an axis for each of these dimensions."""
         dims, codes = self.codes
         if isinstance(codes, LazyCodes):
@@ -96,25 +56,30 @@ class GroupDim(NamedTuple):
 class Groups:
     """Disjoint sets of points. With no dimensions of its own, it is a plain reduction."""
 
+    #: The dimensions that it cuts, and those that take their place, with their labels.
     dims: Names = ()
     results: tuple[GroupDim, ...] = ()
     coords: xr.Coordinates = field(default_factory=lambda: _NO_COORDS)
+    #: The variables that it was given by name.
     used: Names = ()
+    #: Whether `dim` must name its dimensions too, beside those to pool.
     exhaustive: bool = False
-    needs: Names = ()
 
     def __str__(self) -> str:
         sizes = " by ".join(f"{result.size:,} of {result.name!r}" for result in self.results)
         return f"{sizes}, over {listed(self.dims)}"
 
-    def fields(self, used: Names = (), needs: Names = ()) -> dict[str, Any]:
-        """Return what makes the same cells in a subclass, which may use and need more."""
-        own = {name: getattr(self, name) for name in Groups.__dataclass_fields__}
-        return own | {"used": self.used + used, "needs": self.needs + needs}
+    def with_kept(
+        self, dims: Iterable[Hashable], inputs: NamedArrays, reduced: Names
+    ) -> list[GroupDim]:
+        """Return the result's dimensions, and as groups those of `dims` that are kept.
 
-    def taken(self, dim: Hashable, order: Integers) -> Self:
-        """Return the same cells, for inputs whose steps have been put in this order."""
-        return replace(self, results=tuple(result.taken(dim, order) for result in self.results))
+        Codes can't vary along a dimension that is kept, but can along one that is grouped.
+        """
+        sizes = sizes_of(inputs)
+        kept = [dim for dim in dims if dim not in reduced]
+        each = (GroupDim(d, Unlabelled((d,), np.arange(sizes[d])), sizes[d]) for d in kept)
+        return [*self.results, *each]
 
     def arranged(self, inputs: NamedArrays, reduced: Names) -> tuple[list[Hashable], ...]:
         """Return the dimensions of the points, those of them that are kept, and the result's."""
@@ -137,35 +102,16 @@ class Groups:
         return order, kept, [*before, *names, *kept[len(before) :]]
 
     def apply(self, inputs: NamedArrays, reduced: Names, request: Request) -> xr.Variable:
-        """Return what was requested, with `FIELD` as the first dimension."""
-        if request.jackknife:
-            from xmoments._errors.jackknife import leave_out_points
-
-            return self.of_whole_cells(leave_out_points, inputs, reduced, request)
-        if request.has_ranks:
-            from xmoments._engine.ranks import reduce_in_order
-
-            return self.of_whole_cells(reduce_in_order, inputs, reduced, request)
-        return self._by(_reduce, inputs, reduced, request)
+        """Return the cells' states, or statistics of those, with `FIELD` as the first dimension."""
+        return self._by(partial(_reduce, request), inputs, reduced)
 
     def of_whole_cells(
-        self,
-        work: Callable[..., Any],
-        inputs: NamedArrays,
-        reduced: Names,
-        request: Request,
-        only: GroupDim | None = None,
+        self, work: Callable[..., Any], rows: int, inputs: NamedArrays, reduced: Names
     ) -> xr.Variable:
-        """Apply a function that needs all of a cell's points at once. `only` has codes 0 and -1."""
-        if only is None:
-            return self._by(partial(_of_whole_cells, work), inputs, reduced, request)
-        narrowed = Groups(self.dims or reduced, (*self.results, only), exhaustive=True)
-        results = narrowed.of_whole_cells(work, inputs, reduced, request).isel({only.name: 0})
-        return results.transpose(FIELD, *self.arranged(inputs, reduced)[2])
+        """Return the rows of `work(points, threads)`, which needs all of each cell's points."""
+        return self._by(partial(_of_whole_cells, work, rows), inputs, reduced)
 
-    def _by(
-        self, engine: Callable[..., Any], inputs: NamedArrays, reduced: Names, request: Request
-    ) -> xr.Variable:
+    def _by(self, engine: Callable[..., Any], inputs: NamedArrays, reduced: Names) -> xr.Variable:
         from xmoments._engine.reduction import Points
 
         order, kept, final = self.arranged(inputs, reduced)
@@ -178,9 +124,22 @@ class Groups:
             tuple(factors),
             tuple(axis for axis, dim in enumerate(order) if dim not in kept),
         )
-        out = engine(request, points, lazy)
+        out = engine(points, lazy)
         dims = (FIELD, *(result.name for result in self.results), *kept)
         return xr.Variable((FIELD, *final), laid_out(out, dims, (FIELD, *final)))
+
+
+def dims_of(results: Sequence[GroupDim]) -> list[Hashable]:
+    return list(dict.fromkeys(dim for result in results for dim in result.codes.dims))
+
+
+def joint(results: Sequence[GroupDim], dims: Sequence[Hashable]) -> Any:
+    """Return a code for each combination, as a NumPy or Dask array."""
+    first, *others = (result.factor(dims) for result in results)
+    codes = array_of(first.codes)
+    for factor in others:
+        codes = paired(codes, array_of(factor.codes), factor.size)
+    return codes
 
 
 # These import only what the call needs: Dask takes a while.
@@ -196,9 +155,9 @@ def _reduce(request: Request, points: Any, lazy: bool) -> Any:
     return reduction.reduce(request, points)
 
 
-def _of_whole_cells(work: Callable[..., Any], request: Request, points: Any, lazy: bool) -> Any:
+def _of_whole_cells(work: Callable[..., Any], rows: int, points: Any, lazy: bool) -> Any:
     if not lazy:
-        return work(request, points)
+        return work(points)
     from xmoments._engine.graphs.whole_cells import of_whole_cells
 
-    return of_whole_cells(work, request, points)
+    return of_whole_cells(work, rows, points)

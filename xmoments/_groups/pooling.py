@@ -1,6 +1,5 @@
 """Pools the states of groups into statistics about each group's own mean."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +11,8 @@ from xmoments._kernels.merge import pooled_rows
 from xmoments._stats import formulas, within
 from xmoments._stats.arithmetic import TINY, Array, Floats, Integers, State
 from xmoments._stats.error_bars import NOISE, stands_out
-from xmoments._stats.statistics import STATISTICS, Request
+from xmoments._stats.request import Request
+from xmoments._stats.statistics import ROWS, VAR, Statistic
 
 
 class Members(NamedTuple):
@@ -34,7 +34,7 @@ class Members(NamedTuple):
         return out
 
 
-def pooled_within(request: Request, members: Members, states: Floats) -> Floats:
+def pooled_within(request: Request, members: Members, states: Floats, threads: int = 1) -> Floats:
     """Return the statistics as (result, cell, ...), from states as (field, group, ...)."""
     totals = pooled_rows(request.family, states, members.owners, members.cells)
     return statistics_within(request, members, states, totals)
@@ -42,34 +42,32 @@ def pooled_within(request: Request, members: Members, states: Floats) -> Floats:
 
 def statistics_within(request: Request, members: Members, states: Floats, totals: Floats) -> Floats:
     """Do the same, given the states of the whole cells too."""
-    names, family = request.statistics or (), request.family
-    rows = {}
-    if plain := tuple(name for name in names if not within.is_pooled(name)):
-        rows = dict(zip(plain, finished(replace(request, statistics=plain), totals), strict=True))
-    if pooled := tuple(name for name in names if within.is_pooled(name)):
+    family, rows = request.family, {}
+    if plain := [row for row in request.statistics if not within.is_pooled(row)]:
+        rows = dict(zip(plain, finished(request.only(plain), totals), strict=True))
+    if pooled := list(filter(within.is_pooled, request.statistics)):
         whole = family.state_of(totals)
         with np.errstate(all="ignore"):
-            variance, *values = _pooled(request, ("var", *pooled), members, states)
+            variance, *values = _pooled(request, [VAR, *pooled], members, states)
             is_valid = (whole.count >= request.min_count) & ~np.isnan(whole.pivot)
             has_signal = NOISE not in family.parts or stands_out(variance, whole)
-        for name, value in zip(pooled, values, strict=True):
-            needs_signal = STATISTICS[name].power == 0
-            rows[name] = np.where(is_valid & (has_signal if needs_signal else True), value, np.nan)
-    return np.stack([rows[name] for name in names])
+        for row, value in zip(pooled, values, strict=True):
+            rows[row] = np.where(is_valid & (has_signal if row.power == 0 else True), value, np.nan)
+    return np.stack([rows[row] for row in request.statistics])
 
 
 def _pooled(
-    request: Request, names: tuple[str, ...], members: Members, states: Floats
+    request: Request, rows: list[Statistic], members: Members, states: Floats
 ) -> list[Floats]:
-    needed = within.moments_for(names)
-    each = finished(replace(request, statistics=needed, min_count=0), states)
+    needed = within.moments_for(rows)
+    each = finished(request.only(map(ROWS.__getitem__, needed), min_count=0), states)
     moments = dict(zip(needed, each, strict=True))
     group = groups_in(request, states)
     if "cov" in needed:
         moments["other_var"] = group.other_m2 / (2 * group.e2 if request.unbiased else 1)
 
     shares = partial(shares_of, request, members, group)
-    return within.pooled_statistics(names, moments, shares, members.total)
+    return within.pooled_statistics(rows, moments, shares, members.total)
 
 
 def groups_in(request: Request, states: Floats) -> State:

@@ -27,9 +27,9 @@ from xmoments._groups.groups import Groups, NamedArrays
 from xmoments._labels.comparison import ROUNDING
 from xmoments._labels.names import require_dims, variable_named
 from xmoments._stats.arithmetic import Array
-from xmoments._stats.extremes import EXTREMES
 from xmoments._stats.family import family_of
-from xmoments._stats.statistics import STATISTICS, Request
+from xmoments._stats.request import Request
+from xmoments._stats.statistics import COUNT
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,15 @@ class Windows:
     description: str
     used: Names = ()
     exhaustive: bool = False
-    needs: Names = ()
     #: For fading windows with repeated times, the last step at each step's time.
     last: Array | None = None
 
     def __str__(self) -> str:
         return f"windows {self.description} along {self.dims[0]!r}, min_periods={self.min_periods}"
+
+    @property
+    def traits(self) -> set[str]:
+        return {"windows", "fading"} if isinstance(self.extents, Decays) else {"windows"}
 
     @property
     def steps_held(self) -> Extents:
@@ -62,8 +65,6 @@ class Windows:
         from xmoments._engine.moving import Steps
 
         (dim,), family = self.dims, request.family
-        if isinstance(self.extents, Decays):
-            _require_fadable(request)
         pooled = tuple(name for name in reduced if name != dim)
         spanned = dict.fromkeys(name for array in inputs.values() for name in array.dims)
         kept = [name for name in spanned if name not in pooled]
@@ -77,26 +78,16 @@ class Windows:
             out = windows(Steps(family, {"states": states}), self.extents, request)
             # min_periods counts steps that hold a point, which the states don't record.
             held = states[family.fields.index("count")] > 0
-            counts = Request(family_of(frozenset()), ("count",))
+            counts = Request(family_of(frozenset()), (COUNT,))
             occupied = Steps(counts.family, {"values": held, "weights": held})
             periods = windows(occupied, self.steps_held, counts)
-            exempt = np.array([STATISTICS[name].order == 0 for name in request.statistics or ()])
+            exempt = np.array([row.order == 0 for row in request.statistics])
             exempt = laid_out(exempt, [FIELD], [FIELD, *order])
             out = regular(np.where((periods >= self.min_periods) | exempt, out, np.nan))
         estimates = xr.Variable((FIELD, *order), out)
         if self.last is not None:
             estimates = taken(estimates, dim, self.last)
         return estimates.transpose(FIELD, *kept)
-
-
-def _require_fadable(request: Request) -> None:
-    if request.frequency:
-        raise ValueError("weights that fade are no counts; rolling_exp takes reliability weights")
-    for name in request.statistics or ():
-        if EXTREMES in STATISTICS[name].needs or STATISTICS[name].assumes == "error weights":
-            raise ValueError(
-                f"{name!r} has no meaning under weights that fade; use rolling instead"
-            )
 
 
 def rolling(

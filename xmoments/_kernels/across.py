@@ -59,7 +59,9 @@ def route_across(
     def route(arrays: Sequence[Array], room: Allocator) -> tuple[Array, Floats]:
         given, states = strided(arrays, column.strides), room(shape)
         run, scratch = (
-            _kernel_for(family, fixed_layout(given) if column.length >= WIDTH else ()),
+            _kernel_for(
+                family, fixed_layout(given, arrays[0].size) if column.length >= WIDTH else ()
+            ),
             borrowed("sums", (strip * slot,)),
         )
         tables = planes, column.length, strip, rows.ctypes.data, pieces

@@ -92,14 +92,13 @@ def route_along(
 
     def route(arrays: Sequence[Array], room: Allocator) -> tuple[Array, Floats]:
         given, states = strided(arrays, line.strides), room(shape)
+        layout = fixed_layout(given, arrays[0].size)
         places = borrowed("sums", (size,)).ctypes.data, states.ctypes.data
         if is_short:
             table = np.zeros((WIDTH, inputs + 2), np.int64)
-            abreast.kernel_for(family, fixed_layout(given))(given, firsts, runs, table, *places)
+            abreast.kernel_for(family, layout)(given, firsts, runs, table, *places)
         else:
-            _kernel_for(family, fixed_layout(given))(
-                given, firsts, runs.ctypes.data, pieces, *places
-            )
+            _kernel_for(family, layout)(given, firsts, runs.ctypes.data, pieces, *places)
         return owners, states.transpose(0, 2, 1)
 
     return route

@@ -12,7 +12,7 @@ from xmoments._kernels.codegen.lanes import WIDTH, lane_numbers, where
 from xmoments._kernels.codegen.memory import gather_record, load_record, store_record
 from xmoments._kernels.layout import borrowed, frozen, outermost_first
 from xmoments._stats.arithmetic import Floats
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: For fewer cells NumPy runs the formulas in well under a millisecond, and nothing is compiled.
 FEW_CELLS = 2048
@@ -22,10 +22,8 @@ def finished(request: Request, states: Floats, out: Floats | None = None) -> Flo
     """Return the statistics, or the states themselves, as (result, *cells)."""
     if out is None:
         out = np.empty((len(request), *states.shape[1:]))
-    if request.statistics is None:
+    if not request.statistics:
         out[...] = states
-    elif request.has_derived:
-        out[...] = request.derived(lambda plain: finished(plain, states))
     elif out[0].size < FEW_CELLS:
         _by_numpy(request, states, out)
     else:

@@ -15,6 +15,7 @@ Strided: TypeAlias = tuple[int, int, int]
 #: The item size and step of each input, as constants of a kernel; what is left out is open.
 Layout: TypeAlias = tuple[tuple[int, ...], ...]
 
+FEW_POINTS = 2**14
 #: The most numbers in an array that a thread keeps for its next call.
 _MOST_KEPT = 2**20
 
@@ -26,7 +27,7 @@ Allocator: TypeAlias = Callable[[tuple[int, ...]], Floats]
 Route: TypeAlias = Callable[[Sequence[Array], Allocator], tuple[Array, Floats]]
 
 
-class Lie(NamedTuple):
+class Placement(NamedTuple):
     """How an array lies in memory, once it is broadcast."""
 
     shape: tuple[int, ...]
@@ -34,7 +35,7 @@ class Lie(NamedTuple):
     itemsize: int
 
     @classmethod
-    def of(cls, array: Array, shape: tuple[int, ...]) -> "Lie":
+    def of(cls, array: Array, shape: tuple[int, ...]) -> "Placement":
         steps = tuple(step * (n != 1) for step, n in zip(array.strides, array.shape, strict=True))
         return cls(shape, steps, array.itemsize)
 
@@ -44,14 +45,15 @@ def strided(arrays: Sequence[Array], steps: Sequence[int]) -> tuple[Strided, ...
     return tuple((a.ctypes.data, a.itemsize, int(n)) for a, n in zip(arrays, steps, strict=False))
 
 
-def fixed_layout(arrays: Sequence[Strided]) -> Layout:
+def fixed_layout(arrays: Sequence[Strided], points: int) -> Layout:
     """Fix the layout if values are adjacent, and each other input adjacent or one float64.
 
-    A kernel that tests the dtype and stride at each load runs at half the speed.
+    A kernel that tests the dtype and stride at each load runs at half the speed. For few points
+    that is better than compiling one for each layout.
     """
     layout = tuple(array[1:] for array in arrays)
     is_plain = layout[0][1] and all(size == step or (size, step) == (8, 0) for size, step in layout)
-    return layout if is_plain else ()
+    return layout if is_plain and points >= FEW_POINTS else ()
 
 
 class Axis(NamedTuple):
@@ -61,7 +63,7 @@ class Axis(NamedTuple):
     strides: tuple[int, ...]
 
 
-def fused_axes(arrays: Sequence[Array | Lie], axes: Sequence[int]) -> list[Axis]:
+def fused_axes(arrays: Sequence[Array | Placement], axes: Sequence[int]) -> list[Axis]:
     """Return these axes, at least one, joining neighbours that every array steps through as one."""
     fused: list[Axis] = []
     for axis in axes:
@@ -86,7 +88,7 @@ def offsets(axes: Sequence[Axis], count: int) -> Integers:
     return table
 
 
-def outermost_first(array: Array | Lie, axes: Sequence[int]) -> list[int]:
+def outermost_first(array: Array | Placement, axes: Sequence[int]) -> list[int]:
     """Order axes as they lie in memory. Broadcast ones come first."""
     strides = [abs(step) * (n > 1) for step, n in zip(array.strides, array.shape, strict=True)]
     return sorted(axes, key=lambda axis: (strides[axis] != 0, -strides[axis]))
@@ -157,3 +159,8 @@ def frozen(array: Array, dtype: type) -> Array:
     view = np.require(array, dtype, ["C", "A"]).reshape(-1)
     view.flags.writeable = False
     return view
+
+
+def frozen_rows(array: Array, dtype: type) -> Array:
+    """Do the same for an array that keeps its two axes."""
+    return frozen(array, dtype).reshape(array.shape)

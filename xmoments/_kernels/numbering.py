@@ -9,7 +9,6 @@ from xmoments._kernels.codegen.compiler import inline, kernel
 from xmoments._kernels.codegen.memory import prefetch
 from xmoments._kernels.layout import borrowed, frozen
 from xmoments._kernels.partition import Partition, is_worth_parting
-from xmoments._kernels.sorting import order_of
 from xmoments._stats.arithmetic import Array, Integers
 
 #: For fewer labels, sorting costs less than loading a kernel.
@@ -102,7 +101,7 @@ def _hash(keys: Integers, expected: int, first: int, codes: Array) -> Integers:
             more, count = look_up(keys[done:stop], count, codes[done:])
             done += more
         found, bits = room[1 : count + 1], bits + 2
-    order, places = order_of(found), np.empty(count + 1, np.int32)
+    order, places = found.argsort(), np.empty(count + 1, np.int32)
     places[1:][order] = np.arange(first, first + count, dtype=np.int32)
     _renumber(codes, places)
     return found[order]

@@ -78,7 +78,7 @@ def _fill(family: Family, columns: list[Array], keys: Codes, lowest: int, out: F
     which, doubts = np.arange(count), np.zeros(count, bool)
     for attempt in range(ATTEMPTS):
         given = strided(columns, [column.strides[0] for column in columns])
-        add = _adder(family, fixed_layout(given))
+        add = _adder(family, fixed_layout(given, len(keys)))
         if not add(given, keys, start - lowest * size, attempt == 0):
             return False
         _settler(family)((start, size), which, doubts, out.ctypes.data, out.strides[0])

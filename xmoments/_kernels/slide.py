@@ -25,7 +25,7 @@ from xmoments._kernels.codegen.memory import (
 from xmoments._kernels.codegen.transposing import read_two, read_within, stretches_at
 from xmoments._kernels.layout import Layout, borrowed, fixed_layout, fused_axes, offsets, strided
 from xmoments._stats.arithmetic import Array, Floats, Integers, Sums
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: The longest window, which bounds the scratch space and the drift of the sums.
 LONGEST = 512
@@ -54,7 +54,7 @@ def slide(
 
     given, doubts = strided(arrays, steps), np.zeros((len(jobs), -(-each // width)))
     size = WIDTH * width * (2 * len(arrays) + len(family.layout[Sums])) + 64
-    _kernel_for(family, request.estimators, fixed_layout(given))(
+    _kernel_for(family, request.estimators, fixed_layout(given, arrays[0].size))(
         given,
         table,
         (width, each, float(request.min_count)),

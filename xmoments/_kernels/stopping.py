@@ -2,26 +2,12 @@
 
 import threading
 
-import numpy as np
-
-
-class Stop(threading.Event):
-    """Once it is set, no kernel starts. One that can run for long also watches its `flag`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.flag = np.zeros(1, np.int64)
-
-    def set(self) -> None:
-        self.flag[0] = 1
-        super().set()
-
-
 #: What a thread outside any pool watches. Nothing sets it.
-NEVER = Stop()
+NEVER = threading.Event()
 
 
 class _Watched(threading.local):
+    #: Once it is set, no kernel starts.
     stop = NEVER
 
 

@@ -127,7 +127,7 @@ def joint_coords(
     bounds = {name for side in sides for v in side.variables.values() for name in bounds_of(v)}
     # The years that a climatology spans grow with its data.
     spans = {
-        s[dim].attrs.get("climatology") for s in sides for dim in climatology.PARTS if dim in s
+        s[dim].attrs.get("climatology") for s in sides for dim in climatology.DATE_PARTS if dim in s
     }
     joint = xr.Dataset()
     for dim in dict.fromkeys([*sides[0].dims, *sides[1].dims]):

@@ -16,22 +16,22 @@ from xmoments._calls.options import (
     Options,
     checked,
     of_order,
-    require_no_ranks,
     statistics_named,
 )
 from xmoments._calls.results import present
 from xmoments._calls.summary import Summary, coords_without, in_slots, standard_names
 from xmoments._engine.arrays import Dims, Labelled, listed
+from xmoments._engine.derived import from_bases
 from xmoments._files.stamps import stamp_of
-from xmoments._groups.within import pooled_along, require_poolable
+from xmoments._groups.within import pooled_along
 from xmoments._labels.display import Displayed, sizes_text
 from xmoments._labels.names import dims_named, require_dims
 from xmoments._state import saving, stored
 from xmoments._state.merging import merge_pair
 from xmoments._state.repeats import after_pooling, after_selecting, through
-from xmoments._stats.statistics import Request, parts_for
-
-_NO_POINTS = "a state doesn't hold the points"
+from xmoments._stats.refusals import check
+from xmoments._stats.request import Request
+from xmoments._stats.statistics import ROWS, Statistic, parts_for
 
 
 @explained
@@ -140,7 +140,7 @@ class MomentState(Displayed, Generic[Labelled]):
 
     def median(self, *_: Any, **__: Any) -> NoReturn:
         """Refuse, as ``quantile`` and ``lmoment`` do: a state doesn't hold the points."""
-        raise ValueError(f"medians, quantiles and L-moments don't merge, and {_NO_POINTS}")
+        raise ValueError("medians, quantiles and L-moments don't merge, and a state has no points")
 
     quantile = lmoment = median
 
@@ -176,12 +176,8 @@ class MomentState(Displayed, Generic[Labelled]):
         self, *, stats: Iterable[str] | None = None, **options: Unpack[EstimateKeywords]
     ) -> xr.Dataset:
         """Return several statistics, as :meth:`WeightedMoments.describe` does."""
-        chosen = self._options(options)
-        names = statistics_named(stats, chosen, options.get("within"))
-        chosen.require(names)
-        if options.get("within") is None:
-            chosen.require_no_memory(names, "a state")
-        return self._estimate(names, chosen, True, options.get("within"))
+        chosen, within = self._options(options), options.get("within")
+        return self._estimate(statistics_named(stats, chosen, within), chosen, True, within)
 
     def jackknife(
         self,
@@ -200,16 +196,16 @@ class MomentState(Displayed, Generic[Labelled]):
         >>> print(x.wmoments.state([]).jackknife("time").mean_stderr.values.round(4))
         2.7019
         """
-        from xmoments._errors.jackknife_graph import leave_out_states
+        from xmoments._errors.jackknife import along_axes
+        from xmoments._errors.parts import FINAL
 
-        if options.get("within") is not None:
-            raise ValueError("a state's jackknife takes no within; use that of the data")
         chosen = replace(
             self._options(options), jackknife=True, confidence=confidence, independent=True
         )
-        names = statistics_named(stats, chosen)
-        summary = self._over(dim, partial(leave_out_states, self._request(names, chosen)))
-        return present(replace(summary, options=chosen), names, describe=True)
+        rows = statistics_named(stats, chosen)
+        request = self._request(rows, chosen, options.get("within"))
+        summary = self._over(dim, partial(along_axes, request, rules=np.array(FINAL)))
+        return present(replace(summary, options=chosen), rows, describe=True)
 
     def reduce(self, dim: Dims = None) -> Self:
         """Pool the cells along some dimensions, by default all.
@@ -344,40 +340,41 @@ class MomentState(Displayed, Generic[Labelled]):
         return self._data.coords.to_dataset()
 
     def _one(self, name: str, keywords: EstimateKeywords) -> Labelled:
-        return self._estimate((name,), self._options(keywords), False, keywords.get("within"))
+        return self._estimate((ROWS[name],), self._options(keywords), False, keywords.get("within"))
 
     def _options(self, keywords: EstimateKeywords) -> Options:
         changes = {k: v for k, v in checked(keywords, EstimateKeywords).items() if v is not None}
         changes.pop("within", None)
         return replace(self._summary.options, **changes)
 
-    def _request(self, stats: tuple[str, ...], options: Options) -> Request:
-        require_no_ranks(stats, _NO_POINTS)
+    def _request(self, rows: tuple[Statistic, ...], options: Options, within: Dims) -> Request:
+        check(rows, options.traits | ({"state"} if within is None else {"state", "within"}))
         family = self._summary.family
-        request = options.request(family, stats)
-        if lacking := [name for name in stats if parts_for([name]) - set(family.parts)]:
+        if lacking := [row.name for row in rows if parts_for([row]) - set(family.parts)]:
             raise ValueError(
                 f"this state lacks {listed(lacking)}; make one with state(..., stats={lacking})"
             )
-        return request
+        return options.request(family, rows)
 
     def _estimate(
-        self, stats: tuple[str, ...], options: Options, describe: bool, within: Dims
+        self, rows: tuple[Statistic, ...], options: Options, describe: bool, within: Dims
     ) -> Any:
         from xmoments._engine.graphs.states import by_cell
         from xmoments._kernels.estimate import finished
 
-        if within is not None:
-            require_poolable(stats)
-            summary = self._over(within, partial(pooled_along, self._request(stats, options)))
-            return present(replace(summary, options=options), stats, describe)
-        summary, finish = self._summary, partial(finished, self._request(stats, options))
-        estimates = [
-            xr.Variable(v.dims, by_cell(finish, len(stats), v.data)) for v in summary.variables()
-        ]
-        return present(
-            replace(summary, estimates=tuple(estimates), options=options), stats, describe
-        )
+        summary, request = self._summary, self._request(rows, options, within)
+        bases = request.only(request.bases_of(rows))
+        if within is None:
+            finish = partial(finished, bases)
+            found = [
+                xr.Variable(v.dims, by_cell(finish, len(bases), v.data))
+                for v in summary.variables()
+            ]
+        else:
+            summary = self._over(within, partial(pooled_along, bases))
+            found = summary.variables()
+        estimates = tuple(from_bases(request, variable) for variable in found)
+        return present(replace(summary, estimates=estimates, options=options), rows, describe)
 
     def _facts(self) -> dict[str, str]:
         summary = self._summary

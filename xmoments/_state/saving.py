@@ -22,6 +22,7 @@ from xmoments._state import stored
 from xmoments._state.checksums import require_sound_scalars, with_checksums
 from xmoments._state.record.record import Record
 from xmoments._state.repeats import total_count
+from xmoments._stats.refusals import reason_against
 from xmoments._stats.statistics import NAMED, parts_for
 
 #: Set by `save`, which writes every chunk. Other writers may leave out those that hold only fill.
@@ -91,9 +92,9 @@ def update(path: str | os.PathLike[str], change: Callable[[Summary | None], Summ
 
 def statistics_of(summary: Summary) -> tuple[str, ...]:
     """Return the names of the statistics that a state can give."""
-    options, parts = summary.options, set(summary.family.parts)
-    merged = (name for name, row in NAMED.items() if not row.is_of_ranks)
-    return tuple(name for name in merged if options.allows(name) and parts_for([name]) <= parts)
+    traits, parts = summary.options.traits - {"memory"} | {"state"}, set(summary.family.parts)
+    allowed = (row for row in NAMED.values() if not reason_against(row, traits))
+    return tuple(row.name for row in allowed if parts_for([row]) <= parts)
 
 
 def require_nothing_lost(

@@ -6,7 +6,7 @@ from typing import Any
 from xmoments._stats.arithmetic import TINY, Results, State, where
 from xmoments._stats.family import Family
 from xmoments._stats.leaving_out import Running, Step
-from xmoments._stats.statistics import Estimator
+from xmoments._stats.request import Estimator
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,15 @@ def b2(s: State) -> float:
     return s.m4 * (1 / s.m2) * (1 / s.m2)
 
 
+def g2(s: State) -> float:
+    return b2(s) - 3 * square_ratio(s)
+
+
+def pearson(s: State) -> float:
+    """Return g2 + 3."""
+    return b2(s) - 3 * (square_ratio(s) - 1)
+
+
 def B2(s: State) -> float:
     """Return M4 / M2²."""
     return G2(s) / 2 + (b2(s) + 3 * square_ratio(s)) * s.e2

@@ -1,5 +1,7 @@
 """Statistics that need special functions, and so are computed on arrays of other statistics."""
 
+from typing import Any
+
 import numpy as np
 
 from xmoments._stats.arithmetic import Floats
@@ -52,25 +54,41 @@ def normality_pvalue(skew_score: Floats, kurtosis_score: Floats) -> Floats:
     return np.exp(-(skew_score**2 + kurtosis_score**2) / 2)
 
 
-def with_memory(
-    g1: Floats, g2: Floats, m2: Floats, n: Floats, count: Floats, total: Floats, *lagged: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return both scores and the p-value, each score with its own number of independent points.
+def with_memory(sample: Any, *rows: Any) -> tuple[Floats, Floats]:
+    """Return both scores of whole series, each with its own number of independent points.
 
-    For points one and two steps apart, `lagged` has the weighted mean of their squared difference,
-    and the sum of the products of their weights. Further correlations are taken to fall off as from
-    the first to the second. In Gaussian data, the p-th powers have the p-th power of a correlation.
+    In Gaussian data, p-th powers have the p-th power of a correlation. So, after Lobato and Velasco
+    (2004), n is divided by the sum of those over all lags. Their signs count: a series that
+    oscillates may well have a surer skewness than independent points.
     """
-    near, far = (np.nan_to_num(abs(1 - squares / (2 * m2)).clip(max=1)) for squares, _ in lagged)
-    near_share, far_share = (products / total * n / total for _, products in lagged)
-    decay = np.where(near_share > 0, far / near, far)
-    decay = np.maximum(np.fmin(decay, 1 - 10 / count), 0)
-    # With every other step missing, the nearest points are two steps apart.
-    first = np.where(near_share > 0, near, far)
-    share = np.where(near_share > 0, near_share, far_share)
-    size3, size4 = (
-        np.maximum(_enough(n, count) / (1 + 2 * share * first**p / (1 - decay**p)), 8)
-        for p in (3, 4)
+    sample = sample.timed
+    g1, g2, n, count = sample.statistics(rows)
+    weights = sample.weights
+    is_used = weights > 0
+    span = is_used.shape[1] - is_used.argmax(1) - is_used[:, ::-1].argmax(1)
+    weights = weights / weights.max(1, keepdims=True)
+    scores = np.where(is_used, sample.deviations / np.sqrt(sample.state.m2)[:, None], 0)
+
+    # Most series of a grid have the same weights, or none at all.
+    first = count.argmax() % len(weights)
+    is_like = (weights == weights[first]).all(1) | (count == 0)
+    pairs = _lagged(weights[[first]] if is_like.all() else weights)
+    span = span[[first]] if is_like.all() else span
+    taper = np.maximum(1 - np.arange(pairs.shape[1]) / span[:, None], 0)
+    rho = _lagged(weights * scores) / np.where(pairs > 1e-9 * pairs[:, :1], pairs, np.inf)
+    rho = rho.clip(-1, 1) * taper
+    cubes = pairs / pairs[:, :1] * rho * rho * rho
+    n3, n4 = (
+        np.maximum(_enough(n, count) / np.maximum(1 + 2 * terms[:, 1:].sum(1), 0.1), 8)
+        for terms in (cubes, cubes * rho)
     )
-    scores = _skew_score(g1, size3), _kurtosis_score(g2, size4)
-    return *scores, normality_pvalue(*scores)
+    return _skew_score(g1, n3), _kurtosis_score(g2, n4)
+
+
+def _lagged(rows: Floats) -> Floats:
+    """Return the sums of the products of each row's entries that are 0, 1, 2, ... steps apart."""
+    from scipy import fft
+
+    length = fft.next_fast_len(2 * rows.shape[1], real=True)
+    spectrum = fft.rfft(rows, length)
+    return fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[:, : rows.shape[1]]

@@ -1,36 +1,30 @@
 """Statistics about each group's own mean, pooled from the groups' moments by their shares."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
 
 from xmoments._stats.arithmetic import Floats
-from xmoments._stats.statistics import STATISTICS
-
-#: These have no meaning for points less their groups' means.
-REFUSED = tuple(
-    name
-    for name, row in STATISTICS.items()
-    if name == "intercept" or row.assumes in ("error weights", "one distribution")
-)
+from xmoments._stats.statistics import OF_PAIRS, Statistic
 
 
-def is_pooled(name: str) -> bool:
+def is_pooled(row: Statistic) -> bool:
     """Tell whether a statistic depends on the groups. Counts, the mean and the extremes don't."""
-    return STATISTICS[name].order > 1
+    return row.order > 1
 
 
-def moments_for(names: tuple[str, ...]) -> tuple[str, ...]:
+def moments_for(rows: Sequence[Statistic]) -> list[str]:
     """Return what each group must give, for these statistics."""
     of_order = {2: [], 3: ["moment3"], 4: ["moment4", "cumulant4"]}
-    needed = [moment for name in names for moment in of_order[STATISTICS[name].order]]
-    needed += ["cov"] * any(STATISTICS[name].assumes == "pairs" for name in names)
-    return tuple(dict.fromkeys(["var", *needed]))
+    needed = ["var", *(moment for row in rows for moment in of_order[row.order])]
+    if any(row.original in OF_PAIRS for row in rows):
+        needed.append("cov")
+    return list(dict.fromkeys(needed))
 
 
 def pooled_statistics(
-    names: tuple[str, ...],
+    rows: Sequence[Statistic],
     moments: Mapping[str, Floats],
     shares: Callable[[int], Floats],
     total: Callable[[Floats], Floats],
@@ -61,7 +55,6 @@ def pooled_statistics(
         "var": lambda: M("var", 2),
         "std": lambda: np.sqrt(M("var", 2)),
         "moment3": lambda: M("moment3", 3),
-        "cumulant3": lambda: M("moment3", 3),
         "moment4": lambda: M("moment4", 4),
         "cumulant4": K4,
         "skew": lambda: M("moment3", 3) / spread(3) ** 1.5,
@@ -73,6 +66,5 @@ def pooled_statistics(
         "slope": lambda: M("cov", 2) / M("other_var", 2),
         "corr": lambda: (M("cov", 2) / np.sqrt(spread(2)) / np.sqrt(M("other_var", 2))).clip(-1, 1),
     }
-    by_row = {STATISTICS[name]: formula for name, formula in formulas.items()}
-    results = [by_row[STATISTICS[name]]() for name in names]
+    results = [formulas[row.original.name]() for row in rows]
     return [np.where(np.isfinite(result), result, np.nan) for result in results]

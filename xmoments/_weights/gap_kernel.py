@@ -1,4 +1,4 @@
-"""The kernel of the gap schemes: each point is weighted by the distance between its neighbours."""
+"""The kernels of the gap schemes: each point is weighted by the distance between its neighbours."""
 
 import math
 from typing import Any
@@ -7,19 +7,57 @@ import numpy as np
 from numba.extending import intrinsic
 
 from xmoments._kernels.codegen.compiler import inline, kernel
-from xmoments._kernels.sorting import finish_sorting, into_buckets
-from xmoments._stats.arithmetic import Floats, Integers
+from xmoments._kernels.layout import frozen_rows
+from xmoments._kernels.sorting import sorted_rows
+from xmoments._stats.arithmetic import Array, Floats, Integers
 
 #: Phases are tied within this many times the number of cycles, which is their rounding error.
 _TIE = 4 * 2.0**-52
 #: Beyond this, rounding leaves a phase fewer than three digits.
 _MOST_CYCLES = 1e12
 
-VARYING, TOO_SHORT = 1, 2
-
-
 #: An unsigned index, which numba needn't test for counting from the end.
 _at = np.uint64
+
+
+class Gaps:
+    """The points that are `used`, as (series, step), sorted by time or with periods by phase."""
+
+    def __init__(self, times: Array, periods: Array | None, used: Array) -> None:
+        keys, self._ties = np.where(used, times, np.nan).astype(float), np.zeros(len(used))
+        self._wraps = periods is not None
+        if periods is not None:
+            if (bad := periods[(periods <= 0) | np.isinf(periods)]).size:
+                raise ValueError(f"a period must be positive and finite, not {bad[0]:g}")
+            first = np.take_along_axis(
+                np.broadcast_to(periods, used.shape), used.argmax(1)[:, None], 1
+            )
+            if periods.shape[1] > 1 and (used & (periods != first)).any():
+                raise ValueError("the period must be the same for all the points of a series")
+            keys = np.ascontiguousarray(keys)
+            if not _fold(keys, first[:, 0].astype(float), self._ties):
+                raise ValueError(
+                    "a period is so short, beside the times, that rounding hides the phases"
+                )
+        self._keys, self._order = sorted_rows(keys)
+
+    def weights(self, kept: Array, others: Array | None, mix: tuple[float, float] | None) -> Floats:
+        """Return the weights of some of those points, and NaN elsewhere.
+
+        `mix` is the paper's a and b, for mixing them with the `others`, or with equal ones.
+        """
+        out, length = np.full(kept.shape, np.nan), kept.shape[1]
+        others = np.empty((0, 0)) if others is None else np.broadcast_to(others, kept.shape)
+        given = (
+            self._keys,
+            self._order,
+            self._ties,
+            frozen_rows(kept, bool),
+            frozen_rows(others, float),
+        )
+        room = np.empty(length), np.empty(length, np.int64)
+        _weigh_gaps(*given, self._wraps, mix or (0.0, 0.0), *room, out)
+        return out
 
 
 @intrinsic
@@ -52,59 +90,50 @@ def _share_gaps(t: Floats, at: Integers, n: int, wrap: bool, tie: float, out: Fl
 
 
 @kernel
-def weigh_gaps(
-    times: Floats,
-    periods: Floats,
-    others: Floats,
-    starts: Integers,
-    mix: tuple[float, float],
-    floats: Floats,
-    integers: Integers,
-    stop: Integers,
-    out: Floats,
-) -> int:
-    """Weigh the series `starts[i]:starts[i + 1]`; return what is wrong with a period, or 0.
+def _fold(times: Floats, periods: Floats, ties: Floats) -> bool:
+    """Turn times into phases, and note within what those are tied. Tell whether any are left."""
+    for series in range(len(times)):
+        own, period, frequency, cycles = times[series], periods[series], 1 / periods[series], 0.0
+        for i in range(len(own)):
+            whole = np.floor(own[i] * frequency)
+            cycles = abs(whole) if abs(whole) > cycles else cycles
+            phase = _fused(-whole, period, own[i]) * frequency
+            own[i] = phase - np.floor(phase)
+        if not cycles < _MOST_CYCLES or math.isinf(frequency):
+            return False
+        ties[series] = _TIE * (cycles + 1)
+    return True
 
-    Points with a NaN time are skipped. `periods` and `others` may be empty. `mix` is the paper's
-    a and b, with b = 0 for no mixing. Rows of `floats` and `integers` are scratch space.
-    """
-    wrap = len(periods) > 0
-    keys, rows = floats[0], integers[0]
-    for series in range(len(starts) - 1):
-        n, cycles, heaviest, period, frequency = 0, 0.0, 0.0, 1.0, 1.0
-        for row in range(starts[series], starts[series + 1]):
-            key = times[_at(row)]
-            if np.isnan(key):
-                continue
-            if wrap:
-                if n == 0:
-                    period, frequency = periods[row], 1 / periods[row]
-                elif periods[_at(row)] != period:
-                    return VARYING
-                whole = np.floor(key * frequency)
-                cycles = max(cycles, abs(whole))
-                key = _fused(-whole, period, key) * frequency
-                key -= np.floor(key)
-                if not cycles < _MOST_CYCLES or np.isnan(key):
-                    return TOO_SHORT
-            if len(others):
-                heaviest = max(heaviest, others[row])
-            keys[_at(n)], rows[_at(n)] = key, row
-            n += 1
+
+@kernel
+def _weigh_gaps(
+    keys: Floats,
+    order: Integers,
+    ties: Floats,
+    kept: Array,
+    others: Floats,
+    wraps: bool,
+    mix: tuple[float, float],
+    t: Floats,
+    at: Integers,
+    out: Floats,
+) -> None:
+    """`others` may be empty, and b = 0 means no mixing. `t` and `at` are scratch space."""
+    for series in range(len(keys)):
+        n, heaviest, rest, weights = 0, 0.0, 0.0, out[series]
+        for i in range(keys.shape[1]):
+            t[_at(n)], at[_at(n)] = keys[series, i], order[series, i]
+            n += kept[series, _at(order[series, i])]
         if n == 0:
             continue
-
-        fullest = into_buckets(keys, rows, n, integers[1], floats[1], integers[2], stop)
-        finish_sorting(floats[1], integers[2], n, fullest, stop)
-        if stop[0]:
-            return 0
-        total = _share_gaps(floats[1], integers[2], n, wrap, _TIE * (cycles + 1) * wrap, out)
-        h = 1 / (1 + math.exp(-(n - mix[0]) / mix[1])) if mix[1] else 1.0
-        rest = 0.0
+        total = _share_gaps(t, at, n, wraps, ties[series], weights)
         for i in range(n):
-            keys[i] = others[rows[i]] / heaviest if len(others) else 1.0
-            rest += keys[i]
+            t[i] = others[series, at[i]] if len(others) else 1.0
+            heaviest = max(heaviest, t[i])
+        for i in range(n):
+            t[i] /= heaviest
+            rest += t[i]
+        h = 1 / (1 + math.exp(-(n - mix[0]) / mix[1])) if mix[1] else 1.0
         of_gap, of_other = h * n / total, (1 - h) * n / rest
         for i in range(n):
-            out[_at(rows[i])] = (out[_at(rows[i])] * of_gap if total else h) + keys[i] * of_other
-    return 0
+            weights[_at(at[i])] = (weights[_at(at[i])] * of_gap if total else h) + t[i] * of_other

@@ -1,5 +1,6 @@
 """Gap and phase weights along the last axis of arrays, which each task needs whole."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,12 +13,11 @@ from xmoments._engine.arrays import reordered
 from xmoments._engine.checks import readable, tolerance_of, without_bad_points
 from xmoments._engine.graphs import gather
 from xmoments._engine.graphs.gather import AnyArray, chunked, common_chunks, is_lazy, joined, split
-from xmoments._engine.tiles import Tile, part, run_all, run_aside, thread_count, tiles
-from xmoments._kernels.layout import by_group, frozen
-from xmoments._kernels.sorting import LONG, ROOM
-from xmoments._kernels.stopping import watched
-from xmoments._stats.arithmetic import Array, Floats, Integers
-from xmoments._weights.gap_kernel import TOO_SHORT, VARYING, weigh_gaps
+from xmoments._engine.reduction import Points
+from xmoments._engine.series import Batch, Series, as_table, batches_of, floats_from_first, taken
+from xmoments._engine.tiles import Tile, run_all, thread_count, tiles
+from xmoments._stats.arithmetic import Array, Floats
+from xmoments._weights.gap_kernel import Gaps
 
 _POINTS = 2**16
 
@@ -45,82 +45,42 @@ class Scheme:
 def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: int = 1) -> Floats:
     """Weigh each series, or with codes for the last axis each group within it."""
     shape = samples.values.shape
-    out = np.empty(shape) if codes is None else np.full(shape, np.nan)
-    order: slice | Integers = slice(None)
-    starts = np.zeros(1, np.int64)
-    if codes is not None:
-        order = by_group(codes)
-        starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-    if not out.size or not len(starts):
+    out = np.full(shape, np.nan)
+    if not out.size:
         return out
-    tolerance = tolerance_of(samples.others)
+    cells, tolerance = max(1, _POINTS // shape[-1]), tolerance_of(samples.others)
+    batches = list(batches_of(np.zeros(shape[-1], np.int8) if codes is None else codes, _POINTS))
 
-    def work(tile: Tile) -> None:
-        own = [part(array, tile) for array in samples]
-        own = [array if array.shape[-1] != shape[-1] else array[..., order] for array in own]
-        out[tile][..., order] = _weigh(Samples(*own), starts, scheme, tolerance)
+    def work(unit: tuple[Tile, Batch]) -> None:
+        tile, batch = unit
+        points = Points(samples._asdict(), (), (len(shape) - 1,))[tile]
+        series = batch.rows_of(as_table(points))
+        weights = _weigh(series, scheme, tolerance)
+        # A short group's last step is repeated, and must get its own weight each time.
+        last = np.minimum(np.arange(series.shape[1]), series.lengths[:, None] - 1)
+        weights = weights if series.lengths.min() == series.shape[1] else taken(weights, last)
+        out[tile][..., batch.places()] = weights.reshape(*points.cells, len(batch.groups), -1)
 
-    run_all(work, tiles(shape, range(len(shape) - 1), _POINTS // shape[-1]), threads)
+    run_all(
+        work, list(itertools.product(tiles(shape, range(len(shape) - 1), cells), batches)), threads
+    )
     return out
 
 
-def weigh_table(samples: Samples, starts: Integers, scheme: Scheme) -> Floats:
-    """Weigh series that lie end to end, from these starts."""
-    return _weigh(samples, starts, scheme, tolerance_of(samples.others))
-
-
-def _weigh(
-    samples: Samples, starts: Integers, scheme: Scheme, tolerance: Callable[[], float]
-) -> Floats:
-    values = readable(samples.values)
-    shape, nothing = values.shape, frozen(np.empty(0), np.float64)
-    starts = np.append(
-        (np.arange(0, values.size, shape[-1])[:, None] + starts).ravel(), values.size
-    )
-
-    def flat(array: Array) -> Floats:
-        return frozen(np.broadcast_to(array, shape), np.float64)
-
-    times = _as_floats(np.broadcast_to(samples.times, shape).ravel(), starts)
-    used = np.isfinite(times) & ~np.isnan(values).ravel()
-    out, periods, others = np.full(values.size, np.nan), nothing, nothing
-    if scheme.wraps:
-        given = readable(samples.periods)
-        if (bad := given[(given <= 0) | np.isinf(given)]).size:
-            raise ValueError(f"a period must be positive and finite, not {bad[0]:g}")
-        periods = flat(given)
+def _weigh(series: Series, scheme: Scheme, tolerance: Callable[[], float]) -> Floats:
+    values, times = readable(series.inputs["values"]), floats_from_first(series.inputs["times"])
+    used = ~np.isnan(values) & ~np.isnan(times)
+    used &= np.arange(series.shape[1]) < series.lengths[:, None]
+    periods = readable(series.inputs["periods"]) if scheme.wraps else None
+    if periods is not None:
         used &= ~np.isnan(periods)
-    if scheme.mixes_others:
-        others = flat(
-            without_bad_points({"values": values, "weights": samples.others}, tolerance)["weights"]
-        )
-        out[used & (others == 0)] = 0
-        used &= others > 0
-
-    longest = ROOM * int(np.diff(starts).max())
-    scratch = np.empty((2, longest)), np.empty((3, longest), np.int64)
-    mix = scheme.mix or (0.0, 0.0)
-    times = np.where(used, times, np.nan)
-
-    def weigh() -> int:
-        return weigh_gaps(times, periods, others, starts, mix, *scratch, watched.stop.flag, out)
-
-    fault = run_aside(weigh) if longest > ROOM * LONG else weigh()
-    if fault == TOO_SHORT:
-        raise ValueError("a period is so short, beside the times, that rounding hides the phases")
-    if fault == VARYING:
-        raise ValueError("the period must be the same for all the points of a series")
-    return out.reshape(shape)
-
-
-def _as_floats(times: Array, starts: Integers) -> Floats:
-    """Count ticks from each series' first, since float64 can't hold them from 1970."""
-    if times.dtype.kind == "f":
-        return times.astype(np.float64, copy=False)
-    limits = np.iinfo(np.int64)
-    known = times != limits.min
-    first = np.minimum.reduceat(np.where(known, times, limits.max), starts[:-1])
-    return np.where(known, (times - np.repeat(first, np.diff(starts))).view(np.uint64), np.nan)
+    if not scheme.mixes_others:
+        return Gaps(times, periods, used).weights(used, None, scheme.mix)
+    inputs = {"values": values, "weights": series.inputs["others"]}
+    others = without_bad_points(inputs, tolerance)["weights"]
+    counts = used & (others > 0)
+    weights = Gaps(times, periods, counts).weights(counts, others, scheme.mix)
+    return np.where(used & (others == 0), 0, weights)
 
 
 def weigh_series(arrays: list[AnyArray], codes: Array | None, scheme: Scheme) -> AnyArray:

@@ -17,7 +17,7 @@ from xmoments._datasets.archives.ensemble import as_members, as_step, as_steps_i
 from xmoments._datasets.archives.joining import joined
 from xmoments._datasets.archives.layouts import links_in, out_of_reach
 from xmoments._datasets.archives.lazy_arrays import cached, is_unread, without_mark
-from xmoments._datasets.archives.reading import Wishes, read_file
+from xmoments._datasets.archives.reading import ReadOptions, read_file
 from xmoments._datasets.archives.selection import Selections, Wanted, nothing_selected, select
 from xmoments._files.dates import counts_time
 from xmoments._files.decoding import sentinels_of
@@ -77,16 +77,16 @@ def open_archive(
     """
     names = [variables] if isinstance(variables, str) else variables
     names = None if names is None else list(names)
-    wishes = Wishes(group, names, sentinels_of(missing), grows_chunks=chunks == "auto")
+    options = ReadOptions(group, names, sentinels_of(missing), grows_chunks=chunks == "auto")
     wanted = Wanted.each_in(sel)
     with without_collection():
-        files = [uninterrupted(read_file, path, wishes) for path in _locations(paths)]
+        files = [uninterrupted(read_file, path, options) for path in _locations(paths)]
         if not files:
             raise ValueError("there are no files to open")
         for name in names or ():
             if not any(name in file.variables for file in files):
                 require_known(
-                    name, read_file(files[0].path, Wishes(group)).variables, "data variable"
+                    name, read_file(files[0].path, ReadOptions(group)).variables, "data variable"
                 )
         files, masks = _selected(files, wanted, concat_dim)
         members = as_steps_in_time(files) if concat_dim is None else as_members(files, concat_dim)
@@ -94,7 +94,7 @@ def open_archive(
     if len(files) > 1 or names:
         _require_some_use(whole, members[0])
 
-    recipe = [(str(file.path), file.version) for file in files], wishes, wanted, concat_dim
+    recipe = [(str(file.path), file.version) for file in files], options, wanted, concat_dim
     data = _dataset(whole, chunks, hashlib.sha256(repr(recipe).encode()).hexdigest())
     if masks:
         data = select(data, {label: (sel or {})[label] for label in masks})

@@ -28,7 +28,7 @@ _SMALL = 2**12
 _OF_DATES = "units", "calendar", "month_lengths", "units_metadata"
 
 
-class Wishes(NamedTuple):
+class ReadOptions(NamedTuple):
     """What to take from each file."""
 
     group: str | None = None
@@ -39,13 +39,13 @@ class Wishes(NamedTuple):
     grows_chunks: bool = True
 
 
-def read_file(path: Location, wishes: Wishes) -> DataFile:
+def read_file(path: Location, options: ReadOptions) -> DataFile:
     """Return a file's contents. A variable that is at fault stops only whoever uses it."""
-    with open_stored(path, wishes.group) as file:
-        if wishes.variables is not None:  # without those, a selection couldn't reach the data
+    with open_stored(path, options.group) as file:
+        if options.variables is not None:  # without those, a selection couldn't reach the data
             layout = {name for name, v in file.variables.items() if describes_layout(v.attrs)}
-            file = file._replace(coords=file.coords | layout.difference(wishes.variables))
-        stored = _with_units_of_bounds(_wanted(file, wishes.variables))
+            file = file._replace(coords=file.coords | layout.difference(options.variables))
+        stored = _with_units_of_bounds(_wanted(file, options.variables))
         measured = [stored[name] for name in measured_in(stored, file.coords)]
         used_dims = {dim for variable in measured for dim in variable.dims}
         dates = [
@@ -53,7 +53,7 @@ def read_file(path: Location, wishes: Wishes) -> DataFile:
         ]
         bounds_of_dates = [name for variable in dates for name in referenced(variable, "bounds")]
         variables = {}
-        for name, treatment in _treatments(file, stored, measured, wishes).items():
+        for name, treatment in _treatments(file, stored, measured, options).items():
             try:
                 variables[name] = _read(path, name, stored[name], treatment)
             except ValueError as error:
@@ -66,7 +66,7 @@ def read_file(path: Location, wishes: Wishes) -> DataFile:
                     variables[name] = refused(stored[name], {}, cause)
                 elif used_dims.issuperset(stored[name].dims):
                     raise ValueError(cause) from None
-    chunks = _chunks(stored.values(), wishes.grows_chunks)
+    chunks = _chunks(stored.values(), options.grows_chunks)
     coords = file.coords.intersection(variables)
     variables = _with_centred_stamps(variables, coords)
     return DataFile(path, variables, coords, file.attrs, chunks, file.version)
@@ -105,7 +105,7 @@ def _with_units_of_bounds(stored: Variables) -> Variables:
 
 
 def _treatments(
-    file: StoredFile, stored: Variables, measured: list[Stored], wishes: Wishes
+    file: StoredFile, stored: Variables, measured: list[Stored], options: ReadOptions
 ) -> dict[Hashable, Treatment]:
     # Files are mostly joined along the first dimension of their data. What lacks it is static.
     largest = max(measured, key=lambda variable: variable.size, default=None)
@@ -121,8 +121,8 @@ def _treatments(
             is_loaded = True
         else:
             is_loaded = variable.size <= _SMALL and (is_label or leading.isdisjoint(variable.dims))
-        is_data = not is_label or (name == owner and name in (wishes.variables or ()))
-        treatments[name] = Treatment(is_loaded or not variable.ndim, is_data, wishes.sentinels)
+        is_data = not is_label or (name == owner and name in (options.variables or ()))
+        treatments[name] = Treatment(is_loaded or not variable.ndim, is_data, options.sentinels)
     return treatments
 
 

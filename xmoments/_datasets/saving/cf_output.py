@@ -21,7 +21,7 @@ def cf_dataset(result: xr.Dataset) -> xr.Dataset:
     """Return a result, which has its bounds, ready to be written."""
     roles = auxiliaries(result.variables)
     statistics = [name for name in result.data_vars if roles.get(name, FLAGS) == FLAGS]
-    for dim in climatology.PARTS:
+    for dim in climatology.DATE_PARTS:
         if dim in result.dims and "climatology" in result[dim].attrs:
             result = climatology.along_time(result, dim, result[dim].attrs["climatology"])
 

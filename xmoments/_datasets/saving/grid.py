@@ -153,7 +153,7 @@ def _with_mapping(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
 
 def with_years(result: xr.Dataset, source: xr.Dataset, name: Hashable | None) -> xr.Dataset:
     """Add the years that the result's months, seasons or days span among the source's dates."""
-    parts = [part for part in climatology.PARTS if part in result.dims]
+    parts = [part for part in climatology.DATE_PARTS if part in result.dims]
     if len(parts) != 1:
         raise ValueError(
             "a climatology needs groups by one of time.month, time.season and time.dayofyear; "

@@ -27,7 +27,7 @@ _FEW_CODES = 2**12
 BlockCodes = range | list[int]
 
 
-class Plan(NamedTuple):
+class Budget(NamedTuple):
     """How a reduction is cut into tasks."""
 
     #: The blocks that go from points to states.
@@ -40,8 +40,8 @@ class Plan(NamedTuple):
     fan_in: tuple[int, int]
 
 
-def plan(family: Family, points: Points, chunks: Chunks) -> Plan:
-    """Plan the reduction of points that come in these chunks."""
+def budget_for(family: Family, points: Points, chunks: Chunks) -> Budget:
+    """Budget the reduction of points that come in these chunks."""
     groups, kept = math.prod(points.groups), points.kept
     size = 8 * len(family.fields)
     states = max(1, TASK_BYTES // size)
@@ -63,7 +63,7 @@ def plan(family: Family, points: Points, chunks: Chunks) -> Plan:
     # Each merge copies its running total, so it takes in a fair share of as many.
     total = max(math.prod(box) * cells, _SMALL_BYTES // size)
     fan_in = max(1, total // (2 * in_block * cells)), total // (math.prod(box) * cells)
-    return Plan(chunks, tuple(reversed(box)), held, fan_in)
+    return Budget(chunks, tuple(reversed(box)), held, fan_in)
 
 
 def _cells(chunks: Chunks, axes: list[int]) -> int:

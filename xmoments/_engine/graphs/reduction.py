@@ -16,7 +16,7 @@ from xmoments._engine import reduction
 from xmoments._engine.checks import as_declared
 from xmoments._engine.factors import Factor, LazyCodes
 from xmoments._engine.graphs import gather
-from xmoments._engine.graphs.budget import BlockCodes, Plan, plan
+from xmoments._engine.graphs.budget import BlockCodes, Budget, budget_for
 from xmoments._engine.graphs.gather import (
     Chunks,
     Key,
@@ -32,7 +32,7 @@ from xmoments._kernels.garbage import without_collection
 from xmoments._kernels.merge import GroupStates, combined
 from xmoments._stats.arithmetic import Array, Floats
 from xmoments._stats.family import Family
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: Merges form a tree with this many branches, and each node takes its branches one after
 #: another. Few states are then alive at once, and the path through the tree stays short.
@@ -97,7 +97,7 @@ def _without_merges(points: Points, chunks: Chunks, request: Request) -> da.Arra
 
 
 def _with_merges(points: Points, chunks: Chunks, request: Request) -> da.Array:
-    cut, kept = plan(request.family, points, chunks), points.kept
+    cut, kept = budget_for(request.family, points, chunks), points.kept
     leaves = _for_each_block(
         partial(reduction.group_states, request.family), points, chunks, cut.chunks
     )
@@ -136,7 +136,7 @@ def _with_merges(points: Points, chunks: Chunks, request: Request) -> da.Array:
     return new_array(name, tasks, [(len(request),), *boxes, *(cut.chunks[i] for i in kept)], leaves)
 
 
-def _feeders(points: Points, cut: Plan) -> dict[tuple[int, ...], list[list[int]]]:
+def _feeders(points: Points, cut: Budget) -> dict[tuple[int, ...], list[list[int]]]:
     """For each chunk of groups, list the blocks along the reduced axes that hold any of them."""
     touched = [
         {block: _boxes(codes, length) for block, codes in held.items()}

@@ -12,6 +12,7 @@ from dask.task_spec import DataNode, Task
 
 from xmoments._engine.factors import Runs
 from xmoments._engine.graphs.gather import (
+    INPUT_BYTES,
     MOST_CHUNKS,
     AnyArray,
     chunked,
@@ -23,6 +24,7 @@ from xmoments._engine.graphs.gather import (
     new_array,
     regular,
     spans_of,
+    split,
 )
 from xmoments._engine.tiles import Tile, part
 from xmoments._kernels import merge
@@ -43,6 +45,26 @@ def by_cell(work: Callable[..., Floats], rows: int, *arrays: AnyArray) -> AnyArr
     return regular(
         da.map_blocks(work, *whole, chunks=((rows,), *cells), meta=np.empty((0,) * len(shape)))
     )
+
+
+def of_whole_axis(
+    work: Callable[..., Floats], lengths: tuple[int, int], states: AnyArray, *more: AnyArray
+) -> AnyArray:
+    """Apply a function that gives other lengths to the fields and to the first axis of the cells.
+
+    It gets the matching parts of `more` too, and in a task `threads=1`.
+    """
+    if not is_lazy(states):
+        return work(states, *more)
+    shape = states.shape
+    chunks = common_chunks(shape, states)
+    # The other axes get narrower, to make up for the chunks that are joined.
+    numbers = max(INPUT_BYTES // 16, math.prod(map(max, chunks)))
+    most = numbers // max(1, shape[0] * shape[1])
+    chunks = split([shape[:1], shape[1:2], *chunks[2:]], range(2, len(shape)), most)
+    arrays = (chunked(array, chunks) for array in (states, *more))
+    result, meta = (*((n,) for n in lengths), *chunks[2:]), np.empty((0,) * len(shape))
+    return regular(da.map_blocks(partial(work, threads=1), *arrays, chunks=result, meta=meta))
 
 
 def pooled(family: Family, axes: Sequence[int], states: AnyArray) -> AnyArray:

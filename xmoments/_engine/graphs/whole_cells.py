@@ -23,7 +23,6 @@ from xmoments._engine.graphs.gather import Chunks, spans_of
 from xmoments._engine.reduction import Points
 from xmoments._engine.tiles import Tile, part
 from xmoments._stats.arithmetic import Array, Floats, Integers
-from xmoments._stats.statistics import Request
 
 #: The most points in one cell, unless the data came in larger chunks.
 MOST_POINTS = 2**25
@@ -39,7 +38,6 @@ class _Job:
     """What all the tasks of a graph share."""
 
     work: Callable[..., Floats]
-    request: Request
     #: A task is given the blocks of these inputs, and then those of each factor's codes.
     names: tuple[str, ...]
     groups: tuple[int, ...]
@@ -50,16 +48,16 @@ class _Job:
     edges: Integers
 
 
-def of_whole_cells(work: Callable[..., Floats], request: Request, points: Points) -> da.Array:
-    """Return what `work(request, points, threads)` gives, as (result, *groups, *cells)."""
+def of_whole_cells(work: Callable[..., Floats], rows: int, points: Points) -> da.Array:
+    """Return what `work(points, threads)` gives, as (result, *groups, *cells)."""
     shape, kept, axes = points.shape, points.kept, tuple(sorted(points.axes))
     given = gather.common_chunks(shape, *points.inputs.values())
     counts = _steps_in_groups(points)
     if counts.max(initial=0) > max(MOST_POINTS, math.prod(map(max, given))):
         raise TooLargeError(
-            f"a task would have to hold all {counts.max():,} points of a cell, as ranks, single "
-            "points and phase weights need. A jackknife by blocks, such as blocks=20, works at any "
-            "size"
+            f"a task would have to hold all {counts.max():,} points of a cell. Moments work at any "
+            "size, as do a jackknife of them by blocks, such as blocks=20, and the tests of "
+            "normality with independent=True"
         )
     chunks = _thickened(given, axes)
     inputs = gather.aligned(points.inputs, given, [(1, n - 1) for n in shape])  # for any cuts
@@ -73,11 +71,9 @@ def of_whole_cells(work: Callable[..., Floats], request: Request, points: Points
     edges, steps = _ranges_of_groups(counts, most)
     narrow = gather.split(chunks, kept, max(1, most // steps))
     varying = [name for name, own in inputs.items() if any(own.shape[a] != 1 for a in axes)]
-    job = _Job(
-        work, request, (*inputs,), points.groups, axes, frozenset([*varying, "values"]), edges
-    )
+    job = _Job(work, (*inputs,), points.groups, axes, frozenset([*varying, "values"]), edges)
 
-    name = "wmoments-cells-" + tokenize(arrays, work, request, points.groups, axes, edges, narrow)
+    name = "wmoments-cells-" + tokenize(arrays, work, points.groups, axes, edges, narrow)
     shared = DataNode(f"job-{name}", job)
     tasks: list[Any] = [shared]
     columns = itertools.product(*(_cuts(chunks[axis], narrow[axis]) for axis in kept))
@@ -93,9 +89,9 @@ def of_whole_cells(work: Callable[..., Floats], request: Request, points: Points
             for strip in strips
         ]
         tasks += _column(name, number, shared.ref(), sources, cuts, keys)
-    result = [(len(request),), np.diff(edges).tolist(), *(narrow[axis] for axis in kept)]
+    result = [(rows,), np.diff(edges).tolist(), *(narrow[axis] for axis in kept)]
     found = gather.new_array(name, tasks, result, *arrays)
-    return gather.regular(found.reshape(len(request), *points.groups, *points.cells))
+    return gather.regular(found.reshape(rows, *points.groups, *points.cells))
 
 
 def _steps_in_groups(points: Points) -> Integers:
@@ -246,4 +242,4 @@ def _of_pieces(job: _Job, group: int, *pieces: dict[str, Array]) -> Floats:
     first, stop = job.edges[group : group + 2].tolist()
     codes = table.pop(_CODES, np.zeros((1,) * table["values"].ndim, np.int8))
     factor = Factor(np.maximum(codes - np.int64(first), -1), stop - first)
-    return job.work(job.request, Points(table, (factor,), (0,)), 1)
+    return job.work(Points(table, (factor,), (0,)), 1)

@@ -24,7 +24,7 @@ from xmoments._kernels.garbage import without_collection
 from xmoments._kernels.merge import merged
 from xmoments._stats.arithmetic import Array, Floats
 from xmoments._stats.family import Family
-from xmoments._stats.statistics import Request
+from xmoments._stats.request import Request
 
 #: Fewer steps than this in a task, and the state carried along outweighs them.
 _FEWEST_STEPS = 16

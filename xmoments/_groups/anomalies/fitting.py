@@ -22,7 +22,7 @@ _CUTOFF = 1e-10
 _POINTS = 2**24
 
 
-class Sums(NamedTuple):
+class NormalEquations(NamedTuple):
     """The normal equations of some steps, for values less each series' pivot."""
 
     pivots: Floats
@@ -44,7 +44,7 @@ class Fit(NamedTuple):
     doubts: Floats
 
 
-def sums_of(block: Array, terms: Floats, weights: Array) -> Sums:
+def sums_of(block: Array, terms: Floats, weights: Array) -> NormalEquations:
     values = readable(block).reshape(len(block), -1)
     has_terms = ~np.isnan(terms[:, 0]).reshape(-1, *[1] * (block.ndim - 1))
     w = np.nan_to_num(without_rounding(weights).astype(float), nan=0, posinf=-1) * has_terms
@@ -64,10 +64,12 @@ def sums_of(block: Array, terms: Floats, weights: Array) -> Sums:
     kinds[gappy] = 2 + np.arange(len(gappy))
     own = np.where(np.isnan(values[:, gappy]), 0, w if is_shared else w[:, gappy])
     patterns = np.column_stack([shared, 0 * shared, own])
-    return Sums(pivots, right, kinds, roots_of(patterns, terms), np.count_nonzero(patterns, axis=0))
+    return NormalEquations(
+        pivots, right, kinds, roots_of(patterns, terms), np.count_nonzero(patterns, axis=0)
+    )
 
 
-def merged(a: Sums, b: Sums) -> Sums:
+def merged(a: NormalEquations, b: NormalEquations) -> NormalEquations:
     pairs, kinds = number(a.kinds * len(b.counts) + b.kinds)
     first, second = np.divmod(pairs, len(b.counts))
     # The first term is the constant, so its row of the matrix moves sums to another pivot.
@@ -81,10 +83,12 @@ def merged(a: Sums, b: Sums) -> Sums:
         right += b.right
     pivots = np.where(stays[kinds], a.pivots, b.pivots)
     joint = add_rows(roots[0], np.ones((len(roots[1]), len(pairs))), roots[1])
-    return Sums(pivots, right, kinds.astype(np.intp), joint, a.counts[first] + b.counts[second])
+    return NormalEquations(
+        pivots, right, kinds.astype(np.intp), joint, a.counts[first] + b.counts[second]
+    )
 
 
-def solved(sums: Sums, fewest: int) -> Fit:
+def solved(sums: NormalEquations, fewest: int) -> Fit:
     """A series with fewer points than the `fewest`, or with an infinite value, gets NaN."""
     _, sizes, axes = np.linalg.svd(sums.roots.transpose(2, 0, 1))
     axes, least = axes.transpose(0, 2, 1), _CUTOFF * sizes[:, :1]

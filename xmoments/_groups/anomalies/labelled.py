@@ -1,6 +1,7 @@
 """`anomalies` of a DataArray or Dataset."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,10 +19,10 @@ from xmoments._labels.inputs import name_of, resolved
 from xmoments._labels.names import dims_named
 from xmoments._labels.timeline import order_attrs, times_of
 from xmoments._stats.arithmetic import Array, Floats
-from xmoments._stats.statistics import STATISTICS
+from xmoments._stats.statistics import STD
 
 #: Like a standard deviation, an anomaly has the units of a difference.
-_ANOMALY = STATISTICS["std"]._replace(title="anomaly", cell_method=None)
+_ANOMALY = replace(STD, title="anomaly", cell_method=None)
 
 
 def anomalies(

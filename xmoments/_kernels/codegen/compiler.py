@@ -28,23 +28,33 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_n
 
 #: What is compiled into kernels besides their own files.
 _PACKAGE = Path(__file__).parents[2]
-_TRACED = "_stats/*.py", "_kernels/codegen/*.py", "_kernels/sorting.py"
+_TRACED = "_stats/*.py", "_kernels/codegen/*.py"
+_NEVER_TRACED = {"intervals.py", "refusals.py", "significance.py", "within.py"}
 #: What comes of no writable folder, a full disk, and a cache entry that is cut off or garbled.
 _CACHE_FAULTS = RuntimeError, OSError, EOFError, pickle.UnpicklingError, UnicodeDecodeError
 
 
 class _HelperLibrary(JITCodeLibrary):
-    """Keeps a helper's IR for its callers before LLVM makes machine code of it.
+    """Keeps a helper's IR for its callers as it was emitted, and makes no machine code of it.
 
-    Making that code rewrites the IR in place, with addresses marked as in bounds that aren't. numba
-    would inline the rewritten form, and where a stride is zero LLVM then deletes whole loops.
+    Each caller optimises it anyway. And making that code rewrites the IR in place, with addresses
+    marked as in bounds that aren't: where a stride is zero, LLVM would then delete whole loops.
     """
 
     has_kept_ir = False
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
     def _finalize_specific(self) -> None:
         self._finalized = self.has_kept_ir = True
         self._get_module_for_linking()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
         super()._finalize_specific()
 
 
@@ -123,7 +133,8 @@ def _processor() -> tuple[str, ...]:
 def _traced_source() -> bytes:
     """Return a digest of it. numba notices a change only in a kernel's own file."""
     paths = sorted(path for pattern in _TRACED for path in _PACKAGE.glob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+    texts = (path.read_bytes() for path in paths if path.name not in _NEVER_TRACED)
+    return hashlib.sha256(b"".join(texts)).digest()
 
 
 @without_collection()

@@ -34,7 +34,7 @@ from xmoments._stats import arithmetic
 from xmoments._stats.fading import Fading
 from xmoments._stats.family import Family
 from xmoments._stats.leaving_out import LeavingOut
-from xmoments._stats.statistics import Estimators
+from xmoments._stats.request import Estimators
 
 _BITS = ir.VectorType(INT, WIDTH)
 

@@ -1,0 +1,150 @@
+"""Compiles a plain function of one series into a loop over many, which are the rows of arrays.
+
+An array with one row stands for all of them.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.layout import frozen, frozen_rows
+from xmoments._stats.arithmetic import Array, Floats, Integers
+from xmoments._stats.ordered import Curve
+from xmoments._stats.ranks import Sorted
+
+
+class Lined(NamedTuple):
+    """Series whose first `counts` entries are the points that they use."""
+
+    values: Floats
+    weights: Floats
+    upto: Floats
+    #: The step that each came from.
+    steps: Integers
+    counts: Integers
+
+
+def lined_up(values: Array, steps: Array, weights: Array, keeps_scale: bool) -> Lined:
+    """Drop the points without weight, given the values in the order of these steps."""
+    floats, places = np.empty((3, *values.shape)), np.empty(values.shape, np.int64)
+    counts = np.empty(len(values), np.int64)
+    weights = np.broadcast_to(weights, (len(weights), values.shape[1]))
+    given = (frozen_rows(array, np.float64) for array in (values, weights))
+    _line_up(*given, frozen_rows(steps, np.int64), keeps_scale, *floats, places, counts)
+    return Lined(floats[0], floats[1], floats[2], places, counts)
+
+
+def of_sorted(
+    function: Callable[..., None], lined: Lined, sizes: Floats, kind: int, given: Floats, count: int
+) -> Floats:
+    """Return the `count` numbers that a function writes for each series whose size isn't NaN."""
+    out, room = np.full((len(sizes), count), np.nan), np.empty((2, lined.values.shape[1]))
+    arrays = (frozen_rows(array, np.float64) for array in (*lined[:3], given))
+    counts = frozen(lined.counts, np.int64)
+    _over_sorted(function)(*arrays, counts, frozen(sizes, np.float64), kind, room, out)
+    return out.T
+
+
+def of_curves(
+    function: Callable[..., float], lined: Lined, variances: Floats, given: float
+) -> Floats:
+    """Return what a function gives for each series. The values are deviations from its mean."""
+    out = np.full(len(variances), np.nan)
+    arrays = (frozen_rows(array, np.float64) for array in lined[:2])
+    counts = frozen(lined.counts, np.int64)
+    _over_curves(function)(*arrays, counts, frozen(variances, np.float64), float(given), out)
+    return out
+
+
+@functools.cache
+def _compiled(function: Any) -> Any:
+    """Compile a plain function, and those that it calls, into the kernel that calls it."""
+    names = dict(function.__globals__)
+    for name in function.__code__.co_names:
+        if inspect.isfunction(names.get(name)):
+            names[name] = _compiled(names[name])
+    return inline(FunctionType(function.__code__, names))
+
+
+def _kernel_around(loop: Any, function: Any) -> Callable[..., None]:
+    """Compile a loop that calls `_of_one`. As a closure it would keep numba from caching it."""
+    names = loop.__globals__ | {"_of_one": _compiled(function)}
+    return kernel(FunctionType(loop.__code__, names), (function.__module__, function.__name__))
+
+
+_of_one: Any = None
+
+
+@inline
+def _row(array: Any, row: int) -> int:
+    return min(row, len(array) - 1)
+
+
+def _each_sorted(
+    values: Floats,
+    weights: Floats,
+    upto: Floats,
+    given: Floats,
+    counts: Integers,
+    sizes: Floats,
+    kind: int,
+    room: Floats,
+    out: Floats,
+) -> None:
+    for row in range(len(counts)):
+        n = counts[row]
+        if n and sizes[row] >= 1:
+            x, w, total = values[row][:n], weights[_row(weights, row)][:n], upto[_row(upto, row)][:n]
+            series = Sorted(x, w, total, sizes[row], kind, (room[0][:n], room[1][:n]))
+            _of_one(series, given[_row(given, row)], out[row])
+
+
+def _each_curve(
+    deviations: Floats,
+    weights: Floats,
+    counts: Integers,
+    variances: Floats,
+    given: float,
+    out: Floats,
+) -> None:
+    for row in range(len(counts)):
+        if n := counts[row]:
+            curve = Curve(deviations[row][:n], weights[_row(weights, row)][:n], variances[row])
+            out[row] = _of_one(curve, given)
+
+
+_over_sorted = functools.cache(functools.partial(_kernel_around, _each_sorted))
+_over_curves = functools.cache(functools.partial(_kernel_around, _each_curve))
+
+
+@kernel
+def _line_up(
+    values: Floats,
+    weights: Floats,
+    steps: Integers,
+    keeps_scale: bool,
+    x: Floats,
+    w: Floats,
+    upto: Floats,
+    places: Integers,
+    counts: Integers,
+) -> None:
+    for row in range(len(values)):
+        order, own, n, heaviest = steps[_row(steps, row)], weights[_row(weights, row)], np.uint64(0), 0.0
+        for i in range(len(order)):
+            weight = own[np.uint64(order[i])]
+            x[row, n], w[row, n], places[row, n] = values[row, i], weight, order[i]
+            n += np.uint64(weight > 0)
+            heaviest = weight if weight > heaviest else heaviest
+        # Equal weights become exactly 1.
+        total, unit = 0.0, 1.0 if keeps_scale else heaviest
+        for i in range(n):
+            w[row, i] /= unit
+            total += w[row, i]
+            upto[row, i] = total
+        counts[row] = n
