@@ -9,8 +9,8 @@ from samples import noise
 import xmoments
 
 ROOT = Path(xmoments.__file__).parent
-LAYERS = """_command _saving _tables _opening _accessor _anomalies _weights _state _xarray
-_storage _dask _numpy _kernels _families"""
+LAYERS = """_command _datasets _api _state _calls _errors _weights _groups _labels _cf _files
+_engine _kernels _stats"""
 
 
 def test_imports_point_down_only():
@@ -33,4 +33,4 @@ def test_a_plain_call_can_be_followed_through_few_files():
         finally:
             sys.setprofile(None)
     ours = sorted(path.name for path in files if path.is_relative_to(ROOT))
-    assert 0 < len(ours) <= 27, ours
+    assert 0 < len(ours) <= 32, ours

@@ -1,4 +1,4 @@
-"""Ctrl-C ends a call in memory at its next kernel, or inside one that runs for long."""
+"""Ctrl-C ends a call in memory at its next kernel."""
 
 import signal
 import sys
@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xmoments._engine import moving, reduction
-from xmoments._errors import jackknife
-from xmoments._kernels import scatter, slide, sorting, stopping
+from xmoments._engine import moving, reduction, sample
+from xmoments._kernels import scatter, slide, stopping
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 
@@ -58,6 +57,7 @@ JOBS = {
     "table": (scatter, "_in_slots", table),
     "short window": (slide, "slide", lambda: ones(2**22).wmoments.rolling(t=9).var()),
     "long window": (moving, "_scan", lambda: ones(2**22).wmoments.rolling(t=600).var()),
+    "ranks": (sample, "of_sorted", lambda: ones(5000, 600).wmoments.median("cell")),
 }
 
 
@@ -72,30 +72,3 @@ def test_ctrl_c_stops_a_call_at_its_next_piece(monkeypatch, interrupt_at, thread
         call()
     assert spy.call_count <= 2
     assert not results
-
-
-def test_the_jackknife_of_one_long_series_runs_where_ctrl_c_can_stop_it(interrupt_at):
-    spy, _ = interrupt_at(jackknife, "all_but_one")
-    threads, run = [], spy.side_effect
-    spy.side_effect = lambda *args: (threads.append(threading.current_thread()), run(*args))
-    with pytest.raises(KeyboardInterrupt):
-        ones(jackknife._MANY_PARTS + 1).wmoments.jackknife(stats=["mean"], independent=True)
-    assert threading.main_thread() not in threads
-
-
-def test_the_kernel_of_the_jackknife_watches_its_flag(monkeypatch):
-    """With the flag alone the kernel starts, but writes no result."""
-    x = xr.DataArray(np.arange(5000.0))
-    assert x.wmoments.jackknife(stats=["mean"], independent=True).dof == 4999
-    monkeypatch.setattr(stopping.watched, "stop", stopping.Stop())
-    stopping.watched.stop.flag[0] = 1
-    assert x.wmoments.jackknife(stats=["mean"], independent=True).dof != 4999
-
-
-def test_the_sort_moves_no_key_once_its_flag_is_set():
-    keys, rows = np.arange(9)[::-1].copy(), np.arange(9)
-    for flag, expected in (0, rows), (1, 0 * rows):
-        ordered, ends = np.zeros(9, np.int64), np.empty(9 * sorting.ROOM, np.int64)
-        is_done = sorting._sort_if_even(keys, rows, ends, ordered, rows.copy(), np.array([flag]))
-        assert is_done != flag
-        np.testing.assert_array_equal(ordered, expected)

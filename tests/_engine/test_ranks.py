@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from samples import W, X, most_held, noise, series
 
 import xmoments
-from xmoments._kernels import stopping
 
 L = ["lscale", "lskew", "lkurtosis"]
 LEVELS = [0, 0.05, 1 / 3, 0.5, 0.975, 1]

@@ -5,7 +5,7 @@ import sys
 import numba
 import pytest
 
-from xmoments._kernels.codegen import compiler
+from xmoments._kernels.codegen import compiler, private_numba
 from xmoments._kernels.codegen.compiler import compile_for
 
 CALL = """
@@ -48,10 +48,17 @@ def test_a_mistake_in_a_kernel_is_not_taken_for_one_of_the_cache(monkeypatch):
 
 
 def test_a_numba_that_skips_our_guard_against_miscompiling_is_refused(monkeypatch):
-    monkeypatch.delattr(compiler._HelperLibrary, "_finalize_specific")
+    monkeypatch.delattr(private_numba._HelperLibrary, "_finalize_specific")
     helper = compiler.inline(lambda x: x + 1)
     with pytest.raises(ImportError, match="can't compile safely"):
         compile_for(lambda x: helper(x), (1.0,), cache=False)
+
+
+def test_a_numba_without_a_private_name_that_we_use_is_refused(monkeypatch):
+    monkeypatch.delattr(numba.core.codegen.CPUCodeLibrary, "_optimize_final_module")
+    private_numba.require_known_numba.cache_clear()
+    with pytest.raises(ImportError, match="changed _optimize_final_module"):
+        compile_for(lambda x: x, (1.0,), cache=False)
 
 
 def test_each_processor_has_its_own_files_in_a_shared_cache(tmp_path):

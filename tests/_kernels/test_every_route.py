@@ -39,7 +39,9 @@ GUARDED = """
 import ctypes, itertools, mmap, sys
 import numpy as np
 from routes import FAMILIES, ROUTES, inputs_for
+from xmoments._kernels import layout
 
+layout.FEW_POINTS = 0
 protect = ctypes.CDLL(None).mprotect
 PAGE = mmap.PAGESIZE
 
@@ -67,8 +69,8 @@ for length, route in itertools.product([1, 3, 7, 131, 1027, 2051], ROUTES):
     inputs = inputs_for(sys.argv[1], length, rng, offset=0)
     inputs = {name: own.astype("f4").astype(float) for name, own in inputs.items()}
     expected = route(inputs, np.asarray, stats=stats).to_dataarray()
-    for layout in ("f8", 1, True), ("f8", 1, False), ("f4", 3, True), ("f4", -1, False):
-        found = route(inputs, placed(*layout), stats=stats).to_dataarray()
+    for way in ("f8", 1, True), ("f8", 1, False), ("f4", 3, True), ("f4", -1, False):
+        found = route(inputs, placed(*way), stats=stats).to_dataarray()
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
 """
 

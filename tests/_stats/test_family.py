@@ -8,18 +8,21 @@ from samples import W, X, series
 from xmoments._kernels import along
 from xmoments._stats.arithmetic import Inputs
 from xmoments._stats.family import family_of
-from xmoments._stats.statistics import Request, parts_for
+from xmoments._stats.request import Request
+from xmoments._stats.statistics import NAMED, parts_for
 
 
 def test_parts_are_plain_python_that_runs_on_floats():
     stats = ["count", "mean", "var", "skew", "kurtosis", "min", "max"]
-    family = family_of(frozenset(parts_for(stats)))
+    rows = tuple(NAMED[name] for name in stats)
+    family = family_of(frozenset(parts_for(rows)))
     points = [Inputs({"values": x, "weights": w}) for x, w in zip(X, W, strict=True)]
     sums, pivots = family.no_sums(), family.pivots_at(points[2])
     for point in points[1:]:
         sums = family.add(sums, point, pivots)
     state = family.merge(family.of_point(points[0]), family.to_state(sums, pivots)[0])
-    assert_cell({name: Request(family).estimator(name).value(state, 0) for name in stats}, X, W)
+    found = (own.value(state, 0) for own in Request(family, rows).estimators.each)
+    assert_cell(dict(zip(stats, found, strict=True)), X, W)
     assert pickle.loads(pickle.dumps(family)) is family
 
 

@@ -4,8 +4,8 @@ import inspect
 import textwrap
 from typing import Any, NamedTuple, TypeVar, get_args
 
-#: The paper's, for phase and gap weights.
-USUAL_MIX = 25, 6
+from xmoments._weights.gap_schemes import USUAL_MIX
+
 HEADING = "Other Parameters\n----------------\n"
 Class = TypeVar("Class", bound=type)
 

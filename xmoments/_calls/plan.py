@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from xmoments._calls.keywords import USUAL_MIX
 from xmoments._calls.options import Keywords, Options, checked, statistics_named
 from xmoments._engine.arrays import Dims, Either, Names
 from xmoments._groups.groups import Groups
@@ -19,7 +18,7 @@ from xmoments._stats.moments import SHAPE
 from xmoments._stats.pairs import PAIR
 from xmoments._stats.request import has_tails
 from xmoments._stats.statistics import Statistic, parts_for
-from xmoments._weights.gap_schemes import Mix, checked_mix, require_no_phase_weights
+from xmoments._weights.gap_schemes import USUAL_MIX, Mix, checked_mix, require_no_phase_weights
 
 #: The inputs that can be passed, each with the parts of a state that reading it takes.
 _INPUTS = {"weights": (), "errors": (ERRORS,), "noise": (NOISE,), "other": PAIR}
@@ -121,7 +120,7 @@ def plan_of(
         blocks,
         times,
         period,
-        checked_mix(mix),
+        None if period is None else checked_mix(mix),
     )
     plan.check()
     return plan

@@ -37,6 +37,8 @@ class Job:
 
     def _of_series(self, series: Series) -> Floats:
         request = self.request
+        if not request.family.skipna:
+            series = series.only(series.is_inside())
         if "times" in series.inputs and (request.jackknife or request.is_ordered):
             series = series.sorted_by("times")
         if request.jackknife:

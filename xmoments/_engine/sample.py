@@ -110,11 +110,11 @@ class Sample:
         are_equal = self._given_weights.size == 1 and request.family.inputs[2:] == ()
         if are_equal and not (request.frequency or request.jackknife or series.of_values):
             # No point's step is needed, and float32 sorts as it is.
-            values, upto = np.array(series.inputs["values"], order="C"), np.arange(series.shape[1])
+            values = np.array(series.inputs["values"], order="C")
             values.sort()
             counts = self.state.count.astype(np.int64)
-            ones, steps = np.ones((1, len(upto))), np.empty((1, 0), np.int64)
-            return Lined(values.astype(float, copy=False), ones, upto[None] + 1.0, steps, counts)
+            ones, steps = np.ones((1, series.shape[1])), np.empty((1, 0), np.int64)
+            return Lined(values.astype(float, copy=False), ones, ones.cumsum(1), steps, counts)
         return lined_up(*series.by_value(), self.weights, keeps_scale=request.frequency)
 
     def by_value(self, function: Callable[..., None], given: float = 0.0) -> Floats:

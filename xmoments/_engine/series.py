@@ -19,7 +19,7 @@ from xmoments._stats.arithmetic import Array, Floats, Integers
 from xmoments._stats.family import Family
 
 #: The points that are laid out together. With fewer the time goes to Python, with more to memory.
-BATCH_POINTS = 2**18
+BATCH_POINTS = 2**19
 #: The most points of a tile, which may be copied.
 _TILE_POINTS = 2**24
 #: The longest series of a batch is at most so many times the shortest.
@@ -63,6 +63,10 @@ class Series:
         if wanted.all():
             return self
         return self.with_inputs(weights=np.where(wanted, self.inputs["weights"], 0))
+
+    def is_inside(self) -> Array:
+        """Tell which steps aren't padding."""
+        return np.arange(self.shape[1]) < self.lengths[:, None]
 
     def sorted_by(self, name: str) -> "Series":
         """Return each series in the order of an input of floats. Ties stay, and NaN comes last."""
@@ -254,10 +258,9 @@ def _prepared(series: Series, tolerance: Callable[[], float]) -> Series:
     if "times" in inputs:
         inputs["times"] = floats_from_first(inputs["times"])
     if series.lengths.min() < series.shape[1]:
-        is_inside = np.arange(series.shape[1]) < series.lengths[:, None]
+        is_inside = series.is_inside()
         for name in inputs.keys() & {"values", "times"}:
             inputs[name] = np.where(is_inside, inputs[name], np.nan)
-        inputs["weights"] = np.where(is_inside, inputs["weights"], 0)
     return Series(inputs, series.lengths)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from xmoments._engine.sample import Sample
 from xmoments._engine.series import Parts
 from xmoments._engine.tiles import Tile, run_all, thread_count, tiles
+from xmoments._errors.calendar_parts import RUNS
 from xmoments._errors.error_rows import error_rows, left_out
 from xmoments._errors.leaving_out import by_row, rests_of
-from xmoments._errors.parts import IN_RUNS, RUNS, runs_of_whole_steps
+from xmoments._errors.parts import IN_RUNS, runs_of_whole_steps
 from xmoments._errors.scatter import Observations, Shares, Without
 from xmoments._groups.within import with_one_axis
 from xmoments._kernels.estimate import finished
@@ -75,7 +76,7 @@ def _without_states(
     weight = request.family.fields.index("weight")
     rest, values = rests_of(request, rows, [*states], True, totals)
     with np.errstate(all="ignore"):
-        own, rest = states[weight] / totals[weight], rest / totals[weight]
+        own, rest = np.divide(states[weight], totals[weight], order="F"), rest / totals[weight]
     return by_row(request, rows, values, totals, Shares(own, rest, in_order=request.has_memory))
 
 
@@ -101,7 +102,7 @@ def without_parts(
         if request.frequency:
             shares: Shares = Observations(weights, total)
         else:
-            own = np.divide(weights, total, order="C")
+            own = weights / total
             shares = Shares(own, rest / total, are_points=True, in_order=request.has_memory)
     return by_row(request, rows, values, totals, shares)
 

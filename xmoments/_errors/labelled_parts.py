@@ -10,7 +10,7 @@ import xarray as xr
 from xmoments._engine.arrays import FIELD, Either, Names, is_lazy, is_whole, laid_out, listed
 from xmoments._engine.factors import LazyCodes, Runs
 from xmoments._errors import parts
-from xmoments._errors.calendar_parts import days_of
+from xmoments._errors.calendar_parts import RUNS, days_of
 from xmoments._errors.jackknife import along_axes
 from xmoments._groups import groupers
 from xmoments._groups.groups import GroupDim, Groups, NamedArrays, Unlabelled, dims_of, joint
@@ -80,7 +80,7 @@ def along_steps(
         in_time = np.argsort(keys, kind="stable") if (keys[1:] < keys[:-1]).any() else None
         days = days_of(stamps) if blocks is None else None
     if not cells and in_time is None and days is None and (blocks or length > parts.MOST_STEPS):
-        edges = parts.edges_of_runs(length, blocks or parts.RUNS)
+        edges = parts.edges_of_runs(length, blocks or RUNS)
         runs = Unlabelled((dim,), Runs(edges, (length,)))
         return LabelledParts(GroupDim(_PART, runs, len(edges) - 1))
 
@@ -88,7 +88,7 @@ def along_steps(
     dims = tuple(dict.fromkeys([dim, *dims_of(cells)]))
     codes = np.asarray(joint(cells, list(dims))) if cells else np.zeros(1, np.int8)
     codes = np.broadcast_to(codes, (length, *codes.shape[1:]))
-    places = np.arange(codes.size).reshape(codes.shape)
+    places: Any = np.arange(codes.size).reshape(codes.shape)
     places = (places if in_time is None else places[in_time]).ravel()
     places = places[by_group(codes.ravel()[places])]
     owners, steps = codes.ravel()[places], places // max(1, math.prod(codes.shape[1:]))

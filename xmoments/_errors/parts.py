@@ -117,7 +117,7 @@ def _even_runs(used: Array) -> Parts:
     return Parts(Runs(np.append(starts, used.size), (used.size,)), RUNS)
 
 
-def runs_of_whole_steps(counts: Floats) -> Integers:
+def runs_of_whole_steps(counts: Array) -> Integers:
     """Return each step's run, given the points used as (cell, step)."""
     is_held, totals = counts > 0, counts.sum(1, keepdims=True)
     by_points = (counts.cumsum(1) - counts) * RUNS // np.maximum(totals, 1)

@@ -5,9 +5,10 @@ import numpy as np
 from xmoments._engine.sample import Sample
 from xmoments._engine.series import Parts
 from xmoments._errors.error_rows import error_rows, left_out
-from xmoments._errors.leaving_out import by_row, statistics_of_rest
+from xmoments._errors.leaving_out import by_row
 from xmoments._errors.scatter import Shares
 from xmoments._stats.arithmetic import Floats
+from xmoments._stats.leaving_out import estimates_from
 from xmoments._stats.request import Request
 from xmoments._weights.periodic import Folded
 
@@ -23,9 +24,10 @@ def leave_out(request: Request, folded: Folded, parts: Parts | None) -> Floats:
     count, pivots = sample.state.count, sample.state.pivot
     rests = (folded.weighed(parts.codes != part) for part in range(parts.size))
     states = np.stack([series.states(request.family) for series in rests], 1)
+    left = request.family.state_of(states)
     with np.errstate(all="ignore"):
-        rest = states[request.family.fields.index("count")] / count
-    values = statistics_of_rest(request, rows, states, pivots)
+        rest = left.count / count
+        values = np.array(estimates_from(pivots, request.only(rows).estimators.each, left))
     without = by_row(request, rows, values, sample.states, Shares(1 - rest, rest))
     # Phase weights make a sample more even than a random one, which the correction for sample size
     # assumes. What that correction changes is then an error too.

@@ -43,7 +43,7 @@ class Shares:
 
     @cached_property
     def _roots(self) -> Floats:
-        return np.sqrt(self.rest) * (self.own > 0)
+        return np.sqrt(self.rest, out=np.zeros_like(self.rest), where=self.own > 0)
 
     def error_of(self, values: Floats, whole: Floats, is_mean: bool) -> tuple[Floats, Floats]:
         """Return the standard error and its degrees of freedom."""
@@ -103,5 +103,6 @@ def _widened(r: Floats, dof: Floats, parts: Floats) -> tuple[Floats, Floats]:
     rho = (parts * r + 1) / (parts - 4)
     rho = np.where((parts >= 8) & (rho > 0), np.minimum(rho, 0.9), 0.0)
     f = np.where(rho > 0, np.minimum((1 + rho) / (1 - rho), parts / 2 - 2), 1.0)
-    doubt = np.minimum(f * f * (64 / np.minimum(parts, 64)) ** 1.5, 4)
+    fewer = 64 / np.minimum(parts, 64)
+    doubt = np.minimum(f * f * fewer * np.sqrt(fewer), 4)
     return f, np.maximum(dof / doubt, np.minimum(dof, 4)) / f

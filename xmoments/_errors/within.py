@@ -13,6 +13,7 @@ from xmoments._engine.sample import Sample
 from xmoments._engine.series import Parts, Series
 from xmoments._errors.error_rows import error_rows, left_out
 from xmoments._errors.jackknife import without_parts
+from xmoments._errors.scatter import Without
 from xmoments._groups.pooling import Members, groups_in, shares_of, statistics_within
 from xmoments._kernels.numbering import number
 from xmoments._stats import within
@@ -59,9 +60,7 @@ class InGroups:
             for row, estimate in zip(pooled, self.statistics(pooled), strict=True):
                 factor = np.sqrt(self._widening(row.order if request.unbiased else 2)).ravel()
                 values, whole, shares, _ = about[row]
-                without[row] = about[row]._make(
-                    [(values - whole) * factor, 0 * whole, shares, estimate]
-                )
+                without[row] = Without((values - whole) * factor, 0 * whole, shares, estimate)
         return error_rows(request, self.statistics, sample.states, without, about[MEAN])
 
     def _at_points(self, of_groups: Array) -> Array:

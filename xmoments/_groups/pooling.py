@@ -24,6 +24,8 @@ class Members(NamedTuple):
     is_labelled: Array
 
     def total(self, terms: Floats) -> Floats:
+        if self.cells == 1:
+            return terms.sum(0, keepdims=True)
         out = np.zeros((self.cells, *terms.shape[1:]))
         if len(starts := np.flatnonzero(firsts_of(self.owners))):
             # Along any axis but the last, NumPy's reduceat is slow.

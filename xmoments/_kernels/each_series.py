@@ -31,12 +31,12 @@ class Lined(NamedTuple):
 
 def lined_up(values: Array, steps: Array, weights: Array, keeps_scale: bool) -> Lined:
     """Drop the points without weight, given the values in the order of these steps."""
-    floats, places = np.empty((3, *values.shape)), np.empty(values.shape, np.int64)
-    counts = np.empty(len(values), np.int64)
-    weights = np.broadcast_to(weights, (len(weights), values.shape[1]))
-    given = (frozen_rows(array, np.float64) for array in (values, weights))
-    _line_up(*given, frozen_rows(steps, np.int64), keeps_scale, *floats, places, counts)
-    return Lined(floats[0], floats[1], floats[2], places, counts)
+    x, w, upto = np.empty((3, *values.shape))
+    lined = Lined(x, w, upto, np.empty(values.shape, np.int64), np.empty(len(values), np.int64))
+    weights = frozen_rows(np.broadcast_to(weights, (len(weights), values.shape[1])), np.float64)
+    values, steps = frozen_rows(values, np.float64), frozen_rows(steps, np.int64)
+    _line_up(values, weights, steps, keeps_scale, *lined)
+    return lined
 
 
 def of_sorted(
@@ -99,7 +99,11 @@ def _each_sorted(
     for row in range(len(counts)):
         n = counts[row]
         if n and sizes[row] >= 1:
-            x, w, total = values[row][:n], weights[_row(weights, row)][:n], upto[_row(upto, row)][:n]
+            x, w, total = (
+                values[row][:n],
+                weights[_row(weights, row)][:n],
+                upto[_row(upto, row)][:n],
+            )
             series = Sorted(x, w, total, sizes[row], kind, (room[0][:n], room[1][:n]))
             _of_one(series, given[_row(given, row)], out[row])
 
@@ -135,7 +139,12 @@ def _line_up(
     counts: Integers,
 ) -> None:
     for row in range(len(values)):
-        order, own, n, heaviest = steps[_row(steps, row)], weights[_row(weights, row)], np.uint64(0), 0.0
+        order, own, n, heaviest = (
+            steps[_row(steps, row)],
+            weights[_row(weights, row)],
+            np.uint64(0),
+            0.0,
+        )
         for i in range(len(order)):
             weight = own[np.uint64(order[i])]
             x[row, n], w[row, n], places[row, n] = values[row, i], weight, order[i]

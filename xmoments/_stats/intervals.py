@@ -63,7 +63,7 @@ class Scale:
         return self.stretch * tails.tails / tails.independent_size
 
     def is_unbounded(self, tails: Tails) -> Any:
-        return tails.tails**3 > self.bound * tails.independent_size
+        return tails.tails * tails.tails**2 > self.bound * tails.independent_size
 
 
 class Signed(Scale):

@@ -3,11 +3,14 @@
 Nothing is ever subtracted.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from xmoments._stats.arithmetic import Pivots, Record, State, is_number
+from xmoments._stats.arithmetic import Pivots, Record, Results, State, is_number
 from xmoments._stats.family import Family
+from xmoments._stats.request import Estimator
+from xmoments._stats.statistics import Statistic
 
 
 class Step(Record):
@@ -25,11 +28,17 @@ class LeavingOut:
     family: Family
     #: Whether the parts are states, which are merged. Points are summed about the cell's mean.
     of_states: bool
+    #: Without any, its results are the states that are left.
+    estimators: tuple[Estimator, ...] = ()
+    #: Whether each cell has more points besides its parts, which are never left out.
+    has_more: bool = False
 
     @property
     def layout(self) -> Any:
         steps = self.family.fields if self.of_states else self.family.inputs
-        return self.family.layout | {Step: steps, Running: tuple(vars(self.nothing()))}
+        results = tuple(map(str, range(len(self.estimators)))) or self.family.fields
+        running = tuple(vars(self.nothing()))
+        return self.family.layout | {Step: steps, Running: running, Results: results}
 
     def no_state(self) -> State:
         return self.family.no_state()
@@ -55,3 +64,21 @@ class LeavingOut:
             return family.merge(a, b), False
         state, doubt = family.to_state(family.combine(a, b), pivots)
         return state, doubt | (is_number(total.m2) & family.out_of_range(state))
+
+    def results(self, rest: State, more: State, origin: float) -> Results:
+        rest = self.family.merge(rest, more) if self.has_more else rest
+        values = estimates_from(origin, self.estimators, rest) or [
+            rest[name] for name in self.family.fields
+        ]
+        return Results(dict(zip(self.layout[Results], values, strict=True)))
+
+
+def locates(row: Statistic) -> bool:
+    """Tell whether a statistic moves with the values, as the mean does."""
+    return row.order == 1
+
+
+def estimates_from(origin: Any, estimators: Sequence[Estimator], rest: State) -> list[Any]:
+    """Return the statistics of what is left of a cell. Those that locate count from the origin."""
+    near = rest.replace(pivot=rest.pivot - origin)
+    return [own.by_formula(near if locates(own.row) else rest) for own in estimators]

@@ -32,20 +32,19 @@ class Estimator:
     row: Statistic
     corrected: bool
     frequency: bool
-    #: Whether the state is what is left of a cell, and needn't meet the rules that the whole has.
-    of_rest: bool
 
     def value(self, state: State, min_count: float) -> float:
         """Return the statistic, or NaN where it doesn't exist."""
-        value, row = self._by_formula(state), self.row
-        if row.power is None or self.of_rest:
+        value, row = self.by_formula(state), self.row
+        if row.power is None:
             return value
         valid = state.count >= min_count
         if NOISE in self.family.parts and row.order > 1 and row.power == 0:
-            valid &= stands_out(replace(self, row=VAR)._by_formula(state), state)
+            valid &= stands_out(replace(self, row=VAR).by_formula(state), state)
         return where(valid, value, math.nan)
 
-    def _by_formula(self, state: State) -> float:
+    def by_formula(self, state: State) -> float:
+        """Return it for part of a cell, which needn't meet the rules that the whole has met."""
         row = self.row
         formula = row.unbiased if self.corrected and row.unbiased else row.of_state
         assert formula is not None
@@ -100,8 +99,6 @@ class Request:
     #: Whether each statistic comes with a standard error, and perhaps with an interval.
     jackknife: bool = False
     confidence: float | None = None
-    #: Whether its states are what a jackknife has left of cells.
-    of_rest: bool = False
 
     def __len__(self) -> int:
         """Return the length of the result's first axis."""
@@ -174,11 +171,7 @@ class Request:
     def _estimator(self, row: Statistic) -> Estimator:
         row = WEIGHT if self.frequency and row.original is SIZE else row.original
         corrected = self.unbiased and row.unbiased is not None
-        # Only noise gives a whole cell rules of its own. Without it, both share a kernel.
-        of_rest = self.of_rest and NOISE in self.family.parts
-        return Estimator(
-            self.family.of_states, row, corrected, corrected and self.frequency, of_rest
-        )
+        return Estimator(self.family.of_states, row, corrected, corrected and self.frequency)
 
 
 def has_tails(rows: Iterable[Statistic]) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmoments._calls.keywords import USUAL_MIX
 from xmoments._cf import times as clock
 from xmoments._cf.as_read import cleaned
 from xmoments._engine.arrays import (
@@ -33,6 +32,8 @@ Named: TypeAlias = xr.DataArray | Hashable
 Mix: TypeAlias = tuple[float, float] | None
 
 #: By this a jackknife knows them.
+#: The paper's.
+USUAL_MIX = 25, 6
 _PHASE_WEIGHTS = "phase weights"
 
 

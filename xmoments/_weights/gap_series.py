@@ -70,7 +70,7 @@ def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: i
 def _weigh(series: Series, scheme: Scheme, tolerance: Callable[[], float]) -> Floats:
     values, times = readable(series.inputs["values"]), floats_from_first(series.inputs["times"])
     used = ~np.isnan(values) & ~np.isnan(times)
-    used &= np.arange(series.shape[1]) < series.lengths[:, None]
+    used &= series.is_inside()
     periods = readable(series.inputs["periods"]) if scheme.wraps else None
     if periods is not None:
         used &= ~np.isnan(periods)

@@ -11,11 +11,10 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
-from numba.core.compiler import Compiler
+from numba.core.codegen import get_host_cpu_features
 
 from xmoments._kernels.codegen import tracing  # noqa: F401  (teaches numba about families)
+from xmoments._kernels.codegen.private_numba import HelperCompiler, require_known_numba, use_cache
 from xmoments._kernels.garbage import without_collection
 from xmoments._kernels.stopping import watched
 
@@ -34,58 +33,10 @@ _NEVER_TRACED = {"intervals.py", "refusals.py", "significance.py", "within.py"}
 _CACHE_FAULTS = RuntimeError, OSError, EOFError, pickle.UnpicklingError, UnicodeDecodeError
 
 
-class _HelperLibrary(JITCodeLibrary):
-    """Keeps a helper's IR for its callers as it was emitted, and makes no machine code of it.
-
-    Each caller optimises it anyway. And making that code rewrites the IR in place, with addresses
-    marked as in bounds that aren't: where a stride is zero, LLVM would then delete whole loops.
-    """
-
-    has_kept_ir = False
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._final_module.data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_specific(self) -> None:
-        self._finalized = self.has_kept_ir = True
-        self._get_module_for_linking()
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
-        super()._finalize_specific()
-
-
-class _HelperCompiler(Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        library = _HelperLibrary(self.state.targetctx.codegen(), function.__name__)
-        self.state.library = library
-        compiled = super().compile_extra(function)
-        # The method above is private to numba. Were it renamed, results could be wrong in silence.
-        if not library.has_kept_ir:
-            raise ImportError(
-                f"xmoments can't compile safely with numba {numba.__version__}; upgrade xmoments, "
-                "or install an earlier numba"
-            )
-        return compiled
-
-
-class _Cache(FunctionCache):
-    """Loads machine code without first preparing numba to compile, which takes 0.2 s.
-
-    That would also start numba's runtime, which kernels don't use.
-    """
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        return super().load_overload(signature, context.subtarget(refresh=lambda: None))
-
-
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a helper into the kernels that call it."""
     compiler = numba.njit(
-        forceinline=True, no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **OPTIONS
+        forceinline=True, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **OPTIONS
     )
     return cast(Callable[P, R], compiler(function))
 
@@ -142,11 +93,12 @@ def compile_for(function: Callable[..., Any], args: tuple[Any, ...], cache: bool
     """Return the numba dispatcher of a function for these arguments."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("xmoments' kernels run only when compiled; unset NUMBA_DISABLE_JIT")
+    require_known_numba()
     signature = tuple(numba.typeof(arg) for arg in args)
     try:
         dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
         if cache:
-            dispatcher._cache = _Cache(function)  # as `cache=True` does
+            use_cache(dispatcher)
         dispatcher.compile(signature)
         dispatcher.disable_compile()
         return dispatcher
