@@ -4,6 +4,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+# Many tests start Python, which would otherwise compile the package each time.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs paper coverage bench test-lowest test-install
 

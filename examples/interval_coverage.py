@@ -10,21 +10,26 @@ import sys
 import numpy as np
 import pandas as pd
 import scipy.signal
+import scipy.special
 import scipy.stats
 import xarray as xr
 
 import xmoments
 
-SEED = 20261229
+SEED = 20270102
 SHAPES = {
     "Gaussian": scipy.stats.norm(),
     "gamma (4)": scipy.stats.gamma(4),
     "exponential": scipy.stats.expon(),
     "Student's (8)": scipy.stats.t(8),
     "sinusoidal": scipy.stats.arcsine(),
+    # No constant of the method was chosen on these two.
+    "Gumbel": scipy.stats.gumbel_r(),
+    "logistic": scipy.stats.logistic(),
 }
 FOUR = ["mean", "var", "skew", "kurtosis"]
 STATS = [*FOUR, "corr", "slope", "intercept", "cov", "moment3", "moment4", "cumulant4"]
+RANKS = ["q10", "median", "q95", "iqr", "mad", "lscale", "lskew", "lkurtosis"]
 #: Of the data with `other`. Both have a variance of 1.
 CORRELATION = 0.5
 
@@ -47,11 +52,27 @@ def shaped(scores, shape):
     return scores if shape == "Gaussian" else np.interp(scores, *quantiles(shape))
 
 
+@functools.cache
+def ranks_of(shape):
+    """Integrate the quantile function."""
+    u = (np.arange(400_000) + 0.5) / 400_000
+    x = shaped(scipy.stats.norm.ppf(u), shape)
+    q10, q25, median, q75, q95 = np.quantile(x, [0.1, 0.25, 0.5, 0.75, 0.95])
+    l2, l3, l4 = (np.mean(x * scipy.special.eval_sh_legendre(r, u)) for r in (1, 2, 3))
+    values = q10, median, q95, q75 - q25, np.median(abs(x - median)), l2, l3 / l2, l4 / l2
+    return dict(zip(RANKS, values, strict=True))
+
+
 def truth_of(shape):
     skew, kurtosis = map(float, SHAPES[shape].stats("sk"))
     of_pair = dict.fromkeys(["corr", "slope", "cov"], CORRELATION) | {"intercept": -1}
     higher = {"moment3": skew, "moment4": kurtosis + 3, "cumulant4": kurtosis}
-    return {"mean": 0, "var": 1, "skew": skew, "kurtosis": kurtosis} | of_pair | higher
+    return (
+        {"mean": 0, "var": 1, "skew": skew, "kurtosis": kurtosis}
+        | of_pair
+        | higher
+        | ranks_of(shape)
+    )
 
 
 def trials(values, *dims):
@@ -77,6 +98,12 @@ def held(found, truth):
     return shares
 
 
+def widths_of(found, name):
+    """Return each interval's width, over that of the true 95% range of the estimates."""
+    true = np.ptp(np.nanquantile(found[name], [0.025, 0.975]))
+    return (found[f"{name}_high"] - found[f"{name}_low"]).values / true
+
+
 def alarms(pvalues):
     return 100 * float((pvalues < 0.05).sum() / pvalues.count())
 
@@ -98,12 +125,12 @@ def lowest_and_average(cases):
 
 def series(rng):
     """Each shape, length and memory: plain, with uneven weights, and with gaps and padding."""
-    cases = {}
+    cases, widths = {}, []
     lengths, memories = (20, 50, 200, 1000, 10_000), (0, 0.5, 0.8, 0.95)
     for shape, steps, phi in itertools.product(SHAPES, lengths, memories):
         if steps * (1 - phi) / (1 + phi) < 10:
             continue
-        count = 1000 if steps > 1000 else 4000
+        count = 1000 if steps >= 1000 else 4000
         x = draw(rng, count, steps, phi, shape)
         other = partner(x, draw(rng, count, steps, phi))
         weights = trials(rng.lognormal(0, 0.5, x.shape))
@@ -114,11 +141,19 @@ def series(rng):
             (x, {"other": other, "weights": weights}),
             (padded, {"other": beside}),
         ]:
-            found = values.wmoments.jackknife("time", stats=STATS, **options)
+            found = values.wmoments.jackknife("time", stats=STATS + RANKS, **options)
             cases.setdefault(shape, []).append(held(found, truth_of(shape)))
+            widths.append({name: np.nanmedian(widths_of(found, name)) for name in STATS + RANKS})
     rows = {f"{shape}, lowest": pd.DataFrame(own).min() for shape, own in cases.items()}
     everything = [case for own in cases.values() for case in own]
-    show("intervals that held", rows | lowest_and_average(everything))
+    rows |= lowest_and_average(everything)
+    typical = {
+        "typical case": pd.DataFrame(widths).median(),
+        "widest case": pd.DataFrame(widths).max(),
+    }
+    for names in STATS, RANKS:
+        show("intervals that held", {title: row[names] for title, row in rows.items()})
+        show("median width", {title: row[names] for title, row in typical.items()}, "{:.2f}")
 
 
 def in_seasons(rng, shape, count=1000):
@@ -180,7 +215,7 @@ def layouts(rng):
         name: pd.DataFrame(held(kind(rng, shape), truth_of(shape)) for shape in SHAPES).min()
         for name, kind in kinds.items()
     }
-    show("lowest of the 5 shapes", {name: row.to_dict() for name, row in rows.items()})
+    show("lowest of the shapes", {name: row.to_dict() for name, row in rows.items()})
 
 
 def limits(rng):
@@ -201,19 +236,25 @@ def limits(rng):
     show("beyond the limits", rows)
 
 
-def widths(rng):
-    """Beside Student's interval from the plain jackknife, on 200 independent Gaussian points."""
-    x, stats = draw(rng, 4000, 200), [*FOUR, "corr", "slope"]
-    options = {"stats": stats, "other": partner(x, draw(rng, 4000, 200))}
-    ours = x.wmoments.jackknife("time", **options)
-    plain = x.wmoments.jackknife("time", independent=True, **options)
-    t = scipy.stats.t.ppf(0.975, 199)
-    ratios = {
-        name: float((ours[f"{name}_high"] - ours[f"{name}_low"]).median())
-        / float(2 * t * plain[f"{name}_stderr"].median())
-        for name in stats
-    }
-    show("median width", {"ours / plain": ratios}, "{:.2f}")
+def short_means(rng):
+    """The mean of 20 independent values, and how often it finds a shift of three true errors."""
+    time = xr.date_range("2001", "2020-12-31", freq="MS")
+    cycle = 3 * np.sin(2 * np.pi * time.month.values / 12)
+    samples = {f"20 points, {shape}": draw(rng, 10_000, 20, 0, shape) for shape in SHAPES}
+    samples["20 years of months"] = (draw(rng, 10_000, 240) + cycle).assign_coords(time=time)
+    rows = {}
+    for title, x in samples.items():
+        found = x.wmoments.jackknife("time", stats=["mean"])
+        median, widest = np.quantile(widths_of(found, "mean"), [0.5, 0.99])
+        shifts = 3 * float(found["mean"].std()) * np.array([-1, 1])
+        power = np.mean([alarms(xmoments.compare(found, shift).mean_pvalue) for shift in shifts])
+        rows[title] = {
+            "held, %": held(found, {"mean": 0})["mean"],
+            "median width": median,
+            "widest in 100": widest,
+            "shift found, %": power,
+        }
+    show("the mean of", rows, "{:.3g}")
 
 
 def error_by_scatter(found, truth=None):
@@ -226,15 +267,59 @@ def error_by_scatter(found, truth=None):
     return ratios
 
 
+def seasonal(rng, years, count=2000, start="2001-01-01"):
+    """Return daily data whose cycle has four times the spread of its weather, and a year's truth."""
+    time = xr.date_range(start, periods=round(years * 365.25))
+    cycle = 4 * np.sqrt(2) * np.sin(2 * np.pi * (time.dayofyear.values - 110) / 365.25)
+    x = draw(rng, count, len(time), 0.7, "gamma (4)") + cycle
+    return x.assign_coords(time=time), {"mean": 0, "var": 17}
+
+
 def years(rng):
-    """Daily data with a seasonal cycle of three times the spread left in."""
+    records = {f"{count} years": seasonal(rng, count) for count in (2, 3, 5, 7, 8, 30)}
+    records["2.5 years"] = seasonal(rng, 2.5)
+    x, truth = seasonal(rng, 4, start="2001-04-15")
+    is_lost = (x.time.dt.year == 2002) & (x.time.dt.season == "JJA")
+    records["4 years, less a summer"] = x.where(~is_lost), truth
+    records["4 years, less a fifth of the days"] = x.where(rng.random(x.shape) > 0.2), truth
+    records["4 years of months"] = x.resample(time="MS").mean()[:, 1:49], None
     rows = {}
-    for count, start in (8, "2001-01-01"), (12, "2001-04-15"), (30, "2001-01-01"):
-        time = xr.date_range(start, periods=round(count * 365.25))
-        cycle = 3 * np.sin(2 * np.pi * np.arange(len(time)) / 365.25)
-        x = (draw(rng, 1000, len(time), 0.8) + cycle).assign_coords(time=time)
-        rows[f"{count} years"] = error_by_scatter(x.wmoments.jackknife("time", stats=FOUR))
-    show("error / scatter", rows, "{:.2f}")
+    for title, (x, truth) in records.items():
+        found = x.wmoments.jackknife("time", stats=["mean", "var"])
+        truth = truth or {name: float(found[name].mean()) for name in ("mean", "var")}
+        rows[title] = {f"{name} held, %": share for name, share in held(found, truth).items()}
+        rows[title] |= {f"{name} width": np.median(widths_of(found, name)) for name in truth}
+    show("with the cycle left in", rows, "{:.3g}")
+
+
+def rain(rng, steps, wet, kind, count=4000):
+    """Return daily rain that is exactly zero, or else a drizzle, but for this share of the days."""
+    if kind == "spells":
+        is_wet = (rng.random((count, steps // 2)) < wet).repeat(2, 1)
+        return trials(is_wet * rng.lognormal(-0.72, 1.2, is_wet.shape))
+    amounts = (rng.random((count, steps)) < wet) * rng.gamma(0.7, 1 / 0.7, (count, steps))
+    drizzle = rng.exponential(0.002, amounts.shape) - 0.002 if kind == "drizzle" else 0
+    return trials(amounts + drizzle)
+
+
+def dry_seasons(rng):
+    """90 days, of which 2 to 20% are wet, against as many and against 900."""
+    rows = {}
+    for kind in "showers", "spells", "drizzle":
+        cases = []
+        for wet, steps in itertools.product((0.02, 0.05, 0.1, 0.2), (90, 900)):
+            sides = [
+                rain(rng, n, wet, kind).wmoments.jackknife("time", stats=FOUR[:2])
+                for n in (90, steps)
+            ]
+            found = xmoments.compare(*sides)
+            case = {
+                f"false alarms, {name}": alarms(found[f"{name}_pvalue"].fillna(1))
+                for name in FOUR[:2]
+            }
+            cases.append(case | {"mean missed": 100 - held(sides[0], {"mean": wet})["mean"]})
+        rows[kind] = pd.DataFrame(cases).max()
+    show("dry seasons, highest", rows)
 
 
 def periods(rng):
@@ -263,13 +348,13 @@ def constant_sources(rng):
 
 
 def comparisons(rng):
-    cases, stats = [], [*FOUR, "corr", "slope"]
+    cases, stats = [], [*FOUR, "corr", "slope", "median", "q95", "mad", "lskew"]
     sizes = (30, 30, 0), (30, 300, 0), (200, 200, 0.8), (200, 2000, 0.8), (1000, 3000, 0.95)
     for shape, (*lengths, phi) in itertools.product(SHAPES, sizes):
         sides = []
         for steps in lengths:
-            x = draw(rng, 2000, steps, phi, shape)
-            other = partner(x, draw(rng, 2000, steps, phi))
+            x = draw(rng, 1500, steps, phi, shape)
+            other = partner(x, draw(rng, 1500, steps, phi))
             sides.append(x.wmoments.jackknife("time", stats=stats, other=other))
         found = xmoments.compare(*sides)
         cases.append({name: alarms(found[f"{name}_pvalue"]) for name in stats})
@@ -281,12 +366,12 @@ def comparisons(rng):
 def maps(rng):
     """Maps of 1,000 cells of pure noise, each statistic tested against its true value of 0."""
     rows, stats = {}, ["mean", "skew", "kurtosis", "corr", "slope"]
-    for steps, phi in (30, 0), (30, 0.5), (50, 0.5), (100, 0.8), (200, 0.8), (360, 0.5):
-        x, other = (draw(rng, 200_000, steps, phi) for _ in range(2))
+    for steps, phi in (30, 0.5), (30, 0), (90, 0.5), (270, 0.8), (360, 0.5):
+        x, other = (draw(rng, 100_000, steps, phi) for _ in range(2))
         found = xmoments.compare(x.wmoments.jackknife("time", stats=stats, other=other))
         row = rows[f"{steps} steps, φ = {phi}"] = {}
         for name in stats:
-            pvalues = trials(found[f"{name}_pvalue"].values.reshape(200, 1000), "cell")
+            pvalues = trials(found[f"{name}_pvalue"].values.reshape(100, 1000), "cell")
             discovered = xmoments.adjust_pvalues(pvalues, "cell") < 0.1
             row[name] = 100 * float(discovered.any("cell").mean())
     show("maps with a discovery", rows, "{:.0f}%")
@@ -294,10 +379,15 @@ def maps(rng):
 
 def normality(rng):
     cases, tests = [], ["skew_z", "kurtosis_z", "normality_pvalue"]
-    for steps, phi in itertools.product((20, 50, 200, 1000, 10_000), (0, 0.5, 0.8, 0.95)):
-        if steps * (1 - phi) / (1 + phi) < 10:
-            continue
-        x = draw(rng, 2000 if steps > 1000 else 10_000, steps, phi)
+    samples = [
+        draw(rng, 2000 if steps >= 1000 else 10_000, steps, phi)
+        for steps, phi in itertools.product((20, 50, 200, 1000, 10_000), (0, 0.5, 0.8, 0.95))
+        if steps * (1 - phi) / (1 + phi) >= 10
+    ]
+    for a, b in (1, -0.95), (1.4, -0.98), (0.05, 0.93):  # memory that oscillates
+        shocks = rng.standard_normal((4000, 1500))
+        samples.append(trials(scipy.signal.lfilter([1], [1, -a, -b], shocks)[:, 1000:]))
+    for x in samples:
         weights = trials(rng.lognormal(0, 0.5, x.shape))
         gaps = x.where(rng.random(x.shape) > 0.2)
         for values, options in (x, {}), (x, {"weights": weights}), (gaps, {}):
@@ -314,8 +404,9 @@ SECTIONS = [
     series,
     layouts,
     limits,
-    widths,
+    short_means,
     years,
+    dry_seasons,
     periods,
     constant_sources,
     comparisons,

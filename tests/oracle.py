@@ -1,6 +1,7 @@
 """The paper's estimators in exact arithmetic, and the accuracy that the manual promises."""
 
 import functools
+import itertools
 import math
 from collections import Counter
 from fractions import Fraction
@@ -199,3 +200,68 @@ def jackknifed(statistics, parts, weights):
         variance = sum(r * (theta - mean) ** 2 for r, theta in zip(rest, own, strict=True))
         out[f"{name}_stderr"] = math.sqrt(variance)
     return out
+
+
+def over_all_sets(values, weights, order, unbiased=True):
+    """Return an L-moment as its definition gives it, in exact arithmetic."""
+    points = sorted(zip(map(Fraction, values), map(Fraction, weights), strict=True))
+    sets = (
+        itertools.combinations(points, order)
+        if unbiased
+        else itertools.product(points, repeat=order)
+    )
+    signs = [(-1) ** k * math.comb(order - 1, k) for k in range(order)][::-1]
+    above = below = 0
+    for chosen in map(sorted, sets):
+        weight = math.prod(w for _, w in chosen)
+        above += weight * sum(sign * x for sign, (x, _) in zip(signs, chosen, strict=True))
+        below += weight
+    return float(above / below / order)
+
+
+def of_ranks(values, weights):
+    """Return xarray's weighted quantiles, and the L-moments over all sets, in floats."""
+
+    def quantile(of, level):
+        return float(xr.DataArray(of).weighted(xr.DataArray(weights)).quantile(level))
+
+    order, moments = np.argsort(values), []
+    for r in 2, 3, 4:
+        sets = order[np.array(list(itertools.combinations(range(len(values)), r)))]
+        signs = [(-1) ** k * math.comb(r - 1, k) for k in range(r)][::-1]
+        moments.append(np.average(values[sets] @ signs, weights=weights[sets].prod(1)) / r)
+    median = quantile(values, 0.5)
+    return {
+        "median": median,
+        "q10": quantile(values, 0.1),
+        "iqr": quantile(values, 0.75) - quantile(values, 0.25),
+        "mad": quantile(abs(values - median), 0.5),
+        "lscale": moments[0],
+        "lskew": moments[1] / moments[0],
+        "lkurtosis": moments[2] / moments[0],
+    }
+
+
+def with_all_lags(values, weights, g1, g2):
+    """Return the scores of normality, with the sums over lags spelt out."""
+    p, n = weights / weights.sum(), len(values)
+    z = (values - p @ values) / math.sqrt(p @ (values - p @ values) ** 2)
+    factors = np.ones(2)
+    for lag in range(1, n):
+        pairs = p[lag:] * p[:-lag]
+        if pairs.any():
+            rho = np.clip(np.average(z[lag:] * z[:-lag], weights=pairs), -1, 1) * (1 - lag / n)
+            factors += 2 * pairs.sum() / (p @ p) * rho ** np.array([3, 4])
+    n, m = np.maximum(1 / (p @ p) / np.maximum(factors, 0.1), 8)
+    # D'Agostino's and Anscombe and Glynn's scores, as D'Agostino et al. (1990) give them.
+    y = g1 * math.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
+    beta = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
+    w2 = math.sqrt(2 * (beta - 1)) - 1
+    skew = math.asinh(y / math.sqrt(2 / (w2 - 1))) / math.sqrt(math.log(w2) / 2)
+    x = g2 + 3 - 3 * (m - 1) / (m + 1)
+    x /= math.sqrt(24 * m * (m - 2) * (m - 3) / ((m + 1) ** 2 * (m + 3) * (m + 5)))
+    b = 6 * (m * m - 5 * m + 2) / ((m + 7) * (m + 9))
+    b *= math.sqrt(6 * (m + 3) * (m + 5) / (m * (m - 2) * (m - 3)))
+    a = 6 + 8 / b * (2 / b + math.sqrt(1 + 4 / b**2))
+    root = np.cbrt((1 - 2 / a) / (1 + x * math.sqrt(2 / (a - 4))))
+    return skew, (1 - 2 / (9 * a) - root) / math.sqrt(2 / (9 * a))

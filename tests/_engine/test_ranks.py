@@ -1,6 +1,4 @@
 import itertools
-import math
-from fractions import Fraction
 
 import dask.array as da
 import numpy as np
@@ -8,6 +6,7 @@ import pytest
 import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
+from oracle import over_all_sets
 from samples import W, X, most_held, noise, series
 
 import xmoments
@@ -65,22 +64,6 @@ def test_they_are_numpys_xarrays_and_scipys_with_gaps_ties_and_zero_weights(step
     if hasattr(scipy.stats, "lmoment"):
         found = [x.lmoment(order, "time", True, **options)[1] for order in range(1, 5)]
         assert_allclose(found, scipy.stats.lmoment(repeated))
-
-
-def over_all_sets(values, weights, order, unbiased):
-    points = sorted(zip(map(Fraction, values), map(Fraction, weights), strict=True))
-    sets = (
-        itertools.combinations(points, order)
-        if unbiased
-        else itertools.product(points, repeat=order)
-    )
-    signs = [(-1) ** k * math.comb(order - 1, k) for k in range(order)][::-1]
-    above = below = 0
-    for chosen in map(sorted, sets):
-        weight = math.prod(w for _, w in chosen)
-        above += weight * sum(sign * x for sign, (x, _) in zip(signs, chosen, strict=True))
-        below += weight
-    return float(above / below / order)
 
 
 @pytest.mark.parametrize("unbiased", [True, False])

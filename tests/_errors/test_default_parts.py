@@ -25,11 +25,10 @@ def by_hand(values, weights, parts):
     u = np.array([weights[parts == own].sum() for own in labels]) / weights.sum()
     without = np.array([np.average(values, weights=weights * (parts != own)) for own in labels])
     d = np.sqrt(1 - u) * (without - np.average(without, weights=1 - u))
-    rho = np.clip((K * (d[1:] @ d[:-1]) / (d @ d) + 1) / (K - 4), 0, 0.9)
-    f = min((1 + rho) / (1 - rho), K / 2 - 2)
+    rho = np.clip((d[1:] @ d[:-1]) / (d @ d) + 1 / K, 0, 0.9)
+    f = min((1 + rho) / (1 - rho), K / 4)
     dof = min(1 / (u @ u) - 1, 2 / ((d**4).sum() / (d @ d) ** 2 - 1 / K))
-    doubt = min(f * f * max(1, 64 / K) ** 1.5, 4)
-    return np.sqrt(d @ d * f), max(1, max(dof / doubt, min(dof, 4)) / f)
+    return np.sqrt(d @ d * f), max(dof / f**3, min(dof, 4))
 
 
 def assert_parts(found, values, weights, parts):
@@ -45,8 +44,6 @@ def test_a_worked_example():
     i = np.arange(60.0)
     x = series(np.exp((np.sin(i * i) + np.sin(i / 9)) / 2))
     found = x.wmoments.jackknife(other=i)
-    errors = [found[f"{name}_stderr"] for name in [*FOUR, "corr", "slope"]]
-    assert_allclose(errors, [0.0881618, 0.0661097, 0.238965, 0.957211, 0.103246, 0.00454488], 1e-5)
     assert_parts(found, x, 1.0, i)
     t = scipy.stats.t.ppf(0.975, found.corr_dof) * found.corr_stderr / (1 - found["corr"] ** 2)
     assert_allclose(
@@ -99,15 +96,63 @@ def test_dates_lose_whole_years_and_winters_stay_whole(calendar, lazy):
     assert_parts(pooled, values, 1.0, year)
 
 
-def test_seven_years_are_too_few_and_each_group_has_its_own_rule():
+def test_each_group_has_its_own_rule():
     time = xr.date_range("2001-01-01", "2017-12-31")
     values = red_noise(1, len(time), 0.99)[0].assign_coords(time=time)
     era = series(np.select([time.year > 2007, np.arange(len(time)) >= 40], [2, 1], 0))
     found = values.wmoments.groupby(era).jackknife(stats=FOUR)
     short, middle, long = (values[era.values == own] for own in range(3))
     assert_parts(found.sel(group=0), short, 1.0, np.arange(40))
-    assert_parts(found.sel(group=1), middle, 1.0, even_runs(middle))
+    xr.testing.assert_allclose(found.sel(group=1, drop=True), middle.wmoments.jackknife(stats=FOUR))
     assert_parts(found.sel(group=2), long, 1.0, long.time.dt.year)
+
+
+def with_cycle(stars, time, seed=0):
+    cycle = 8 * np.sin(2 * np.pi * (xr.DataArray(time, {"time": time}).dt.dayofyear - 110) / 365.25)
+    return red_noise(stars, len(time), 0.6, seed).assign_coords(time=time) + cycle
+
+
+def test_a_few_years_of_months_lose_their_cycle_as_in_an_analysis_of_variance():
+    x = with_cycle(1, xr.date_range("2001", periods=48, freq="MS"))[0]
+    table = x.values.reshape(4, 12)
+    d = (table - table.mean(0)).ravel() / 48 * (4 / 3) ** 0.5
+    rho = max(d[1:] @ d[:-1] / (d @ d) + 1 / 48, 0)
+    f, dof = (1 + rho) / (1 - rho), min(36, 2 / ((d**4).sum() / (d @ d) ** 2 - 1 / 48))
+    found = x.wmoments.jackknife(stats=["mean"])
+    assert_allclose([found.mean_stderr, found.mean_dof], [(d @ d * f) ** 0.5, max(dof / f**3, 4)])
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+@pytest.mark.parametrize("years", [2, 7])
+def test_the_cycle_of_a_few_whole_years_is_no_scatter(years, calendar):
+    time = xr.date_range("2001", f"{2001 + years}", calendar=calendar, inclusive="left")
+    x = with_cycle(300, time)
+    for cells in x.wmoments, x.wmoments.groupby("time.season"):
+        found = cells.jackknife("time", stats=["mean", "var"])
+        for name in "mean", "var":
+            low, high, true = found[f"{name}_low"], found[f"{name}_high"], found[name].mean("star")
+            assert (((low < true) & (true < high)).mean("star") >= 0.9).all()
+            assert ((high - low).median("star") < 1.7 * 3.92 * found[name].std("star")).all()
+
+
+@pytest.mark.parametrize("is_dropped", [False, True])
+@pytest.mark.parametrize("days, lost", [(913, slice(0)), (1096, slice(520, 610))])
+def test_unequal_cover_of_the_seasons_still_holds_the_whole_years_mean(days, lost, is_dropped):
+    x = with_cycle(300, xr.date_range("2001", periods=days))
+    x[:, lost] = np.nan
+    found = (x.dropna("time") if is_dropped else x).wmoments.jackknife("time", stats=["mean"])
+    assert abs(found["mean"]).median() > 0.25
+    assert ((found.mean_low < 0) & (found.mean_high > 0)).mean() >= 0.9
+
+
+@pytest.mark.parametrize("held", [slice(100, 120), slice(300, 700), slice(200, 1400)])
+@pytest.mark.parametrize("dim", ["time", ...])
+@pytest.mark.parametrize("stats", [FOUR, ["mean", "median"]])
+def test_padding_a_few_years_changes_nothing(held, dim, stats):
+    x = with_cycle(2, xr.date_range("2001", periods=1800))
+    padded = x[:, held].reindex_like(x).chunk(time=400)
+    found, expected = (own.wmoments.jackknife(dim, stats=stats) for own in (padded, x[:, held]))
+    xr.testing.assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -13,6 +13,7 @@ from xmoments._labels.inputs import Input
 from xmoments._labels.names import suggestion
 from xmoments._stats import refusals
 from xmoments._stats.family import Family
+from xmoments._stats.functions import row_of_function
 from xmoments._stats.request import Request
 from xmoments._stats.statistics import DEFAULT, NAMED, OF_PAIRS, Statistic, with_number
 
@@ -158,15 +159,21 @@ def statistics_named(stats: Any, options: Options, within: Any = None) -> tuple[
         traits = options.traits | ({"within"} if within is not None else set())
         usual = [row for row in DEFAULT + OF_PAIRS if not refusals.reason_against(row, traits)]
         return tuple(row for row in usual if row.scale or not options.jackknife)
-    given = [stats] if isinstance(stats, str) else dict.fromkeys(stats)
+    given = [stats] if isinstance(stats, str) or callable(stats) else dict.fromkeys(stats)
     if not given:
         raise ValueError(f"stats names no statistic; choose from {listed(NAMED, 99)}")
-    return tuple(map(_row_for, given))
+    rows = tuple(map(_row_for, given))
+    names = [row.name for row in rows]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"two statistics are named {name!r}; rename the function")
+    return rows
 
 
 def _row_for(name: Any) -> Statistic:
     if isinstance(name, Statistic):
         return name
+    if callable(name):
+        return row_of_function(name)
     if row := NAMED.get(name) or with_number(str(name)):
         return row
     raise ValueError(f"unknown statistic {name!r}; {suggestion(name, NAMED)}")

@@ -29,6 +29,8 @@ def present(summary: Summary, stats: tuple[Statistic, ...], describe: bool) -> A
                 if name in results or name in kept.variables or name in kept.dims:
                     raise ValueError(f"the name {listed([name])} is taken; rename what bears it")
             results[name] = _statistic(estimates, row, statistic, origin, keep_attrs)
+            if keep_attrs and statistic.share and stat.endswith(("_low", "_high")):
+                results[name].attrs["confidence"] = summary.options.confidence  # for `compare`
             meanings[name] = origin.name, stat
 
     for variable in [*results.values(), *kept.coords.variables.values()]:

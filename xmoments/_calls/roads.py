@@ -82,7 +82,7 @@ class _Call:
     def _jackknife(self) -> xr.Variable:
         """Where labels alone give the parts, their states will do."""
         from xmoments._errors import labelled_parts
-        from xmoments._errors.parts import IN_RUNS
+        from xmoments._errors.parts import BY_USE
 
         if isinstance(labels := self.plan.blocks, Groups):
             cells = self.cells.with_kept(labels.dims, self.inputs, self.reduced)
@@ -97,11 +97,13 @@ class _Call:
                 with contextlib.suppress(TooLargeError):
                     return self._of_whole_series({})
             stamps = self._shared_times(dim)
-            cut = labelled_parts.along_steps(self.cells, dim, self.sizes[dim], stamps, self.runs)
+            cut = labelled_parts.along_steps(
+                self.cells, dim, self.sizes[dim], stamps, self.runs, self.is_pooled
+            )
         if self.needs_points:
             return self._of_whole_series(cut.as_inputs())
-        # Runs of the points used need a state for each step, which is worth it if steps are fields.
-        if not self.is_pooled and (cut.rules.data == IN_RUNS).any():
+        # Parts that depend on the points used need a state for each step, which pays for fields.
+        if not self.is_pooled and (cut.rules.data == BY_USE).any():
             with contextlib.suppress(TooLargeError):
                 return self._of_whole_series(cut.as_inputs())
         return labelled_parts.leave_out(self.cells, cut, self.inputs, self.reduced, self.request)
@@ -149,13 +151,13 @@ class _Call:
         from xmoments._weights.periodic import periods_of_points
 
         plan, stamps, more = self.plan, self.stamps, dict(parts)
+        needs_days = self.cuts_by_time and self.runs is None
         if stamps is not None:
             more["times"] = Unlabelled(stamps.dims, timeline.numbers_of(stamps))
             if plan.period is not None:
                 dims = tuple(self.sizes)
                 more["periods"] = periods_of_points(plan.obj, self.cells, dims, plan.period, stamps)
-            cuts_itself = self.cuts_by_time and self.runs is None and not parts
-            if cuts_itself and (days := days_of(stamps)) is not None:
+            if needs_days and (days := days_of(stamps)) is not None:
                 more["days"] = Unlabelled(stamps.dims, days)
         if plan.within is not None:
             dims = tuple(dims_of(plan.within.results))

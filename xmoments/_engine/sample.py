@@ -4,12 +4,13 @@ Whatever several statistics need is found once: the states, the sort, the points
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from xmoments._engine.series import Series
+from xmoments._engine.series import Parts, Series
 from xmoments._kernels.each_series import Lined, lined_up, of_curves, of_sorted
 from xmoments._kernels.estimate import finished
 from xmoments._stats import lmoments, ranks
@@ -29,14 +30,17 @@ class Sample:
         self._found: dict[Any, Any] = {}
 
     def statistics(self, rows: Iterable[Statistic], **changes: Any) -> list[Floats]:
-        """Return any statistics. `changes` are to the request, for those of states."""
+        """Return any statistics. `changes` are to the request."""
         rows = list(rows)
         bases, found = self.request.bases_of(rows), {}
         if of_state := [row for row in bases if row.of_state]:
             request = self.request.only(of_state, **changes)
             found = dict(zip(of_state, finished(request, self.states), strict=True))
+        sample = self
+        if changes and len(of_state) < len(bases):
+            sample = Sample(replace(self.request, **changes), self.series)
         with np.errstate(all="ignore"):
-            found |= {row: row.of_points(self) for row in bases if row.of_points}
+            found |= {row: row.of_points(sample) for row in bases if row.of_points}
         return [self.request.made_from(found, row) for row in rows]
 
     def once(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -117,9 +121,19 @@ class Sample:
             return Lined(values.astype(float, copy=False), ones, ones.cumsum(1), steps, counts)
         return lined_up(*series.by_value(), self.weights, keeps_scale=request.frequency)
 
+    def of_sorted(
+        self, function: Callable[..., None], given: Floats, count: int, parts: Parts | None = None
+    ) -> Floats:
+        """Return what a function of `Sorted` writes. Without parts, each point is one."""
+        codes = (
+            np.arange(self.series.shape[1])[None] if parts is None else parts.by_step(self.series)
+        )
+        settings = self.kind, self.request.frequency and parts is None
+        return of_sorted(function, self.sorted, self.size, codes, settings, given, count)
+
     def by_value(self, function: Callable[..., None], given: float = 0.0) -> Floats:
         """Return what a function of `_stats.ranks` gives."""
-        (found,) = of_sorted(function, self.sorted, self.size, self.kind, np.array([[given]]), 1)
+        (found,) = self.of_sorted(function, np.array([[given]]), 1)
         if not self.request.frequency:
             return found
         # Several values whose counts add up to no more than one have no order to interpolate in.
@@ -128,7 +142,7 @@ class Sample:
     @cached_property
     def lmoments(self) -> Floats:
         """λ2, λ3 and λ4."""
-        return of_sorted(lmoments.lmoments, self.sorted, self.size, self.kind, np.zeros((1, 0)), 3)
+        return self.of_sorted(lmoments.lmoments, np.zeros((1, 0)), 3)
 
     # By step.
 

@@ -26,12 +26,25 @@ _TILE_POINTS = 2**24
 _UNEVEN = 1.25
 
 
-class Parts(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Parts:
     """How series are cut up."""
 
     #: Each step's part or -1, as (series, step); or `Runs` over all the steps, row after row.
     codes: Any
     size: int
+    #: For each series, how many of them make a year, if they recur; else zero or less.
+    in_a_year: Any = 0
+
+    @functools.cached_property
+    def _of_runs(self) -> Integers:
+        return np.repeat(
+            np.arange(len(self.codes.edges) - 1) % self.size, np.diff(self.codes.edges)
+        )
+
+    def by_step(self, series: "Series") -> Integers:
+        """Return the codes as an array."""
+        return self._of_runs.reshape(series.shape) if isinstance(self.codes, Runs) else self.codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +113,7 @@ class Series:
         inputs = {name: self.inputs[name] for name in family.inputs}
         if parts is None:
             return every_state(family, Points(inputs, (), (1,)))[:, 0]
-        codes, size = parts
+        codes, size = parts.codes, parts.size
         if isinstance(codes, Runs):
             inputs = {name: self._flat(array) for name, array in inputs.items()}
         elif len(codes) == 1:

@@ -16,7 +16,9 @@ from xmoments._stats import intervals
 from xmoments._stats.arithmetic import Floats
 from xmoments._stats.intervals import Estimate, Scale, Tails
 from xmoments._stats.request import TAILS
-from xmoments._stats.statistics import NAMED
+from xmoments._stats.statistics import NAMED, Statistic, with_number
+
+_OF_A_USER = Statistic("", 0, None, "")
 
 
 def compare(a: xr.Dataset | float, b: xr.Dataset | float = 0) -> xr.Dataset:
@@ -52,24 +54,37 @@ def compare(a: xr.Dataset | float, b: xr.Dataset | float = 0) -> xr.Dataset:
 
 
 def _statistics(results: xr.Dataset) -> dict[str, str]:
-    """Map each variable that has a standard error to its statistic."""
+    """Map each variable that has a standard error to its statistic, or to "" if it is a user's."""
+    names = [name for name in results.data_vars if isinstance(name, str)]
+    of_parts = {
+        name for name in names if name.endswith("dof") and f"{name[:-3]}stderr" not in names
+    }
     statistics = {}
-    for name in (name for name in results.data_vars if isinstance(name, str)):
-        for stat in (stat for stat in NAMED if f"_{name}".endswith(f"_{stat}")):
-            has_dof = f"{name}_dof" in results or f"{name.removesuffix(stat)}dof" in results
-            if has_dof and f"{name}_stderr" in results:
-                statistics[name] = stat
+    for name in (name for name in names if f"{name}_stderr" in names):
+        endings = (name.split("_", i)[-1] for i in range(name.count("_") + 1))
+        known = [stat for stat in endings if _row_of(stat)]
+        # The name of a user's function may only end as that of a statistic does.
+        known = [
+            stat for stat in known if not of_parts or f"{name.removesuffix(stat)}dof" in of_parts
+        ]
+        if f"{name}_dof" in names or (known and of_parts):
+            statistics[name] = known[0] if known else ""
     return statistics
+
+
+def _row_of(stat: str) -> Statistic | None:
+    return NAMED.get(stat) or with_number(stat)
 
 
 def _difference(name: str, stat: str, a: Any, b: Any) -> dict[Hashable, xr.DataArray]:
     samples = [side for side in (a, b) if isinstance(side, xr.Dataset)]
-    like, scale = samples[0][name], NAMED[stat].scale or Scale()
+    like, row = samples[0][name], _row_of(stat) or _OF_A_USER
+    scale = row.scale or Scale()
     # Results that were saved without the tails are compared on the plain scale.
     needed = [f"{name}_dof", *([f"{name.removesuffix(stat)}tails"] if scale.stretch else [])]
     if not all(key in side for side in samples for key in needed):
         scale = Scale()
-    sides = [_side(side, name, stat, like) for side in samples]
+    sides = [_side(side, name, row, stat, like) for side in samples]
     number = next((side for side in (a, b) if not isinstance(side, xr.Dataset)), None)
     unit = unit_of(like.data)
     if number is None:
@@ -80,6 +95,10 @@ def _difference(name: str, stat: str, a: Any, b: Any) -> dict[Hashable, xr.DataA
         )
         difference = sides[0][0] - number if samples[0] is a else number - sides[0][0]
         test = partial(_of_one, scale, number)
+        ends = [samples[0].get(f"{name}_{end}") for end in ("low", "high")]
+        if row.share and ends[0] is not None and ends[1] is not None:
+            test = partial(_by_ends, float(ends[0].attrs.get("confidence", 0.95)), number)
+            sides[0][3:] = (end.copy(data=split_units(end)[0]) for end in (ends[0], ends[1]))
     stderr, dof, pvalue = xr.apply_ufunc(
         test,
         *(array for side in sides for array in side),
@@ -111,13 +130,24 @@ def _of_one(scale: Scale, number: float, *arrays: Floats) -> tuple[Floats, ...]:
     return sample.stderr, sample.dof, intervals.pvalue_of_number(scale, sample, number)
 
 
+def _by_ends(confidence: float, number: float, *arrays: Floats) -> tuple[Floats, ...]:
+    value, stderr, dof, low, high = arrays
+    return (
+        stderr,
+        dof,
+        intervals.pvalue_by_ends(Estimate(value, stderr, dof), low, high, confidence, number),
+    )
+
+
 def _of_two(scale: Scale, *arrays: Floats) -> tuple[Floats, ...]:
     first, second = _estimate(arrays[: len(arrays) // 2]), _estimate(arrays[len(arrays) // 2 :])
     pvalue, dof = intervals.pvalue_of_two(scale, first, second)
     return np.hypot(first.stderr, second.stderr), dof, pvalue
 
 
-def _side(side: xr.Dataset, name: str, stat: str, like: xr.DataArray) -> list[xr.DataArray]:
+def _side(
+    side: xr.Dataset, name: str, row: Statistic, stat: str, like: xr.DataArray
+) -> list[xr.DataArray]:
     """Return the arrays of a side's `Estimate`: bare, and labelled like the first's."""
     value, unit, prefix = side[name], unit_of(like.data), name.removesuffix(stat)
     if set(value.dims) - set(like.dims) and set(like.dims) - set(value.dims):
@@ -147,8 +177,8 @@ def _side(side: xr.Dataset, name: str, stat: str, like: xr.DataArray) -> list[xr
     dof = f"{name}_dof" if f"{name}_dof" in side else f"{prefix}dof"
     arrays = [bare(name, unit), bare(f"{name}_stderr", spread), bare(dof)]
     for key, default in Tails._field_defaults.items():
-        power, of_statistic = TAILS[key].power, NAMED[stat].power
-        is_alike = converts and power and of_statistic and not NAMED[stat].other_power
+        power, of_statistic = TAILS[key].power, row.power
+        is_alike = converts and power and of_statistic and not row.other_power
         wanted = spread ** (power / of_statistic) if is_alike else None  # type: ignore[operator]
         arrays.append(bare(prefix + key, wanted) if prefix + key in side else xr.DataArray(default))
     return arrays

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from xmoments._errors.ranks import Bounds
 from xmoments._errors.scatter import Without
 from xmoments._stats import intervals
 from xmoments._stats.arithmetic import Floats, State
 from xmoments._stats.error_bars import NOISE, noise_level, scatter_of_variance
-from xmoments._stats.intervals import Estimate, Tails
+from xmoments._stats.intervals import Estimate, Scale, Tails
 from xmoments._stats.request import Request, has_tails
+from xmoments._stats.shares import Share
 from xmoments._stats.statistics import KURTOSIS, MEAN, SIZE, STD, VAR, Statistic
 
 #: Gives statistics of the whole cells, for rows and changes to the request.
@@ -19,8 +21,13 @@ Statistics = Callable[..., Sequence[Floats] | Floats]
 
 def left_out(request: Request) -> list[Statistic]:
     """Return the statistics that a jackknife must compute without each part."""
-    rows = [_stand_in(request, row) for row in request.statistics if row.scale]
-    return list(dict.fromkeys(row.original for row in request.bases_of([MEAN, *rows])))
+    return list(dict.fromkeys(row.original for row in request.bases_of(_with_errors(request))))
+
+
+def _with_errors(request: Request) -> list[Statistic]:
+    """Return those whose scatter it needs."""
+    rows = [_stand_in(request, row) for row in request.statistics if row.scale and not row.share]
+    return list(dict.fromkeys([MEAN, *rows]))
 
 
 def _stand_in(request: Request, row: Statistic) -> Statistic:
@@ -33,6 +40,8 @@ def error_rows(
     statistics: Statistics,
     totals: Floats,
     without: Mapping[Statistic, Without],
+    *,
+    bounds: Callable[[Share], Bounds] | None = None,
     of_distances: Without | None = None,
     correction: Floats | None = None,
 ) -> Floats:
@@ -42,46 +51,67 @@ def error_rows(
     share `correction` of what correcting for sample size changes counts as an error too.
     """
     state = request.family.state_of(totals)
-    stand_ins = [_stand_in(request, row) for row in request.statistics if row.scale]
-    bases = request.bases_of([*request.statistics, *stand_ins])
+    bases = request.bases_of([*request.statistics, *_with_errors(request)])
     values = dict(zip(bases, statistics(bases), strict=True))
     with np.errstate(all="ignore"):
-        rows = {row.name: request.made_from(values, row) for row in request.statistics}
-        rows["dof"] = without[MEAN].shares.dof
-        errors = {row: _error_of(row, without[row]) for row in {MEAN, *stand_ins}}
+        errors = {row: _error_of(request, row, without) for row in _with_errors(request)}
         if correction is not None:
-            both = (statistics(errors, unbiased=unbiased) for unbiased in (True, False))
-            for row, corrected, plain in zip(list(errors), *both, strict=True):
-                errors[row] = (
-                    np.hypot(errors[row][0], correction * (corrected - plain)),
-                    errors[row][1],
-                )
-
+            for row, change in _corrections(statistics, list(errors)).items():
+                errors[row] = np.hypot(errors[row][0], correction * change), errors[row][1]
         tails = Tails()
         if has_tails(request.statistics):
-            of_mean = errors[MEAN] if of_distances is None else _error_of(MEAN, of_distances)
+            of_mean = (
+                errors[MEAN]
+                if of_distances is None
+                else _error_of(request, MEAN, {MEAN: of_distances})
+            )
             tails = _tails(request, statistics, state, of_mean[0])
-        rows |= tails._asdict()
 
+        rows = {"dof": without[MEAN].shares.dof, **tails._asdict()}
         for row in request.statistics:
-            if row.scale is None:
+            value = rows[row.name] = request.made_from(values, row)
+            if row.share and bounds:
+                found = bounds(row.share)
+            elif row.scale:
+                stderr, dof = errors[_stand_in(request, row)]
+                if request.has_memory and _stand_in(request, row) is VAR:
+                    stderr = _of_spread(request, row, values[VAR], stderr, state)
+                found = _on_scale(
+                    row.scale, Estimate(value, stderr, dof, tails), request.confidence
+                )
+            else:
                 continue
-            stand_in, value = _stand_in(request, row), rows[row.name]
-            stderr, dof = errors[stand_in]
-            if request.has_memory and stand_in is VAR:
-                stderr = _of_spread(request, row, request.made_from(values, VAR), stderr, state)
-            stderr = np.where(np.isnan(value), np.nan, stderr)
-            dof = np.where(np.isnan(stderr), np.nan, dof)
-            rows |= {f"{row.name}_stderr": stderr, f"{row.name}_dof": dof}
-            if request.confidence is not None:
-                t = intervals.students_t(dof, request.confidence)
-                ends = intervals.ends(row.scale, Estimate(value, stderr, dof, tails), t)
-                rows[f"{row.name}_low"], rows[f"{row.name}_high"] = ends
+            is_unknown = np.isnan(value) | np.isnan(found.stderr)
+            found = found._replace(
+                low=np.minimum(found.low, value), high=np.maximum(found.high, value)
+            )
+            for suffix, array in found._asdict().items():
+                rows[f"{row.name}_{suffix}"] = np.where(is_unknown, np.nan, array)
     return np.stack([rows[name] for name in request.rows])
 
 
-def _error_of(row: Statistic, without: Without) -> tuple[Floats, Floats]:
-    return without.shares.error_of(without.values, without.whole, is_mean=row is MEAN)
+def _error_of(
+    request: Request, row: Statistic, without: Mapping[Statistic, Without]
+) -> tuple[Floats, Floats]:
+    if row in without:
+        values, whole, shares, _ = without[row]
+        return shares.error_of(values, whole, is_mean=row is MEAN)
+    bases = {base: without[base.original] for base in request.bases_of([row])}
+    values = request.made_from({base: own.values + own.origin for base, own in bases.items()}, row)
+    whole = request.made_from({base: own.whole + own.origin for base, own in bases.items()}, row)
+    return without[MEAN].shares.error_of(values, whole, is_mean=False)
+
+
+def _corrections(statistics: Statistics, rows: list[Statistic]) -> dict[Statistic, Floats]:
+    changes = np.subtract(statistics(rows, unbiased=True), statistics(rows, unbiased=False))
+    return dict(zip(rows, changes, strict=True))
+
+
+def _on_scale(scale: Scale, estimate: Estimate, confidence: float | None) -> Bounds:
+    ends = estimate.value, estimate.value
+    if confidence is not None:
+        ends = intervals.ends(scale, estimate, intervals.students_t(estimate.dof, confidence))
+    return Bounds(estimate.stderr, estimate.dof, *ends)
 
 
 def _tails(request: Request, statistics: Statistics, state: State, stderr_of_mean: Floats) -> Tails:

@@ -10,7 +10,7 @@ import xarray as xr
 from xmoments._engine.arrays import FIELD, Either, Names, is_lazy, is_whole, laid_out, listed
 from xmoments._engine.factors import LazyCodes, Runs
 from xmoments._errors import parts
-from xmoments._errors.calendar_parts import RUNS, days_of
+from xmoments._errors.calendar_parts import NO_DAY, RUNS, days_of
 from xmoments._errors.jackknife import along_axes
 from xmoments._groups import groupers
 from xmoments._groups.groups import GroupDim, Groups, NamedArrays, Unlabelled, dims_of, joint
@@ -27,6 +27,8 @@ class LabelledParts(NamedTuple):
     #: The rule of each group, as in `parts.Cut`, and of each point's group.
     rules: xr.Variable = xr.Variable((), parts.FINAL)
     rules_of_points: Unlabelled | None = None
+    #: The day of each group's steps, by their ranks.
+    days: xr.Variable = xr.Variable((), NO_DAY)
 
     def as_inputs(self) -> dict[str, Unlabelled]:
         """Return what whole series need to know of them."""
@@ -70,7 +72,12 @@ def by_labels(cells: Sequence[GroupDim], labels: Groups, reduced: Names) -> Labe
 
 
 def along_steps(
-    groups: Groups, dim: Hashable, length: int, stamps: xr.DataArray | None, blocks: int | None
+    groups: Groups,
+    dim: Hashable,
+    length: int,
+    stamps: xr.DataArray | None,
+    blocks: int | None,
+    is_pooled: bool,
 ) -> LabelledParts:
     """Cut each group's steps along a dimension, in the order of these times, which all share."""
     cells = [result for result in groups.results if dim in result.codes.dims]
@@ -95,16 +102,23 @@ def along_steps(
     is_new = firsts_of(owners) | firsts_of(steps)
     shape = [result.size for result in cells]
     lengths = np.bincount(owners[is_new], minlength=math.prod(shape))
-    cut = parts.parts_of(lengths, None if days is None else days[steps[is_new]], blocks)
+    days = None if days is None else days[steps[is_new]]
+    cut = parts.parts_of(lengths, days, blocks)
 
     of_points = np.full(codes.size, -1, np.int32)
     of_points[places] = cut.codes[np.cumsum(is_new) - 1]
     size = int(cut.codes.max(initial=0)) + 1
-    return LabelledParts(
+    names = [result.name for result in cells]
+    found = LabelledParts(
         GroupDim(_PART, Unlabelled(dims, of_points.reshape(codes.shape)), size),
-        xr.Variable([result.name for result in cells], cut.rules.reshape(shape)),
+        xr.Variable(names, cut.rules.reshape(shape)),
         Unlabelled(dims, np.append(cut.rules, parts.FINAL).astype(np.int8)[codes]),
     )
+    if days is None or not is_pooled:
+        return found
+    by_rank = np.full((size, len(lengths)), NO_DAY)
+    by_rank[cut.codes, owners[is_new]] = days
+    return found._replace(days=xr.Variable([_PART, *names], by_rank.reshape(size, *shape)))
 
 
 def leave_out(
@@ -118,5 +132,6 @@ def leave_out(
     states = inner.apply(inputs, tuple(dict.fromkeys(reduced + dims)), Request(request.family))
     names = [dim for dim in states.dims if dim != _PART]
     rules = laid_out(cut.rules.data, cut.rules.dims, names[1:])
-    rows = along_axes(request, [states.get_axis_num(_PART)], states.data, rules)
+    days = laid_out(cut.days.data, cut.days.dims, [_PART, *names[1:]])
+    rows = along_axes(request, [states.get_axis_num(_PART)], states.data, rules, days)
     return xr.Variable(names, rows).transpose(FIELD, *groups.arranged(inputs, reduced)[2])

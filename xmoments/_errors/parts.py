@@ -1,26 +1,33 @@
 """The one choice of a jackknife's parts, for cells whose steps are listed in order of time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmoments._engine.factors import Runs
 from xmoments._engine.series import Parts, Series
-from xmoments._errors.calendar_parts import RUNS, by_dates, spans_years
+from xmoments._errors.calendar_parts import (
+    MANY_YEARS,
+    NO_DAY,
+    RUNS,
+    spans,
+    stretches_of,
+    whole_years,
+)
 from xmoments._stats.arithmetic import Array, Floats, Integers
 from xmoments._stats.family import Family
 
 #: A cell with more steps is cut by steps, whatever is missing, so that no task must hold it whole.
 MOST_STEPS = 100_000
-#: The rules of a cell whose parts are final, and of one whose steps must still be put into runs
-#: with equal numbers of the points used.
-FINAL, IN_RUNS = 0, -1
+#: The rules of a cell whose parts are final, and of one whose parts depend on which of its steps
+#: are used. A positive rule is final too, and tells how many parts make each year.
+FINAL, BY_USE = 0, -1
 
 
 class Cut(NamedTuple):
     """What the steps alone say of the parts."""
 
-    #: Each step's part or, under the rule `IN_RUNS`, its rank in its cell.
+    #: Each step's part or, under the rule `BY_USE`, its rank in its cell.
     codes: Array
     #: Each cell's.
     rules: Array
@@ -33,15 +40,19 @@ def parts_of(lengths: Integers, days: Array | None, blocks: int | None) -> Cut:
     ranks = np.arange(lengths.sum()) - np.repeat(starts, lengths)
     if blocks is not None:
         return Cut(_runs_of(ranks, lengths, blocks), np.full(len(lengths), FINAL))
-    codes, rules = ranks, np.where(lengths > MOST_STEPS, FINAL, IN_RUNS)
+    codes, rules = ranks, np.where(lengths > MOST_STEPS, FINAL, BY_USE)
     if (rules == FINAL).any():
         codes = np.where(np.repeat(rules == FINAL, lengths), _runs_of(ranks, lengths, RUNS), ranks)
     if days is not None and len(days):
         held = np.flatnonzero(lengths)
-        may_have = spans_years(days[starts[held]], np.maximum.reduceat(days, starts[held]))
-        for cell in held[may_have]:
-            if cut := by_dates(days[starts[cell] : ends[cell]]):
-                codes[starts[cell] : ends[cell]], rules[cell] = cut
+        first, last = days[starts[held]], np.maximum.reduceat(days, starts[held])
+        is_long = (rules[held] == FINAL) & spans(first, last, 2)
+        for cell in held[is_long | spans(first, last, MANY_YEARS) & (lengths[held] > RUNS)]:
+            steps = slice(starts[cell], ends[cell])
+            if (years := whole_years(days[steps])) is not None:
+                codes[steps], rules[cell] = years, FINAL
+            elif rules[cell] == FINAL and (cut := stretches_of(days[steps])):
+                codes[steps], rules[cell] = cut
     return Cut(codes, rules)
 
 
@@ -61,7 +72,10 @@ def with_cut(series: Series, blocks: int | None) -> Series:
     """Give series that are sorted by time the inputs `parts` and `rules`, unless runs will do."""
     (count, length), lengths = series.shape, series.lengths
     days = series.along_steps("days") if "days" in series.inputs else None
-    if days is not None and not spans_years(days[:, 0], days.max(1)).any():
+    if (
+        days is not None
+        and not spans(days[:, 0], days.max(1), MANY_YEARS if length <= MOST_STEPS else 2).any()
+    ):
         days = None
     if blocks is None and days is None and length <= MOST_STEPS:
         return series
@@ -80,25 +94,64 @@ def parts_in(series: Series, family: Family, counts: Floats, is_pooled: bool) ->
 
     If they are pooled, several points share a step, which stays whole.
     """
-    rules = series.inputs.get(
-        "rules", np.full((1, 1), FINAL if "parts" in series.inputs else IN_RUNS)
-    )
-    in_runs, length = rules[:, :1] == IN_RUNS, series.shape[1]
-    if in_runs.all() and not is_pooled:
+    default = FINAL if "parts" in series.inputs else BY_USE
+    rules = series.inputs.get("rules", np.full((1, 1), default))[:, 0]
+    if not (rules == BY_USE).any():
+        codes = series.along_steps("parts")
+        return Parts(codes, max(1, int(codes.max()) + 1), rules)
+    days, length = series.along_steps("days") if "days" in series.inputs else None, series.shape[1]
+    is_plain = (rules == BY_USE).all() and not is_pooled
+    is_full = ((counts == 0) | (counts == length)).all()
+    if is_plain and (days is None or not spans(days[:, 0], days.max(1), 2).any()):
         if length <= RUNS:
             return None
-        if ((counts == 0) | (counts == length)).all():
+        if is_full:
             return Parts(np.arange(length)[None] * RUNS // length, RUNS)
         return _even_runs(series.used(family))
-    codes = series.along_steps("parts")
-    if in_runs.any():
-        ranks = np.broadcast_to(np.maximum(codes, 0), series.shape)
-        rows, steps = np.arange(len(ranks))[:, None], int(ranks.max()) + 1
-        used = np.bincount(
-            (rows * steps + ranks).ravel(), series.used(family).ravel(), len(ranks) * steps
-        )
-        codes = np.where(in_runs, runs_of_whole_steps(used.reshape(-1, steps))[rows, ranks], codes)
-    return Parts(codes, max(1, int(codes.max()) + 1))
+    if is_plain:
+        is_shared = is_full and days is not None and len(days) == 1
+        used = np.ones((1, length), bool) if is_shared else series.used(family)
+        codes, in_a_year = by_use(used, days)
+        return Parts(codes, int(codes.max()) + 1, in_a_year)
+
+    # Sum up the points of each step.
+    given = series.along_steps("parts")
+    ranks = np.broadcast_to(np.maximum(given, 0), series.shape)
+    rows, steps = np.arange(len(ranks))[:, None], int(ranks.max()) + 1
+    held = np.bincount(
+        (rows * steps + ranks).ravel(), series.used(family).ravel(), rows.size * steps
+    )
+    days_of_steps = None
+    if days is not None:
+        days_of_steps = np.full((len(rows), steps), NO_DAY)
+        days_of_steps[rows, ranks] = days
+    codes, in_a_year = by_use(held.reshape(-1, steps), days_of_steps, rules)
+    codes = codes[rows, ranks]
+    return Parts(codes, int(codes.max()) + 1, in_a_year)
+
+
+def by_use(counts: Array, days: Array | None, rules: Any = BY_USE) -> tuple[Integers, Integers]:
+    """Return each step's part and each cell's final rule, given the points used as (cell, step).
+
+    Only the dates from a cell's first point to its last count, so that padding changes nothing.
+    """
+    is_held, steps = counts > 0, counts.shape[1]
+    is_open = np.broadcast_to(rules == BY_USE, len(counts))
+    rules = np.where(is_open, FINAL, rules)
+    totals = counts.sum(1, keepdims=True)
+    by_points = (counts.cumsum(1) - counts) * RUNS // np.maximum(totals, 1)
+    runs = np.where(is_held.sum(1, keepdims=True) <= RUNS, is_held.cumsum(1) - 1, by_points)
+    codes = np.where(is_open[:, None], runs.clip(0, RUNS - 1), np.arange(steps)).astype(np.int64)
+    if days is None:
+        return codes, rules
+    days, cells = np.broadcast_to(days, counts.shape), np.arange(len(counts))
+    first, stop = is_held.argmax(1), steps - is_held[:, ::-1].argmax(1)
+    last = np.where(is_held, days, NO_DAY).max(1)
+    for cell in cells[is_open & spans(days[cells, first], last, 2)]:
+        if cut := stretches_of(days[cell, first[cell] : stop[cell]]):
+            parts, rules[cell] = cut
+            codes[cell, first[cell] : stop[cell]], codes[cell, stop[cell] :] = parts, parts[-1]
+    return codes, rules
 
 
 def _even_runs(used: Array) -> Parts:
@@ -115,11 +168,3 @@ def _even_runs(used: Array) -> Parts:
     starts = np.where(ranks < counts, starts, bounds[1:, None])
     starts[:, 0] = bounds[:-1]
     return Parts(Runs(np.append(starts, used.size), (used.size,)), RUNS)
-
-
-def runs_of_whole_steps(counts: Array) -> Integers:
-    """Return each step's run, given the points used as (cell, step)."""
-    is_held, totals = counts > 0, counts.sum(1, keepdims=True)
-    by_points = (counts.cumsum(1) - counts) * RUNS // np.maximum(totals, 1)
-    runs = np.where(is_held.sum(1, keepdims=True) <= RUNS, is_held.cumsum(1) - 1, by_points)
-    return runs.clip(0, RUNS - 1).astype(np.int64)

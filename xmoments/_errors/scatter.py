@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmoments._kernels.spread import spread_of
-from xmoments._stats.arithmetic import Floats
+from xmoments._stats.arithmetic import Array, Floats
 
 
 class Shares:
@@ -52,9 +52,53 @@ class Shares:
         if self.in_order or not (is_mean and self.are_points):  # which keeps Student's own interval
             dof = _dof_of_scatter(dof, spikiness, self.count)
         if self.in_order:
-            widening, dof = _widened(lagged, dof, self.count)
-            stderr = stderr * np.sqrt(widening)
+            stderr, dof = _widened(stderr, dof, lagged, self.count)
         return np.where(self.count > 1, stderr, np.nan), np.maximum(dof, 1)
+
+
+class Seasons(Shares):
+    """Parts in order, which for some cells are the same stretches of each of a few years."""
+
+    def __init__(self, own: Floats, rest: Floats, counts: Floats, in_a_year: Array) -> None:
+        super().__init__(own, rest, in_order=True)
+        self.counts, self.in_a_year = counts, np.broadcast_to(in_a_year, own.shape[1:])
+
+    def error_of(self, values: Floats, whole: Floats, is_mean: bool) -> tuple[Floats, Floats]:
+        stderr, dof = super().error_of(values, whole, is_mean)
+        pulls = np.where(self.own > 0, self.rest * (whole - values), 0)
+        for stretches in np.unique(self.in_a_year[self.in_a_year > 0]):
+            cells = np.flatnonzero(self.in_a_year == stretches)
+            arrays = (_by_year(own[:, cells], stretches) for own in (pulls, self.own, self.counts))
+            error, freedom, is_seen_again = _without_cycle(*arrays)
+            stderr[cells[is_seen_again]] = error[is_seen_again]
+            dof[cells[is_seen_again]] = freedom[is_seen_again]
+        return stderr, dof
+
+
+def _by_year(array: Floats, stretches: int) -> Floats:
+    padded = np.pad(array, [(0, -len(array) % stretches), (0, 0)])
+    return padded.reshape(-1, stretches, array.shape[1])
+
+
+def _without_cycle(pulls: Floats, own: Floats, counts: Floats) -> tuple[Floats, Floats, Array]:
+    """Return the error and its freedom, and whether most of the weight recurs in another year.
+
+    The arrays are (year, stretch, cell). What a stretch pulls in every year is no scatter. But if
+    it has more or less than its even share of the weight, that pull shifts the estimate.
+    """
+    cover = own.sum(0)
+    per_cover = 1 / np.where(cover > 0, cover, 1)
+    level, of_others = pulls.sum(0) * per_cover, 1 - own * per_cover
+    # A stretch that only one year has shows no scatter. It is taken to be like the rest.
+    shows = (own > 0) & (of_others > 1e-12)
+    left = ((pulls - own * level) / np.sqrt(of_others)).reshape(-1, own.shape[2])
+    root, lagged, spikiness = spread_of(left, *[shows.reshape(left.shape)] * 2)
+    parts, shown = shows.sum((0, 1)), (own * shows).sum((0, 1))
+    dof = _dof_of_scatter(parts - shows.any(0).sum(0), spikiness, parts)
+    stderr, dof = _widened(root / np.sqrt(shown), dof, lagged, parts)
+    fullest = counts.max(0)
+    shift = ((cover - fullest / fullest.sum(0)) * level).sum(0)
+    return np.hypot(stderr, shift), np.maximum(dof, 1), shown > 0.5
 
 
 class Observations(Shares):
@@ -99,10 +143,11 @@ def _dof_of_scatter(dof: Floats, spikiness: Floats, parts: Floats) -> Floats:
     return np.where(excess * dof > 2, 2 / excess, dof)
 
 
-def _widened(r: Floats, dof: Floats, parts: Floats) -> tuple[Floats, Floats]:
-    rho = (parts * r + 1) / (parts - 4)
-    rho = np.where((parts >= 8) & (rho > 0), np.minimum(rho, 0.9), 0.0)
-    f = np.where(rho > 0, np.minimum((1 + rho) / (1 - rho), parts / 2 - 2), 1.0)
-    fewer = 64 / np.minimum(parts, 64)
-    doubt = np.minimum(f * f * fewer * np.sqrt(fewer), 4)
-    return f, np.maximum(dof / doubt, np.minimum(dof, 4)) / f
+def _widened(stderr: Floats, dof: Floats, r: Floats, parts: Floats) -> tuple[Floats, Floats]:
+    """Allow for the correlation r between neighbouring parts.
+
+    The widening is an estimate too, and the less sure the larger it is, so it costs freedom.
+    """
+    rho = np.fmin(np.fmax(r + 1 / parts, 0), 0.9) * (parts >= 8)  # few parts bias r by -1 / K
+    factor = np.minimum((1 + rho) / (1 - rho), np.maximum(parts / 4, 1))
+    return stderr * np.sqrt(factor), np.maximum(dof / (factor * factor**2), np.minimum(dof, 4))

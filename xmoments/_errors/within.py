@@ -61,7 +61,9 @@ class InGroups:
                 factor = np.sqrt(self._widening(row.order if request.unbiased else 2)).ravel()
                 values, whole, shares, _ = about[row]
                 without[row] = Without((values - whole) * factor, 0 * whole, shares, estimate)
-        return error_rows(request, self.statistics, sample.states, without, about[MEAN])
+        return error_rows(
+            request, self.statistics, sample.states, without, of_distances=about[MEAN]
+        )
 
     def _at_points(self, of_groups: Array) -> Array:
         at_places = np.moveaxis(of_groups.take(self.places, 0), -1, 0)

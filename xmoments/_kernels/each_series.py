@@ -40,13 +40,24 @@ def lined_up(values: Array, steps: Array, weights: Array, keeps_scale: bool) -> 
 
 
 def of_sorted(
-    function: Callable[..., None], lined: Lined, sizes: Floats, kind: int, given: Floats, count: int
+    function: Callable[..., None],
+    lined: Lined,
+    sizes: Floats,
+    parts: Integers,
+    settings: tuple[int, bool],
+    given: Floats,
+    count: int,
 ) -> Floats:
-    """Return the `count` numbers that a function writes for each series whose size isn't NaN."""
-    out, room = np.full((len(sizes), count), np.nan), np.empty((2, lined.values.shape[1]))
-    arrays = (frozen_rows(array, np.float64) for array in (*lined[:3], given))
-    counts = frozen(lined.counts, np.int64)
-    _over_sorted(function)(*arrays, counts, frozen(sizes, np.float64), kind, room, out)
+    """Return the `count` numbers that a function writes for each series whose size isn't NaN.
+
+    `settings` are the fields `kind` and `is_one_at_a_time` of `Sorted`.
+    """
+    out = np.full((len(sizes), count), np.nan)
+    room = np.empty((4, lined.values.shape[1])), np.empty((count, 8))
+    floats = tuple(frozen_rows(array, np.float64) for array in (*lined[:3], given))
+    integers = tuple(frozen_rows(array, np.int64) for array in (lined.steps, parts))
+    of_series = frozen(lined.counts, np.int64), frozen(sizes, np.float64)
+    _over_sorted(function)(floats, integers, *of_series, settings, room, out)
     return out.T
 
 
@@ -86,25 +97,34 @@ def _row(array: Any, row: int) -> int:
 
 
 def _each_sorted(
-    values: Floats,
-    weights: Floats,
-    upto: Floats,
-    given: Floats,
+    floats: Any,
+    integers: Any,
     counts: Integers,
     sizes: Floats,
-    kind: int,
-    room: Floats,
+    settings: Any,
+    room: Any,
     out: Floats,
 ) -> None:
+    (values, weights, upto, given), (steps, parts), (kind, is_one_at_a_time) = (
+        floats,
+        integers,
+        settings,
+    )
     for row in range(len(counts)):
         n = counts[row]
         if n and sizes[row] >= 1:
-            x, w, total = (
+            series = Sorted(
                 values[row][:n],
                 weights[_row(weights, row)][:n],
                 upto[_row(upto, row)][:n],
+                sizes[row],
+                kind,
+                steps[_row(steps, row)],
+                parts[_row(parts, row)],
+                is_one_at_a_time,
+                room[0],
+                room[1],
             )
-            series = Sorted(x, w, total, sizes[row], kind, (room[0][:n], room[1][:n]))
             _of_one(series, given[_row(given, row)], out[row])
 
 
@@ -117,7 +137,8 @@ def _each_curve(
     out: Floats,
 ) -> None:
     for row in range(len(counts)):
-        if n := counts[row]:
+        n = counts[row]
+        if n:
             curve = Curve(deviations[row][:n], weights[_row(weights, row)][:n], variances[row])
             out[row] = _of_one(curve, given)
 

@@ -197,14 +197,13 @@ class MomentState(Displayed, Generic[Labelled]):
         2.7019
         """
         from xmoments._errors.jackknife import along_axes
-        from xmoments._errors.parts import FINAL
 
         chosen = replace(
             self._options(options), jackknife=True, confidence=confidence, independent=True
         )
         rows = statistics_named(stats, chosen)
         request = self._request(rows, chosen, options.get("within"))
-        summary = self._over(dim, partial(along_axes, request, rules=np.array(FINAL)))
+        summary = self._over(dim, partial(along_axes, request))
         return present(replace(summary, options=chosen), rows, describe=True)
 
     def reduce(self, dim: Dims = None) -> Self:

@@ -58,8 +58,8 @@ class Scale:
         """Return y, and where it would lie if it were 1 + `by` times as large: the lower first."""
         return y, y
 
-    def reach(self, tails: Tails) -> Any:
-        """Return c β / m."""
+    def reach(self, error: Floats, tails: Tails) -> Any:
+        """Return what t² is multiplied by, to stretch an estimate with this error on the scale."""
         return self.stretch * tails.tails / tails.independent_size
 
     def is_unbounded(self, tails: Tails) -> Any:
@@ -136,6 +136,31 @@ class Fisher(Scale):
         return np.tanh(y)
 
 
+@dataclass(frozen=True)
+class OfLRatio(Fisher):
+    """For the L-skewness and the L-kurtosis, which are stretched by their own errors."""
+
+    #: The c of each end.
+    down: float = 0.0
+    up: float = 0.0
+
+    def stretched(self, y: Floats, by: Floats, tails: Tails) -> tuple[Floats, Floats]:
+        return y - np.log1p(self.down * by), y + np.log1p(self.up * by)
+
+    def reach(self, error: Floats, tails: Tails) -> Any:
+        return error * error
+
+
+class OfLScale(Logarithmic):
+    """Likewise."""
+
+    def _of_noise(self, tails: Tails) -> Any:
+        return 0.0
+
+    def reach(self, error: Floats, tails: Tails) -> Any:
+        return error * error
+
+
 def tails_of(kurtosis: Floats, size: Floats, variance: Floats, stderr_of_mean: Floats) -> Tails:
     """Count the independent points by how much more the mean scatters than theirs would."""
     with np.errstate(all="ignore"):
@@ -149,10 +174,8 @@ def ends(scale: Scale, estimate: Estimate, t: Floats) -> tuple[Floats, Floats]:
     value, stderr, _, tails = estimate
     with np.errstate(all="ignore"):
         y, error = scale.forward(value, stderr, tails)
-        low = high = y
-        if scale.stretch:
-            by = np.where(scale.is_unbounded(tails), np.inf, t * t * scale.reach(tails))
-            low, high = scale.stretched(y, by, tails)
+        by = np.where(scale.is_unbounded(tails), np.inf, t * t * scale.reach(error, tails))
+        low, high = scale.stretched(y, by, tails)
         low, high = scale.back(low - t * error, tails), scale.back(high + t * error, tails)
     return np.minimum(low, value), np.maximum(high, value)
 
@@ -193,6 +216,19 @@ def pvalue_of_number(scale: Scale, estimate: Estimate, number: float) -> Floats:
         return _two_sided(_where_they_meet(is_outside), estimate.dof)
 
 
+def pvalue_by_ends(
+    estimate: Estimate, low: Floats, high: Floats, confidence: float, number: float
+) -> Floats:
+    """Do the same from an interval of some confidence, each of whose sides has its own width."""
+    with np.errstate(all="ignore"):
+        gap = number - estimate.value
+        reach = np.where(gap > 0, high - estimate.value, estimate.value - low)
+        t = np.where(gap == 0, 0, abs(gap) / reach) * students_t(
+            np.asarray(estimate.dof), confidence
+        )
+        return _two_sided(t, estimate.dof)
+
+
 def pvalue_of_two(scale: Scale, a: Estimate, b: Estimate) -> tuple[Floats, Floats]:
     """Return the p-value of Welch's test on a scale, and its degrees of freedom.
 
@@ -202,16 +238,21 @@ def pvalue_of_two(scale: Scale, a: Estimate, b: Estimate) -> tuple[Floats, Float
         common = Tails(noise_level=np.maximum(a.tails.noise_level, b.tails.noise_level))
         y_a, error_a = scale.forward(a.value, a.stderr, common)
         y_b, error_b = scale.forward(b.value, b.stderr, common)
-        error, excess = np.hypot(error_a, error_b), scale.reach(a.tails) - scale.reach(b.tails)
+        error = np.hypot(error_a, error_b)
+        excess = scale.reach(error_a, a.tails) - scale.reach(error_b, b.tails)
         dof = 1 / ((error_a / error) ** 4 / a.dof + (error_b / error) ** 4 / b.dof)
-        dof = np.where(error == 0, np.minimum(a.dof, b.dof), dof)
+        dof = np.where((error == 0) | np.isinf(error), np.minimum(a.dof, b.dof), dof)
 
         def are_apart(t: Floats) -> Floats:
             low_a, high_a = scale.stretched(y_a, t * t * np.maximum(excess, 0), a.tails)
             low_b, high_b = scale.stretched(y_b, t * t * np.maximum(-excess, 0), b.tails)
             return np.maximum(low_a - high_b, low_b - high_a) - t * error
 
-        t = _where_they_meet(are_apart) if scale.stretch else abs(y_a - y_b) / error
+        t = (
+            abs(y_a - y_b) / error
+            if type(scale) in (Scale, Fisher)
+            else _where_they_meet(are_apart)
+        )
         return _two_sided(t, dof), dof
 
 

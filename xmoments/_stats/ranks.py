@@ -6,7 +6,7 @@ Each is a plain loop, which gets compiled. It takes some numbers as `given`, and
 import math
 from typing import NamedTuple
 
-from xmoments._stats.arithmetic import Floats
+from xmoments._stats.arithmetic import Floats, Integers
 
 #: What a point's weight stands for in a set of distinct points: itself, repeats, or a continuum.
 DISTINCT, REPEATS, CONTINUUM = range(3)
@@ -23,11 +23,17 @@ class Sorted(NamedTuple):
     #: The number of equal points that they stand for.
     size: float
     kind: int
-    #: Scratch space, as long as the series.
-    room: tuple[Floats, Floats]
+    #: For a jackknife: the step that each point came from, and each step's part.
+    steps: Integers
+    parts: Integers
+    #: Whether it leaves out one observation of a point, and not all of its weight.
+    is_one_at_a_time: bool
+    #: Scratch space: four rows that are at least as long as the series, and a row for each part.
+    room: Floats
+    room_of_parts: Floats
 
 
-def _mean_over(x: Floats, upto: Floats, size: float, place: float) -> tuple[float, float]:
+def mean_over(x: Floats, upto: Floats, size: float, place: float) -> tuple[float, float]:
     """Return a value and a step from it, whose sum is the value at a place from 0 to `size` - 1.
 
     Laid end to end, the weights stand for `size` equal points. The value is the mean over a stretch
@@ -53,11 +59,16 @@ def _mean_over(x: Floats, upto: Floats, size: float, place: float) -> tuple[floa
     return x[first], step
 
 
-def _quantile(s: Sorted, x: Floats, upto: Floats, level: float) -> tuple[float, float]:
-    return _mean_over(x, upto, s.size, (s.size - 1) * level)
+def at_level(s: Sorted, x: Floats, upto: Floats, level: float) -> tuple[float, float]:
+    return mean_over(x, upto, s.size, (s.size - 1) * level)
 
 
-def _distances(s: Sorted, base: float, step: float, distances: Floats, upto: Floats) -> None:
+def removed(s: Sorted, i: int) -> float:
+    """Return the weight that a point loses when its part is left out."""
+    return min(s.weights[i], 1.0) if s.is_one_at_a_time else s.weights[i]
+
+
+def list_distances(s: Sorted, base: float, step: float, distances: Floats, upto: Floats) -> None:
     """List the distances from a value in order, going outwards on both sides of it."""
     x, n = s.values, len(s.values)
     right = 0
@@ -74,19 +85,19 @@ def _distances(s: Sorted, base: float, step: float, distances: Floats, upto: Flo
 
 
 def quantile(s: Sorted, given: Floats, out: Floats) -> None:
-    base, step = _quantile(s, s.values, s.upto, given[0])
+    base, step = at_level(s, s.values, s.upto, given[0])
     out[0] = base + step
 
 
 def iqr(s: Sorted, _: Floats, out: Floats) -> None:
-    low, high = _quantile(s, s.values, s.upto, 0.25), _quantile(s, s.values, s.upto, 0.75)
+    low, high = at_level(s, s.values, s.upto, 0.25), at_level(s, s.values, s.upto, 0.75)
     out[0] = (high[0] - low[0]) + (high[1] - low[1])
 
 
 def mad(s: Sorted, _: Floats, out: Floats) -> None:
-    base, step = _quantile(s, s.values, s.upto, 0.5)
+    base, step = at_level(s, s.values, s.upto, 0.5)
     if math.isfinite(base):
-        distances, upto = s.room[0], s.room[1]
-        _distances(s, base, step, distances, upto)
-        base, step = _quantile(s, distances, upto, 0.5)
+        distances, upto = s.room[0][: len(s.values)], s.room[1][: len(s.values)]
+        list_distances(s, base, step, distances, upto)
+        base, step = at_level(s, distances, upto, 0.5)
         out[0] = base + step

@@ -118,6 +118,8 @@ class Request:
         rows = {}
         for row in self.statistics:
             name = row.name
+            if name in rows or (self.jackknife and name in ("dof", *TAILS)):
+                raise ValueError(f"the name {name!r} is taken; rename the function")
             rows[name] = row
             if not (self.jackknife and row.scale):
                 continue

@@ -1,6 +1,7 @@
 """The table of statistics, which the methods, `describe`, states and the command all read."""
 
 import functools
+import operator
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from xmoments._stats import formulas as f
-from xmoments._stats import intervals, ordered, pairs, ranks, refusals
+from xmoments._stats import intervals, ordered, pairs, ranks, refusals, shares
 from xmoments._stats import significance as tests
 from xmoments._stats.arithmetic import Floats, State, sqrt
 from xmoments._stats.extremes import EXTREMES
@@ -16,6 +17,7 @@ from xmoments._stats.intervals import Scale
 from xmoments._stats.moments import SHAPE
 from xmoments._stats.part import Part
 from xmoments._stats.refusals import Refusal
+from xmoments._stats.shares import Share
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +48,8 @@ class Statistic:
 
     #: That of its interval. Without one, a jackknife gives it no error.
     scale: Scale | None = None
+    #: If it is given, the error is that of this share, and the statistic isn't itself left out.
+    share: Share | None = None
     #: Whether an infinite result can only be an overflow, and is therefore NaN.
     finite: bool = True
     #: Its name in CF's cell_methods, if it has one.
@@ -56,10 +60,12 @@ class Statistic:
 
     #: The row that this one only renames.
     same_as: "Statistic | None" = None
+    #: The function and the arguments that made it, unless its name is enough.
+    recipe: tuple[Any, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Formulas can't be pickled, so a worker makes the row anew."""
-        return _row_named, (self.name,)
+        return self.recipe or (_row_named, (self.name,))
 
     def __repr__(self) -> str:
         return self.name
@@ -84,12 +90,22 @@ _extreme = _of_order(1, 1, needs=(EXTREMES,), finite=False, refuses=refusals.WHE
 _fit = partial(Statistic, refuses=refusals.UNLESS_ERRORS_ALONE)
 _pair = partial(Statistic, needs=pairs.PAIR, refuses=refusals.UNLESS_PAIRED)
 _whole = partial(Statistic, refuses=refusals.UNLESS_WHOLE)
+_lratio = partial(_whole, of_statistics=operator.truediv)
 _ordered = partial(Statistic, refuses=refusals.UNLESS_IN_ORDER, is_ordered=True)
 _test = _of_order(4, 0, needs=(SHAPE,), refuses=refusals.UNLESS_TESTABLE, is_ordered=True)
 
 
 def _quantile(name: str, title: str, level: float, **more: Any) -> Statistic:
-    return _whole(name, 1, 1, title, of_points=lambda s: s.by_value(ranks.quantile, level), **more)
+    return _whole(
+        name,
+        1,
+        1,
+        title,
+        of_points=lambda s: s.by_value(ranks.quantile, level),
+        scale=Scale(),
+        share=Share(level, shares.pulls_of_quantile, shares.quantile_at),
+        **more,
+    )
 
 
 def _one(s: State) -> float:
@@ -136,6 +152,12 @@ _FOURTH = _shape(
     f.M4,
     scale=intervals.Logarithmic(5, 1, 4),
 )
+_L2 = _whole(
+    "lscale", 2, 1, "L-scale", of_points=lambda s: s.lmoments[0], scale=intervals.OfLScale()
+)
+_L3 = _whole("lmoment3", 3, 1, "third L-moment", of_points=lambda s: s.lmoments[1])
+_L4 = _whole("lmoment4", 4, 1, "fourth L-moment", of_points=lambda s: s.lmoments[2])
+LMOMENTS = _L2, _L3, _L4
 _CHI2 = _fit("chi2", 2, 0, "chi-squared", lambda s: s.weight * s.m2)
 
 # The tests of normality read the moments as they are, whatever `unbiased` says.
@@ -177,11 +199,36 @@ _LISTED = (
     _extreme("min", "minimum", lambda s: s.min, cell_method="minimum"),
     _extreme("max", "maximum", lambda s: s.max, cell_method="maximum"),
     _quantile("median", "median", 0.5, cell_method="median"),
-    _whole("iqr", 2, 1, "interquartile range", of_points=lambda s: s.by_value(ranks.iqr)),
-    _whole("mad", 2, 1, "median absolute deviation", of_points=lambda s: s.by_value(ranks.mad)),
-    _whole("lscale", 2, 1, "L-scale", of_points=lambda s: s.lmoments[0]),
-    _whole("lskew", 3, 0, "L-skewness", of_points=lambda s: s.lmoments[1] / s.lmoments[0]),
-    _whole("lkurtosis", 4, 0, "L-kurtosis", of_points=lambda s: s.lmoments[2] / s.lmoments[0]),
+    _whole(
+        "iqr",
+        2,
+        1,
+        "interquartile range",
+        of_points=lambda s: s.by_value(ranks.iqr),
+        scale=Scale(),
+        share=Share(0.5, shares.pulls_of_iqr, shares.iqr_at),
+    ),
+    _whole(
+        "mad",
+        2,
+        1,
+        "median absolute deviation",
+        of_points=lambda s: s.by_value(ranks.mad),
+        scale=Scale(),
+        share=Share(0.5, shares.pulls_of_mad, shares.mad_at),
+    ),
+    _L2,
+    _lratio(
+        "lskew",
+        3,
+        0,
+        "L-skewness",
+        ingredients=(_L3, _L2),
+        scale=intervals.OfLRatio(down=0.5, up=0.5),
+    ),
+    _lratio(
+        "lkurtosis", 4, 0, "L-kurtosis", ingredients=(_L4, _L2), scale=intervals.OfLRatio(up=4)
+    ),
     _ordered("eta", 2, 0, "von Neumann's ratio", of_points=lambda s: s.in_time(ordered.eta)),
     _pair(
         "cov",
@@ -231,8 +278,8 @@ _UNLISTED = (
     _G1,
     _G2,
     _whole("quantile", 1, 1, "quantile"),
-    _whole("lmoment3", 3, 1, "third L-moment", of_points=lambda s: s.lmoments[1]),
-    _whole("lmoment4", 4, 1, "fourth L-moment", of_points=lambda s: s.lmoments[2]),
+    _L3,
+    _L4,
     _shape("pearson", 4, 0, "kurtosis", f.pearson, lambda s: f.G2(s) + 3),
     _shape("standardized2", 2, 0, "standardized second moment", _one, _one),
     SKEW.renamed("standardized3"),
