@@ -270,7 +270,7 @@ def error_by_scatter(found, truth=None):
 def seasonal(rng, years, count=2000, start="2001-01-01"):
     """Return daily data whose cycle has four times the spread of its weather, and a year's truth."""
     time = xr.date_range(start, periods=round(years * 365.25))
-    cycle = 4 * np.sqrt(2) * np.sin(2 * np.pi * (time.dayofyear.values - 110) / 365.25)
+    cycle = 4 * np.sqrt(2) * np.sin(2 * np.pi * (time.day_of_year.values - 110) / 365.25)
     x = draw(rng, count, len(time), 0.7, "gamma (4)") + cycle
     return x.assign_coords(time=time), {"mean": 0, "var": 17}
 

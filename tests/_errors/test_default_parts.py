@@ -249,3 +249,36 @@ def test_steps_in_any_order_are_taken_in_that_of_their_times(times, lazy):
     ):
         found = call((shuffled.chunk(time=70) if lazy else shuffled).wmoments)
         xr.testing.assert_allclose(found, call(x.wmoments), rtol=1e-8)
+
+
+@pytest.mark.parametrize("wet", [0.02, 0.05, 0.1])
+@pytest.mark.parametrize("steps", [90, 900])
+def test_dry_seasons_of_one_climate_seldom_differ(wet, steps):
+    rng = np.random.default_rng(1)
+    sides = [
+        xr.DataArray(
+            (rng.random((1000, n)) < wet) * rng.gamma(0.7, 8, (1000, n))
+        ).wmoments.jackknife("dim_1", stats=["mean", "var", "std"])
+        for n in (90, steps)
+    ]
+    found = xmoments.compare(*sides)
+    for name in "mean", "var", "std":
+        assert (found[f"{name}_pvalue"] < 0.05).mean() <= 0.09, name
+    assert (sides[0].mean_high >= wet * 5.6).mean() >= 0.9
+
+
+def test_a_constant_sample_bounds_nothing_but_differs_from_one_that_lies_far_away():
+    x = red_noise(2, 30, 0) * xr.DataArray([0, 0.05], dims="star") + [[0], [0.8]]
+    ice_free, icy = (own.wmoments.jackknife(stats=["mean", "std"]) for own in x)
+    assert [ice_free.mean_stderr, ice_free.std_low, ice_free.std_high] == [0, 0, np.inf]
+    found = xmoments.compare(ice_free, icy)
+    assert found.mean_pvalue < 0.02
+    assert np.isnan(found.std_pvalue)
+
+
+def test_twenty_values_find_a_shift_of_three_errors_two_times_in_three():
+    found = red_noise(4000, 20, 0).wmoments.jackknife("time", stats=["mean"])
+    widths = (found.mean_high - found.mean_low) / (3.92 / 20**0.5)
+    assert widths.median() <= 1.25
+    assert widths.quantile(0.99) <= 3
+    assert (xmoments.compare(found, 3 / 20**0.5).mean_pvalue < 0.05).mean() >= 0.62

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -86,3 +87,10 @@ def test_points_without_one_order_must_be_called_independent():
     for source in x.wmoments, x.wmoments.rolling(time=20), x.wmoments.state("time"):
         with pytest.raises(ValueError, match="independent=True"):
             source.describe(stats=TESTS)
+
+
+@pytest.mark.parametrize("a, b", [(1, -0.95), (1.4, -0.98), (0.05, 0.93)])
+def test_memory_that_oscillates_raises_no_false_alarm(a, b):
+    x = scipy.signal.lfilter([1], [1, -a, -b], red_noise(1500, 1500, 0))[:, 1000:]
+    found = xr.DataArray(x).wmoments.describe("dim_1", stats=TESTS)
+    assert 0.005 < (found.normality_pvalue < 0.05).mean() < 0.1

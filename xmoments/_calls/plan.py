@@ -63,7 +63,8 @@ class Plan:
     @property
     def family(self) -> Family:
         parts = parts_for(self.statistics).union(*(_INPUTS[role] for role in self.options.inputs))
-        if self.makes_state or (self.options.jackknife and has_tails(self.statistics)):
+        needs_tails = self.options.has_memory or has_tails(self.statistics)
+        if self.makes_state or (self.options.jackknife and needs_tails):
             parts.add(SHAPE)
         return family_of(frozenset(parts), self.options.skipna)
 

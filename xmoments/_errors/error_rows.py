@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xmoments._errors import thin
 from xmoments._errors.ranks import Bounds
 from xmoments._errors.scatter import Without
 from xmoments._stats import intervals
@@ -59,13 +60,20 @@ def error_rows(
             for row, change in _corrections(statistics, list(errors)).items():
                 errors[row] = np.hypot(errors[row][0], correction * change), errors[row][1]
         tails = Tails()
-        if has_tails(request.statistics):
+        if request.has_memory or has_tails(request.statistics):
             of_mean = (
                 errors[MEAN]
                 if of_distances is None
                 else _error_of(request, MEAN, {MEAN: of_distances})
             )
             tails = _tails(request, statistics, state, of_mean[0])
+
+        if request.has_memory and NOISE not in request.family.parts:
+            (variance,) = statistics([VAR])
+            if VAR in errors:
+                errors[VAR] = thin.of_variance(*errors[VAR], variance, tails)
+            if of_distances is None:
+                errors[MEAN] = thin.of_mean(*errors[MEAN], variance, tails)
 
         rows = {"dof": without[MEAN].shares.dof, **tails._asdict()}
         for row in request.statistics:

@@ -97,7 +97,9 @@ def _without_cycle(pulls: Floats, own: Floats, counts: Floats) -> tuple[Floats, 
     dof = _dof_of_scatter(parts - shows.any(0).sum(0), spikiness, parts)
     stderr, dof = _widened(root / np.sqrt(shown), dof, lagged, parts)
     fullest = counts.max(0)
-    shift = ((cover - fullest / fullest.sum(0)) * level).sum(0)
+    is_full = counts >= fullest - fullest.sum(0) / 366  # a leap day is no unequal cover
+    even = (counts * is_full).sum(0) / is_full.sum(0)
+    shift = ((cover - even / even.sum(0)) * level).sum(0)
     return np.hypot(stderr, shift), np.maximum(dof, 1), shown > 0.5
 
 

@@ -171,21 +171,25 @@ def tails_of(kurtosis: Floats, size: Floats, variance: Floats, stderr_of_mean: F
 
 def ends(scale: Scale, estimate: Estimate, t: Floats) -> tuple[Floats, Floats]:
     """Return the ends of the interval that reaches t standard errors to each side."""
-    value, stderr, _, tails = estimate
+    value, stderr, dof, tails = estimate
     with np.errstate(all="ignore"):
         y, error = scale.forward(value, stderr, tails)
         by = np.where(scale.is_unbounded(tails), np.inf, t * t * scale.reach(error, tails))
         low, high = scale.stretched(y, by, tails)
-        low, high = scale.back(low - t * error, tails), scale.back(high + t * error, tails)
+        low, high = (
+            np.where(dof == 0, -np.inf, low - t * error),
+            np.where(dof == 0, np.inf, high + t * error),
+        )
+        low, high = scale.back(low, tails), scale.back(high, tails)
     return np.minimum(low, value), np.maximum(high, value)
 
 
 def students_t(dof: Floats, confidence: float) -> Floats:
-    """Return how many standard errors an interval reaches. `dof` is at least 1, or NaN."""
+    """Return how many standard errors an interval reaches. `dof` counts as at least 1."""
     from scipy.special import stdtrit
 
     if dof.size < 64:
-        return -stdtrit(dof, (1 - confidence) / 2)
+        return -stdtrit(np.maximum(dof, 1), (1 - confidence) / 2)
     # scipy takes longer for one quantile than the jackknife does for a short series.
     logarithms, slopes = _quantiles(confidence)
     place = _NODES / np.fmax(dof, 1)
@@ -242,6 +246,9 @@ def pvalue_of_two(scale: Scale, a: Estimate, b: Estimate) -> tuple[Floats, Float
         excess = scale.reach(error_a, a.tails) - scale.reach(error_b, b.tails)
         dof = 1 / ((error_a / error) ** 4 / a.dof + (error_b / error) ** 4 / b.dof)
         dof = np.where((error == 0) | np.isinf(error), np.minimum(a.dof, b.dof), dof)
+        # A sample that says nothing of its scatter still has its mean, which may lie far out.
+        is_open = (a.dof == 0) | (b.dof == 0)
+        dof = np.where(is_open & ~np.isnan(error), 1.0 if type(scale) is Scale else np.nan, dof)
 
         def are_apart(t: Floats) -> Floats:
             low_a, high_a = scale.stretched(y_a, t * t * np.maximum(excess, 0), a.tails)
