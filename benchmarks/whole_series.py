@@ -77,12 +77,12 @@ def read(folder: Path) -> None:
             file["tas"][:]
 
 
-def write_table(path: Path, rows: int) -> None:
+def write_table(path: Path, rows: int, sources: int) -> None:
     rng, size = np.random.default_rng(0), min(rows, 10**6)
     schema = pa.schema({"oid": pa.int64(), "mjd": pa.float64(), "mag": pa.float32()})
     with pq.ParquetWriter(path, schema, use_dictionary=False) as writer:
         for _ in range(rows // size):
-            ids = rng.integers(rows * SOURCES // ROWS, size=size)
+            ids = rng.integers(sources, size=size)
             columns = ids, rng.uniform(58e3, 60e3, size), rng.standard_normal(size, "f4")
             writer.write_table(pa.table(list(columns), schema=schema))
 
@@ -119,10 +119,13 @@ def archive_rows(years: int = YEARS) -> Iterator[Row]:
 def table_rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         small, large = Path(name, "small.parquet"), Path(name, "large.parquet")
-        write_table(small, 3 * 10**6)
-        write_table(large, ROWS)
+        write_table(small, ROWS // 10, SOURCES)
+        write_table(large, ROWS, SOURCES)
         title = f"{ROWS:,} shuffled rows"
         yield from of_jobs(title, "open_table", str(small), str(large), OF_TABLES, None)
+        call = "data.mag.wmoments.groupby(data.oid).features()"
+        _, few, many = (measured("open_table", str(own), call)[1] for own in (small, small, large))
+        yield Row(f"{title}, features: peak", "a tenth of the rows", many, few, 1.5, unit="MB")
 
 
 def rows() -> Iterator[Row]:

@@ -268,7 +268,7 @@ def error_by_scatter(found, truth=None):
 
 
 def seasonal(rng, years, count=2000, start="2001-01-01"):
-    """Return daily data whose cycle has four times the spread of its weather, and a year's truth."""
+    """Return daily data whose cycle has four times its weather's spread, and a year's truth."""
     time = xr.date_range(start, periods=round(years * 365.25))
     cycle = 4 * np.sqrt(2) * np.sin(2 * np.pi * (time.day_of_year.values - 110) / 365.25)
     x = draw(rng, count, len(time), 0.7, "gamma (4)") + cycle
@@ -367,11 +367,11 @@ def maps(rng):
     """Maps of 1,000 cells of pure noise, each statistic tested against its true value of 0."""
     rows, stats = {}, ["mean", "skew", "kurtosis", "corr", "slope"]
     for steps, phi in (30, 0.5), (30, 0), (90, 0.5), (270, 0.8), (360, 0.5):
-        x, other = (draw(rng, 100_000, steps, phi) for _ in range(2))
+        x, other = (draw(rng, 200_000, steps, phi) for _ in range(2))
         found = xmoments.compare(x.wmoments.jackknife("time", stats=stats, other=other))
         row = rows[f"{steps} steps, φ = {phi}"] = {}
         for name in stats:
-            pvalues = trials(found[f"{name}_pvalue"].values.reshape(100, 1000), "cell")
+            pvalues = trials(found[f"{name}_pvalue"].values.reshape(200, 1000), "cell")
             discovered = xmoments.adjust_pvalues(pvalues, "cell") < 0.1
             row[name] = 100 * float(discovered.any("cell").mean())
     show("maps with a discovery", rows, "{:.0f}%")

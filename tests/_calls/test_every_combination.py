@@ -18,16 +18,15 @@ def variation(mean, std):
 
 
 RANKS = {"median", "q10", "iqr", "mad", "lscale", "lskew", "lkurtosis"}
-ORDERED = {"eta"}
-WHOLE = RANKS | ORDERED | {"beyond1.5std"}
-CHI2 = {"mean_error", "chi2", "reduced_chi2", "chi2_pvalue"}
+ORDERED = {"eta", "stetson_j", "max_slope", "duration"}
+WHOLE = RANKS | ORDERED | {"beyond1.5std", "stetson_k"}
+OF_ERRORS = {"mean_error", "chi2", "reduced_chi2", "chi2_pvalue", "stetson_j", "stetson_k"}
 TESTS = {"skew_z", "kurtosis_z", "normality_pvalue"}
 PAIRS = {"cov", "corr", "slope", "intercept"}
-EXTREMES = {"min", "max"}
 STATS = {name: name for name in (*xmoments.STATISTICS, "q10", "beyond1.5std")}
 STATS["variation"] = variation
 
-#: The keywords of each option, and what it refuses besides χ² and pairs.
+#: The keywords of each option, and what it refuses besides what needs error bars or a pair.
 OPTIONS = {
     "plain": ({}, set()),
     "weights": ({"weights": "w"}, set()),
@@ -37,6 +36,7 @@ OPTIONS = {
     "other": ({"other": "y"}, set()),
     "independent": ({"independent": True}, set()),
     "within": ({"within": "night", "unbiased": False}, TESTS | WHOLE),
+    "clip": ({"clip": 9}, TESTS),
     "period": ({"period": 0.7}, TESTS),
 }
 
@@ -81,8 +81,10 @@ def series():
 
 def refused(option, cell):
     names = set(OPTIONS[option][1])
-    names |= set() if option == "errors" else CHI2
+    names |= set() if option == "errors" else OF_ERRORS
     names |= set() if option == "other" else PAIRS
+    if option == "clip" and cell in ("windows", "state", "jackknife"):
+        return set(STATS)
     if cell in ("windows", "state"):
         if option in ("within", "period"):
             return set(STATS)
@@ -111,6 +113,8 @@ def expected(x, option):
     truth |= of_ranks(repeated, np.ones(len(repeated)) if is_counted else weights)
 
     deviations, products = values - truth["mean"], weights[1:] * weights[:-1]
+    deltas = (STEPS / (STEPS - 1)) ** 0.5 * deviations / x.bars.values
+    neighbours = deltas[1:] * deltas[:-1]
     chi2 = weights @ deviations**2
     if option in ("frequency", "independent"):
         scores = scipy.stats.skewtest(repeated)[0], scipy.stats.kurtosistest(repeated)[0]
@@ -126,6 +130,11 @@ def expected(x, option):
             "variation": truth["std"] / truth["mean"],
             "eta": np.average(np.diff(values) ** 2, weights=products) / truth["var"],
             "beyond1.5std": np.average(abs(deviations) > 1.5 * truth["std"], weights=weights),
+            "range": np.ptp(values),
+            "duration": np.ptp(x.mjd.values),
+            "max_slope": max(abs(np.diff(values) / np.diff(x.mjd))),
+            "stetson_j": np.mean(np.sign(neighbours) * abs(neighbours) ** 0.5),
+            "stetson_k": np.mean(abs(deltas)) / np.mean(deltas**2) ** 0.5,
             "mean_error": weights.sum() ** -0.5,
             "chi2": chi2,
             "reduced_chi2": chi2 / (STEPS - 1),

@@ -1,9 +1,9 @@
 """The statistics as methods, written once for whole arrays, groups and windows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any, Generic, Unpack, cast
+from typing import Any, Generic, TypeAlias, Unpack, cast
 
 import numpy as np
 import xarray as xr
@@ -28,6 +28,8 @@ from xmoments._labels.names import split_label
 from xmoments._state.moment_state import MomentState
 from xmoments._state.repeats import call_of
 from xmoments._stats.statistics import ROWS
+
+Stats: TypeAlias = Iterable[str | Callable[..., Any]] | None
 
 
 @explained
@@ -153,15 +155,20 @@ class Statistics(Displayed, Generic[Labelled]):
         """
         return self._one("sum", dim, options)
 
-    def median(self, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
-        """Return the quantile 0.5."""
-        return self._one("median", dim, options)
+    def median(
+        self, dim: Dims = None, *, method: str = "linear", **options: Unpack[Keywords]
+    ) -> Labelled:
+        """Return the :meth:`quantile` 0.5."""
+        return self._estimate(dim, "median", options, describe=False, method=method)
 
-    def quantile(self, q: Any, dim: Dims = None, **options: Unpack[Keywords]) -> Labelled:
+    def quantile(
+        self, q: Any, dim: Dims = None, *, method: str = "linear", **options: Unpack[Keywords]
+    ) -> Labelled:
         """Return NumPy's default quantile, or with weights that of xarray's ``weighted``.
 
         For frequency weights it is that of the repeated values. Several ``q`` add the dimension
-        ``quantile``.
+        ``quantile``. ``method`` is NumPy's ``linear``, ``hazen``, ``weibull``, ``median_unbiased``,
+        ``normal_unbiased``, ``interpolated_inverted_cdf`` or ``inverted_cdf``.
 
         Examples
         --------
@@ -173,7 +180,9 @@ class Statistics(Displayed, Generic[Labelled]):
             raise ValueError(f"q must be one or more numbers from 0 to 1, not {q!r}")
         names = [f"q{Decimal(repr(abs(level))).scaleb(2):f}" for level in levels.ravel().tolist()]
         distinct = list(dict.fromkeys(names))
-        summary, _ = summarize(plan_of(self._obj, self._grouping, dim, distinct, options))
+        summary, _ = summarize(
+            plan_of(self._obj, self._grouping, dim, distinct, options, method=method)
+        )
         return present_quantiles(summary, list(map(distinct.index, names)), levels)
 
     def lmoment(
@@ -276,22 +285,26 @@ class Statistics(Displayed, Generic[Labelled]):
         self,
         dim: Dims = None,
         *,
-        stats: Iterable[str] | None = None,
+        stats: Stats = None,
         other: Input | None = None,
+        method: str = "linear",
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Return several statistics from one read of the data.
 
-        ``stats`` holds any of ``count``, ``sum_of_weights``, ``effective_size``, ``mean``,
-        ``var``, ``std``, ``skew``, ``skewness``, ``kurtosis``, ``moment2`` to ``moment4``,
-        ``cumulant1`` to ``cumulant4``, ``min``, ``max``, ``sum``, ``median``, quantiles in per cent
-        such as ``q97.5``, ``iqr``, ``mad``, ``lscale``, ``lskew``, ``lkurtosis``, and the tests
-        ``skew_z``, ``kurtosis_z``
-        and ``normality_pvalue``. With ``errors`` alone, it may also hold ``mean_error``, ``chi2``,
-        ``reduced_chi2`` and ``chi2_pvalue``. The default is ``count``, ``effective_size``,
-        ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``, and with ``other`` also ``cov``,
-        ``corr``, ``slope`` and ``intercept``. The variables are named by statistic, and for a
-        Dataset ``{variable}_{statistic}``.
+        The variables are named by statistic, and for a Dataset ``{variable}_{statistic}``.
+
+        Parameters
+        ----------
+        stats : list, optional
+            Any of ``xmoments.STATISTICS``; quantiles in per cent, such as ``q97.5``; shares such as
+            ``beyond2.5std``; and functions whose parameters name the statistics that they are made
+            from. The default is ``count``, ``effective_size``, ``mean``, ``var``, ``std``, ``skew``
+            and ``kurtosis``, and with ``other`` also the statistics of the pair.
+        other : DataArray, name or array, optional
+            A second variable, as for :meth:`cov`.
+        method : str, default "linear"
+            That of all quantiles, as for :meth:`quantile`.
 
         Examples
         --------
@@ -299,7 +312,7 @@ class Statistics(Displayed, Generic[Labelled]):
         >>> int(both["count"]), float(both["mean"])
         (5, 4.5)
         """
-        return self._estimate(dim, stats, options, describe=True, other=other)
+        return self._estimate(dim, stats, options, describe=True, other=other, method=method)
 
     def _one(self, name: str, dim: Dims, keywords: Keywords, other: Any = None) -> Labelled:
         return self._estimate(dim, [ROWS[name]], keywords, describe=False, other=other)
@@ -374,9 +387,10 @@ class Reductions(Statistics[Labelled]):
         dim: Dims = None,
         *,
         blocks: Any = None,
-        stats: Iterable[str] | None = None,
+        stats: Stats = None,
         other: Input | None = None,
         confidence: float | None = 0.95,
+        method: str = "linear",
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Return statistics with errors and intervals, by leaving out each part in turn.
@@ -391,9 +405,10 @@ class Reductions(Statistics[Labelled]):
         blocks : int or labels, optional
             Your own parts, which must be independent of each other: so many runs that follow
             time, or the points that share a label, given as for ``groupby``.
-        stats : list of str, optional
+        stats : list, optional
             The default is ``mean``, ``var``, ``std``, ``skew`` and ``kurtosis``, and with ``other``
-            the statistics of the pair too. Counts, extremes and χ² come without errors.
+            the statistics of the pair too. Counts, extremes, χ² and the indices of variability come
+            without errors.
         confidence : float or None, default 0.95
             That of the intervals. None leaves them out.
 
@@ -403,8 +418,58 @@ class Reductions(Statistics[Labelled]):
         >>> print(found["mean"].values, found.mean_stderr.values.round(4), found.dof.values)
         4.5 2.3156 3.0
         """
-        more = {"other": other, "blocks": blocks, "confidence": confidence}
+        more = {"other": other, "blocks": blocks, "confidence": confidence, "method": method}
         return self._estimate(dim, stats, options, describe=True, jackknife=True, **more)
+
+    def features(
+        self,
+        dim: Dims = None,
+        *,
+        stats: Stats = None,
+        errors: Input | float | None = None,
+        floor: float = 0,
+        times: Any = None,
+        period: Any = None,
+        bands: Any = None,
+        keep: Any = (),
+        clip: float | None = None,
+        stderr: bool = False,
+        min_count: int | None = None,
+    ) -> xr.Dataset:
+        """Return a catalogue's table of features, with a row for each cell, from one read.
+
+        All the features of a cell use the same points: those that have a value, and an error bar if
+        ``errors`` is given. The keywords that aren't listed here are those of :meth:`describe`.
+
+        Parameters
+        ----------
+        stats : list, optional
+            A name alone is unweighted. ``weighted_std`` weighs by ``errors``, as χ² and Stetson's
+            indices always do; ``intrinsic_std`` takes their scatter out; and ``phase_std`` weighs
+            by ``period``. The default is the usual ones that the keywords allow.
+        period : number, duration, name or DataArray, optional
+            It may be a column, or be labelled by source.
+        bands : name or DataArray, optional
+            Gives a column ``{name}_{band}`` for each band that occurs.
+        keep : list of names or DataArrays, optional
+            Columns to carry along, each with its value in the cell's earliest row.
+        stderr : bool, default False
+            Add ``{name}_stderr``, as the default :meth:`jackknife` gives it.
+
+        Examples
+        --------
+        >>> table = x.wmoments.features(errors=w**-0.5, stats=["mean", "weighted_mean", "eta"])
+        >>> print(table.to_dataarray().values.round(3))
+        [6.    4.5   0.651]
+        """
+        from xmoments._calls.features import features
+
+        if not isinstance(self._obj, xr.DataArray):
+            raise TypeError("features describes one variable; pick it, as in ds.mag.wmoments")
+        keywords = {"errors": errors, "floor": floor, "times": times, "period": period}
+        keywords |= {"clip": clip, "min_count": min_count}
+        cells = cast(Groups, self._grouping)
+        return features(self._obj, cells, dim, stats, keywords, bands, keep, stderr)
 
 
 class Grouped(Reductions[Labelled]):

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from xarray.groupers import BinGrouper, Grouper, Resampler, TimeResampler
+from xarray.groupers import BinGrouper, Grouper
 
 from xmoments._api.methods import Grouped, Reductions, Windowed
 from xmoments._calls.keywords import with_keywords
@@ -124,13 +124,16 @@ class WeightedMoments(Reductions[Labelled]):
         *,
         closed: Side | None = None,
         label: Side | None = None,
-        offset: datetime.timedelta | str | None = None,
+        offset: datetime.timedelta | str | float | None = None,
         origin: Any = "start_day",
         **frequencies: Any,
     ) -> Grouped[Labelled]:
         """Group by periods of time, in any calendar. The arguments are xarray's.
 
         The times may come in any order. An empty period is NaN, with a count of 0.
+
+        For a coordinate of numbers, ``mjd=1.0, offset=0.5`` cuts at the offset plus each whole
+        multiple of that length, and labels the periods by their starts.
 
         Examples
         --------
@@ -142,9 +145,7 @@ class WeightedMoments(Reductions[Labelled]):
         if len(periods) != 1:
             raise ValueError(f"resample takes one coordinate; got {listed(periods)}")
         ((name, freq),) = periods.items()
-        if not isinstance(freq, Resampler):
-            freq = TimeResampler(freq, closed, label, origin, offset)
-        return self._grouped([(name, freq)])
+        return self._grouped([(name, groupers.resampler(freq, offset, closed, label, origin))])
 
     def coarsen(
         self,

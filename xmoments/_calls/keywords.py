@@ -63,6 +63,11 @@ _KEYWORDS = {
         "Around how many points, and over how wide a range, phase weights take over from equal "
         "ones. None never mixes them.",
     ),
+    "clip": _Keyword(
+        None,
+        "float",
+        "First leave out the points of each cell that astropy's ``sigma_clip`` masks at so many σ.",
+    ),
     "independent": _Keyword(
         False,
         "bool",

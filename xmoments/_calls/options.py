@@ -10,10 +10,11 @@ import xarray as xr
 
 from xmoments._engine.arrays import is_whole, listed
 from xmoments._labels.inputs import Input
-from xmoments._labels.names import suggestion
+from xmoments._labels.names import nearest, suggestion
 from xmoments._stats import refusals
 from xmoments._stats.family import Family
 from xmoments._stats.functions import row_of_function
+from xmoments._stats.ranks import METHODS
 from xmoments._stats.request import Request
 from xmoments._stats.statistics import DEFAULT, NAMED, OF_PAIRS, Statistic, with_number
 
@@ -53,6 +54,7 @@ class Keywords(StateKeywords, total=False):
     period: Any
     times: Any
     mix: tuple[float, float] | None
+    clip: float | None
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Options:
     confidence: float | None = None
     #: Whether the points, or the parts of a jackknife, are known to be independent.
     independent: bool = False
+    method: str = "linear"
+    clip: float | None = None
 
     def __post_init__(self) -> None:
         if self.weight_kind not in WEIGHT_KINDS:
@@ -81,6 +85,11 @@ class Options:
             raise ValueError(f"min_count must be a whole number from 0 up, not {self.min_count!r}")
         if "errors" not in self.inputs and self.floor is not None and self.floor != 0:
             raise ValueError("floor is added to error bars, so it needs errors=")
+        if self.method not in METHODS:
+            raise ValueError(f"unknown method {self.method!r}; {suggestion(self.method, METHODS)}")
+        is_number = isinstance(self.clip, Real) and not isinstance(self.clip, bool)
+        if self.clip is not None and not (is_number and 0 < self.clip < np.inf):
+            raise ValueError(f"clip must be a positive number of σ, such as 3, not {self.clip!r}")
         if self.confidence is not None and not (
             isinstance(self.confidence, Real) and 0 < self.confidence < 1
         ):
@@ -115,6 +124,7 @@ class Options:
             "frequency": self.weight_kind == "frequency",
             "memory": self.has_memory,
             "jackknife": self.jackknife,
+            "clip": self.clip is not None,
         }
         return traits.union(filter(switches.__getitem__, switches))
 
@@ -131,6 +141,7 @@ class Options:
             self.unbiased,
             self.weight_kind == "frequency",
             int(self.min_count or 0),
+            self.method,
             self.has_memory,
             self.jackknife,
             self.confidence,
@@ -176,4 +187,4 @@ def _row_for(name: Any) -> Statistic:
         return row_of_function(name)
     if row := NAMED.get(name) or with_number(str(name)):
         return row
-    raise ValueError(f"unknown statistic {name!r}; {suggestion(name, NAMED)}")
+    raise ValueError(f"unknown statistic {name!r}; {nearest(name, [*NAMED, 'beyond1std'])}")

@@ -2,26 +2,37 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from xmoments._calls.options import Keywords, Options, checked, statistics_named
-from xmoments._engine.arrays import Dims, Either, Names
-from xmoments._groups.groups import Groups
+from xmoments._engine.arrays import Dims, Either, Names, listed
+from xmoments._groups.groups import Groups, Unlabelled
 from xmoments._groups.windows import Windows
 from xmoments._groups.within import groups_within
-from xmoments._labels.inputs import name_of
-from xmoments._labels.names import variable_named
+from xmoments._labels.inputs import name_of, resolved
+from xmoments._labels.names import dims_named, variable_named
 from xmoments._stats import refusals
 from xmoments._stats.error_bars import ERRORS, NOISE
 from xmoments._stats.family import Family, family_of
 from xmoments._stats.moments import SHAPE
 from xmoments._stats.pairs import PAIR
-from xmoments._stats.request import has_tails
+from xmoments._stats.request import Request, reads_tails
 from xmoments._stats.statistics import Statistic, parts_for
 from xmoments._weights.gap_schemes import USUAL_MIX, Mix, checked_mix, require_no_phase_weights
 
 #: The inputs that can be passed, each with the parts of a state that reading it takes.
 _INPUTS = {"weights": (), "errors": (ERRORS,), "noise": (NOISE,), "other": PAIR}
+
+
+class Table(NamedTuple):
+    """What a table of features holds for each cell."""
+
+    #: For each band, the statistics of these plans, which differ only in how they weigh the points.
+    weightings: tuple["Plan", ...]
+    bands: Unlabelled | None
+    band_count: int
+    #: And then the entries of these in its earliest row.
+    carried: list[Unlabelled]
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,7 @@ class Plan:
     times: Any = None
     period: Any = None
     mix: Mix = None
+    table: Table | None = None
 
     @property
     def _labels(self) -> list[Groups]:
@@ -63,10 +75,33 @@ class Plan:
     @property
     def family(self) -> Family:
         parts = parts_for(self.statistics).union(*(_INPUTS[role] for role in self.options.inputs))
-        needs_tails = self.options.has_memory or has_tails(self.statistics)
+        needs_tails = reads_tails(self.statistics, self.options.has_memory)
         if self.makes_state or (self.options.jackknife and needs_tails):
             parts.add(SHAPE)
         return family_of(frozenset(parts), self.options.skipna)
+
+    @property
+    def request(self) -> Request:
+        return self.options.request(self.family, () if self.makes_state else self.statistics)
+
+    def dims_to_reduce(self) -> tuple[Names, Names]:
+        """Return the dimensions to reduce, and those of them that a variable must have."""
+        obj, cells, dim, inputs = self.obj, self.cells, self.dim, self.options.inputs
+        if dim is None and not cells.dims and "other" in inputs:
+            other = resolved("other", inputs["other"], obj, tuple(obj.dims))
+            if not (shared := tuple(name for name in obj.dims if name in other.dims)):
+                raise ValueError(f"other shares no dimension with the data, on {listed(obj.dims)}")
+            return shared, shared
+        if dim is ... or (dim is None and not cells.dims):
+            return tuple(obj.dims), cells.dims
+        named = cells.dims if dim is None else dims_named(obj, dim)
+        if cells.exhaustive and (left_out := [d for d in cells.dims if d not in named]):
+            raise ValueError(
+                f"dim must include {listed(left_out)}, along which the groups are formed; "
+                f"got {listed(named)}"
+            )
+        dims = tuple(dict.fromkeys(cells.dims + named))
+        return dims, dims
 
     def check(self, *more: str) -> None:
         """Raise ValueError unless everything goes together. The data may show `more` traits."""
@@ -77,6 +112,8 @@ class Plan:
             traits = traits - {"memory"} | {"state", "new state"}
         traits.update(name for name in ("within", "period") if getattr(self, name) is not None)
         refusals.check(self.statistics, traits)
+        for weighting in self.table.weightings if self.table else ():
+            weighting.check(*more)
 
 
 def plan_of(
@@ -89,8 +126,8 @@ def plan_of(
     **more: Any,
 ) -> Plan:
     """Return the checked plan of a call. `more` are the keywords that only its method has."""
-    # A state is told why it takes neither of these, and not merely that it doesn't.
-    is_explained = "period" in keywords or "within" in keywords
+    # A state is told why it takes none of these, and not merely that it doesn't.
+    is_explained = not {"period", "within", "clip"}.isdisjoint(keywords)
     given = checked(keywords, Keywords if is_explained else allowed) | more
     within, blocks = given.pop("within", None), given.pop("blocks", None)
     times, period = given.pop("times", None), given.pop("period", None)

@@ -28,7 +28,6 @@ from xmoments._engine.arrays import (
 from xmoments._groups.groups import Groups, NamedArrays, Unlabelled
 from xmoments._groups.windows import Windows
 from xmoments._labels.inputs import ERROR_BARS, as_given, error_bars, name_of, resolved
-from xmoments._labels.names import dims_named
 from xmoments._stats.refusals import reason_against
 from xmoments._stats.statistics import Statistic
 
@@ -51,9 +50,9 @@ def summarize(plan: Plan) -> tuple[Summary, Given]:
     """Reduce every variable that should be, to its statistics or to its state."""
     obj, grouping, options = plan.obj, plan.cells, plan.options
     require_known_sizes(obj)
-    stats = () if plan.makes_state else plan.statistics
-    request = options.request(plan.family, stats)
-    reduced, required = _dims_to_reduce(obj, grouping, plan.dim, options)
+    request = plan.request
+    stats = request.statistics
+    reduced, required = plan.dims_to_reduce()
     companions = {
         role: resolved(role, array, obj, reduced) for role, array in options.inputs.items()
     }
@@ -93,27 +92,6 @@ def summarize(plan: Plan) -> tuple[Summary, Given]:
         return _of_estimates(summary, results, passed, grouping), given
     grid = grid_variables(obj, chosen.values(), summary.data)
     return _of_states(summary, results, grid, grouping), given
-
-
-def _dims_to_reduce(
-    obj: Either, grouping: Grouping, dim: Any, options: Options
-) -> tuple[Names, Names]:
-    """Return the dimensions to reduce, and those of them that a variable must have."""
-    if dim is None and not grouping.dims and "other" in options.inputs:
-        other = resolved("other", options.inputs["other"], obj, tuple(obj.dims))
-        if not (shared := tuple(name for name in obj.dims if name in other.dims)):
-            raise ValueError(f"other shares no dimension with the data, on {listed(obj.dims)}")
-        return shared, shared
-    if dim is ... or (dim is None and not grouping.dims):
-        return tuple(obj.dims), grouping.dims
-    named = grouping.dims if dim is None else dims_named(obj, dim)
-    if grouping.exhaustive and (left_out := [d for d in grouping.dims if d not in named]):
-        raise ValueError(
-            f"dim must include {listed(left_out)}, along which the groups are formed; "
-            f"got {listed(named)}"
-        )
-    dims = tuple(dict.fromkeys(grouping.dims + named))
-    return dims, dims
 
 
 def _variables(

@@ -80,9 +80,11 @@ def _statistic(
     dims, data = estimates.dims[1:], estimates.data[row, ...]
     if statistic.original is COUNT:
         data = data.astype(np.int64)
-    attrs, encoding = {}, {}
+    attrs, encoding, partners = {}, {}, origin.partners
+    if statistic.is_ordered:
+        partners = partners._replace(other_units=estimates.encoding.get("time_units"))
     if keep_attrs:
-        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic, origin.partners)
+        attrs = attributes.of_statistic(origin.attrs, origin.name, statistic, partners)
         attrs |= estimates.attrs
         old = attrs.pop("cell_methods", None)
         names = {dim: str(dim) if dim in dims else name for dim, name in origin.over.items()}
@@ -93,5 +95,5 @@ def _statistic(
                 attributes.methods_over_years(old, statistic, names, is_yearly)
                 for is_yearly in (False, True)
             ]
-    data = attributes.quantity(data, origin.unit, statistic, origin.partners)
+    data = attributes.quantity(data, origin.unit, statistic, partners)
     return xr.Variable(dims, data, attrs, encoding)

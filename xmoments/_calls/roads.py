@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xmoments._calls.plan import Plan
+from xmoments._cf import times
 from xmoments._engine.arrays import Names, elementwise, is_lazy, listed
 from xmoments._engine.checks import TooLargeError
 from xmoments._engine.derived import from_bases
@@ -23,7 +24,7 @@ def results_of(plan: Plan, inputs: NamedArrays, reduced: Names, request: Request
     cells = plan.cells
     if plan.within is not None:
         require_along(plan.within, reduced)
-    if request.jackknife or request.needs_points or plan.period is not None:
+    if request.jackknife or _needs_points(plan, request):
         assert isinstance(cells, Groups)
         return _Call(plan, cells, inputs, reduced, request).results()
     bases = request.only(request.bases_of(request.statistics))
@@ -31,6 +32,11 @@ def results_of(plan: Plan, inputs: NamedArrays, reduced: Names, request: Request
         return from_bases(request, cells.apply(inputs, reduced, bases))
     assert isinstance(cells, Groups)
     return from_bases(request, about_group_means(cells, plan.within, inputs, reduced, bases))
+
+
+def _needs_points(plan: Plan, request: Request) -> bool:
+    is_whole = plan.table or plan.period is not None or plan.options.clip is not None
+    return bool(is_whole or request.needs_points)
 
 
 class _Call:
@@ -42,13 +48,14 @@ class _Call:
         self.plan, self.cells, self.inputs = plan, cells, inputs
         self.reduced, self.request, self.sizes = reduced, request, sizes_of(inputs)
         self.runs = plan.blocks if isinstance(plan.blocks, int) else None
-        self.cuts_by_time = request.jackknife and (request.has_memory or self.runs is not None)
-        self.uses_times = self.cuts_by_time or request.is_ordered or plan.period is not None
+        table = plan.table
+        requests = [own.request for own in table.weightings] if table else [request]
+        self.cuts_by_time = any(own.jackknife and (own.has_memory or self.runs) for own in requests)
+        is_ordered = any(own.is_ordered for own in requests) or bool(table and table.carried)
+        self.uses_times = self.cuts_by_time or is_ordered or plan.period is not None
         self.is_pooled = sum(self.sizes[dim] > 1 for dim in reduced) > 1
         self.is_table = len(reduced) == len(self.sizes) == 1
-        self.needs_points = (
-            request.needs_points or plan.period is not None or plan.within is not None
-        )
+        self.needs_points = _needs_points(plan, request) or plan.within is not None
         self.stamps = self._stamps() if self.uses_times else None
 
     def _stamps(self) -> xr.DataArray | None:
@@ -60,8 +67,12 @@ class _Call:
         return timeline.times_or_labels(plan.obj, dims, reduced, plan.times)
 
     def results(self) -> xr.Variable:
+        # A dimension of bands pools nothing, since each band is taken by itself.
+        bands = self.plan.table and self.plan.table.bands
+        own = bands.dims if bands and len(bands.dims) == 1 < len(self.reduced) else ()
+        is_pooled = sum(self.sizes[dim] > 1 for dim in self.reduced if dim not in own) > 1
         traits = {
-            "pooled": self.is_pooled,
+            "pooled": is_pooled,
             "no times": self.stamps is None,
             "rows": self._has_rows(),
         }
@@ -69,6 +80,7 @@ class _Call:
         result = self._jackknife() if self.request.jackknife else self._of_whole_series({})
         if self.uses_times:
             result.attrs = timeline.order_attrs(self.stamps)
+            result.encoding = {"time_units": timeline.units_of(self.stamps)}
         return result
 
     def _has_rows(self) -> bool:
@@ -146,7 +158,7 @@ class _Call:
         return xr.DataArray(only.compute(), name=stamps.name)
 
     def _of_whole_series(self, parts: NamedArrays) -> xr.Variable:
-        from xmoments._calls.whole_series import Job
+        from xmoments._calls.whole_series import Job, TableJob
         from xmoments._errors.calendar_parts import days_of
         from xmoments._weights.periodic import periods_of_points
 
@@ -154,6 +166,9 @@ class _Call:
         needs_days = self.cuts_by_time and self.runs is None
         if stamps is not None:
             more["times"] = Unlabelled(stamps.dims, timeline.numbers_of(stamps))
+            if stamps.dtype.kind not in "iuf":
+                tick = times.tick_of(timeline.bare(stamps).dtype) / times.DAY
+                more["tick"] = Unlabelled((), np.array(tick))
             if plan.period is not None:
                 dims = tuple(self.sizes)
                 more["periods"] = periods_of_points(plan.obj, self.cells, dims, plan.period, stamps)
@@ -162,11 +177,25 @@ class _Call:
         if plan.within is not None:
             dims = tuple(dims_of(plan.within.results))
             more["groups"] = Unlabelled(dims, joint(plan.within.results, dims))
+        job: Job | TableJob = Job(
+            self.request,
+            plan.options.clip,
+            plan.mix,
+            self.runs,
+            self.is_pooled and "rules" in parts,
+        )
+        if table := plan.table:
+            more |= {f"carried {i}": array for i, array in enumerate(table.carried)}
+            more |= {} if table.bands is None else {"bands": table.bands}
+            jobs = tuple(
+                (Job(own.request, mix=own.mix), own.period is not None) for own in table.weightings
+            )
+            job = TableJob(
+                jobs, Job(self.request, plan.options.clip), table.band_count, len(table.carried)
+            )
         if not any(is_lazy(array.data) for array in self.inputs.values()):
             more = {name: own._replace(data=np.asanyarray(own.data)) for name, own in more.items()}
-        job = Job(self.request, self.runs, self.is_pooled and "rules" in parts, plan.mix)
-        inputs = {**self.inputs, **more}
-        return self.cells.of_whole_cells(job, len(self.request), inputs, self.reduced)
+        return self.cells.of_whole_cells(job, len(job), {**self.inputs, **more}, self.reduced)
 
 
 def _floats(numbers: Array) -> Floats:

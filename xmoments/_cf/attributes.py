@@ -185,6 +185,8 @@ def of_statistic(
         out.pop(key, None)
     if statistic.power is None and statistic.weight_power and weight_units:
         out["units"] = weight_units
+    if statistic.power is None and statistic.other_power and other:
+        out["units"] = other
     if "units" not in attrs or statistic.power is None:
         return out
     units, other = _of_differences(attrs["units"]), _of_differences(other)

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
+from xarray.groupers import UniqueGrouper
 
 import xmoments
 from xmoments._cf.attributes import gathered_axes, product_of
@@ -13,7 +14,8 @@ from xmoments._command.job import Job, stem
 from xmoments._command.opening import AREAS, Opened
 from xmoments._command.outputs import Outputs
 from xmoments._datasets.archives.layouts import links_in
-from xmoments._engine.arrays import is_measurable
+from xmoments._engine.arrays import Either, is_measurable
+from xmoments._groups.groupers import resampler
 from xmoments._labels.timeline import time_columns, times_of
 
 
@@ -22,7 +24,7 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
     data = _prepared(job, opened)
     dims = [*job.dims, *(dim for label in job.labels for dim in _dims_of(label, data))]
     values = _values(job, opened, data, dims, is_saved=outputs.save_state is not None)
-    inputs = _inputs(job, data) | {"stats": outputs.names}
+    inputs = _inputs(job, data, opened) | {"stats": outputs.names}
     values = _anomalies(job, values, dims, inputs) if job.anomalies else values
     cells = _cells(job, data, values, opened.is_table)
 
@@ -40,7 +42,7 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
             outputs.deliver_state(state)
             return
         state.save(outputs.save_state)
-    inputs |= outputs.estimating
+    inputs |= outputs.estimating | {"method": job.method or "linear"}
     if job.has_stderr:
         confidence = 0.95 if job.confidence is None else job.confidence
         result = cells.jackknife(dims, blocks=job.parts, confidence=confidence, **inputs)
@@ -49,6 +51,28 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
     dated = [stem(label, data.variables) for label in job.groupby if label not in data.variables]
     climatology = job.climatology and (dated[0] if dated else True)
     outputs.deliver(result, like=data, climatology=climatology)
+
+
+def features(job: Job, opened: Opened, outputs: Outputs) -> None:
+    """Make the table of features, and deliver it."""
+    data = _prepared(job, opened)
+    dims = [*job.dims, *(dim for label in job.labels for dim in _dims_of(label, data))]
+    values = _values(job, opened, data, dims, is_saved=False)[job.variables[0]]
+    inputs = _inputs(job, data, opened)
+    del inputs["weight_kind"]
+    table = _cells(job, data, values, opened.is_table).features(
+        dims,
+        stats=outputs.names,
+        bands=job.bands and _named(data, job.bands),
+        keep=[
+            opened.of_sources[name] if name in opened.of_sources else _named(data, name)
+            for name in job.keep
+        ],
+        stderr=job.stderr,
+        min_count=outputs.min_count,
+        **inputs,
+    )
+    outputs.deliver(table, like=data)
 
 
 def _dims_of(label: str, data: xr.Dataset) -> tuple[Hashable, ...]:
@@ -159,28 +183,40 @@ def _anomalies(
     return values.wmoments.anomalies(dim, weights=weights, times=inputs.get("times"), **given)
 
 
-def _cells(job: Job, data: xr.Dataset, values: xr.Dataset, is_table: bool) -> Any:
-    if job.groupby:
-        return values.wmoments.groupby(job.groupby, observed=is_table and not job.climatology)
+def _cells(job: Job, data: xr.Dataset, values: Either, is_table: bool) -> Any:
+    labels: dict[str, Any] = {label: UniqueGrouper() for label in job.groupby}
     if job.resample:
         name, _, period = job.resample.rpartition("=")
-        return values.wmoments.resample({name: period})
+        labels[name] = resampler(_number_or_text(period), _number_or_text(job.offset))
+    if labels:
+        return values.wmoments.groupby(labels, observed=is_table and not job.climatology)
     if job.ragged:
         sizes = data[job.ragged]
         return values.wmoments.ragged(sizes if is_table else sizes.drop_vars(job.ragged))
     return values.wmoments
 
 
-def _inputs(job: Job, data: xr.Dataset) -> dict[str, Any]:
+def _number_or_text(text: str | None) -> Any:
+    try:
+        return float(text or "")
+    except ValueError:
+        return text
+
+
+def _inputs(job: Job, data: xr.Dataset, opened: Opened) -> dict[str, Any]:
     factors = [_named(data, name) for name in job.weights]
     factors += [xmoments.cell_weights(data, name) for name in job.cell_weights]
     factors += [data[AREAS]] if job.area_weights else []
     names = {"errors": job.errors, "noise": job.noise, "other": job.other, "times": job.times}
     inputs: dict[str, Any] = {role: _named(data, name) for role, name in names.items() if name}
-    if job.period in job.helpers:
+    if job.period in opened.of_sources:
+        inputs["period"] = opened.of_sources[job.period]
+    elif job.period in job.helpers:
         inputs["period"] = _named(data, job.period)
     elif job.period:
-        inputs["period"] = float(job.period) if job.period[-1].isdigit() else job.period
+        inputs["period"] = _number_or_text(job.period)
+    if job.clip is not None:
+        inputs["clip"] = job.clip
     if job.within:
         inputs["within"] = list(job.within)
     if factors:

@@ -1,4 +1,4 @@
-"""The options of `xmoments describe` that say what to reduce, checked against each other."""
+"""The options of `describe` and `features` that say what to reduce, checked against each other."""
 
 import re
 from collections.abc import Collection, Hashable
@@ -10,43 +10,51 @@ class Job:
     """What to reduce, and how."""
 
     files: tuple[str, ...]
-    companions: tuple[str, ...]
-    group: str | None
-    concat_dim: str | None
-    sel: tuple[str, ...]
-    where: tuple[str, ...]
-    area_weights: bool
-    dims: tuple[str, ...]
-    variables: tuple[str, ...]
-    weights: tuple[str, ...]
-    cell_weights: tuple[str, ...]
-    errors: str | None
-    floor: float | None
-    noise: str | None
-    other: str | None
-    period: str | None
-    times: str | None
-    weight_kind: str
-    missing: tuple[str, ...]
-    groupby: tuple[str, ...]
-    climatology: bool
-    resample: str | None
-    ragged: str | None
-    index: str | None
-    nested: str | None
-    jackknife: bool
-    blocks: str | None
-    confidence: float | None
-    tags: tuple[str, ...]
-    within: tuple[str, ...]
-    anomalies: bool
-    trend: int | None
-    harmonics: int | None
+    companions: tuple[str, ...] = ()
+    group: str | None = None
+    concat_dim: str | None = None
+    sel: tuple[str, ...] = ()
+    where: tuple[str, ...] = ()
+    area_weights: bool = False
+    dims: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
+    weights: tuple[str, ...] = ()
+    cell_weights: tuple[str, ...] = ()
+    errors: str | None = None
+    floor: float | None = None
+    noise: str | None = None
+    other: str | None = None
+    period: str | None = None
+    times: str | None = None
+    weight_kind: str = "reliability"
+    missing: tuple[str, ...] = ()
+    groupby: tuple[str, ...] = ()
+    climatology: bool = False
+    resample: str | None = None
+    ragged: str | None = None
+    index: str | None = None
+    nested: str | None = None
+    jackknife: bool = False
+    blocks: str | None = None
+    confidence: float | None = None
+    tags: tuple[str, ...] = ()
+    within: tuple[str, ...] = ()
+    anomalies: bool = False
+    trend: int | None = None
+    harmonics: int | None = None
+    offset: str | None = None
+    clip: float | None = None
+    method: str | None = None
+    bands: str | None = None
+    keep: tuple[str, ...] = ()
+    stderr: bool = False
 
     def __post_init__(self) -> None:
-        groupings = [name for name in ("groupby", "resample", "ragged") if getattr(self, name)]
-        if len(groupings) > 1:
-            raise ValueError(f"give --{groupings[0]} or --{groupings[1]}, not both")
+        for name in ("groupby", "resample") if self.ragged else ():
+            if getattr(self, name):
+                raise ValueError(f"give --{name} or --ragged, not both")
+        if self.offset is not None and self.resample is None:
+            raise ValueError("--offset moves the periods of --resample, so it needs that")
         if self.climatology and not any("." in label for label in self.groupby):
             raise ValueError(
                 "--climatology needs --groupby time.month, time.season or time.dayofyear"
@@ -78,7 +86,9 @@ class Job:
 
     @property
     def has_stderr(self) -> bool:
-        return self.jackknife or self.blocks is not None or self.confidence is not None
+        return (
+            self.jackknife or self.stderr or self.blocks is not None or self.confidence is not None
+        )
 
     @property
     def parts(self) -> int | str | None:
@@ -88,7 +98,7 @@ class Job:
     @property
     def labels(self) -> list[str]:
         """What the groups are formed from."""
-        return [self.resample.rpartition("=")[0]] if self.resample else list(self.groupby)
+        return [*self.groupby, *([self.resample.rpartition("=")[0]] if self.resample else [])]
 
     @property
     def helpers(self) -> list[str]:
@@ -101,6 +111,8 @@ class Job:
             self.index,
             self.parts,
             self.times,
+            self.bands,
+            *self.keep,
         ]
         if self.period and not self.period[0].isdigit():
             names.append(self.period)

@@ -28,6 +28,11 @@ r1.nc r2.nc r3.nc --concat-dim member --dim member --stats mean,std --output spr
 https://example.org/tas.zarr --dim time --other time --stats slope --jackknife
 detections/ --var mag --groupby oid --groupby band --output stars.parquet
 """
+_FEATURES = """
+ztf/ --var mag --errors magerr --groupby oid --bands band --keep ra --keep dec --output t.fits
+lc.parquet --var mag --ragged row_size --index id --with periods.csv --period period
+stars/ --var flux --groupby file --stats median,mad,eta --stderr
+"""
 _MERGE = """
 2025.nc 2026.nc --output both.nc
 total.nc tonight.nc --save-state total.nc --overwrite
@@ -55,14 +60,35 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     of a Zarr store or Parquet file. Options marked ... may be repeated, and all weights are
     multiplied. With no output, the first rows are printed.
     """
-    if not any(options[name] for name in ("dims", "groupby", "resample", "ragged")):
-        raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
-    job = Job(**{field.name: options.pop(field.name) for field in fields(Job)})
+    job = _job_from(options)
     with Outputs(**options).drafted([*job.files, *job.companions]) as outputs:
         is_ordered = job.has_stderr or job.period or job.anomalies or outputs.is_ordered
         opened = open_files(job, needs_times=bool(is_ordered or outputs.save_state))
         with scheduled(workers, scheduler):
             describing.describe(job, opened, outputs)
+
+
+@cli.command(cls=usage.Subcommand, topics=usage.FEATURES, examples=_FEATURES)
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+def features(workers: int | None, scheduler: str | None, **options: Any) -> None:
+    """Make a catalogue's table of features, with a row for each source, from one read.
+
+    Options marked ... may be repeated. With no output, the first rows are printed.
+    """
+    job = _job_from(options)
+    if len(job.variables) != 1:
+        raise click.UsageError("features describes one variable; name it with one --var")
+    with Outputs(**options).drafted([*job.files, *job.companions]) as outputs:
+        opened = open_files(job, needs_times=True)
+        with scheduled(workers, scheduler):
+            describing.features(job, opened, outputs)
+
+
+def _job_from(options: dict[str, Any]) -> Job:
+    """Take a job's options out of those given."""
+    if not any(options[name] for name in ("dims", "groupby", "resample", "ragged")):
+        raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
+    return Job(**{own.name: options.pop(own.name) for own in fields(Job) if own.name in options})
 
 
 @cli.command(cls=usage.Subcommand, topics=usage.MERGE, examples=_MERGE)

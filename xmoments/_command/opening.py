@@ -1,7 +1,8 @@
 """Opens a job's files, with what it borrows from those of `--with`."""
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import click
@@ -10,6 +11,7 @@ import xarray as xr
 import xmoments
 from xmoments._command.job import Job, stem
 from xmoments._datasets.tables.opening import is_table
+from xmoments._engine.arrays import listed
 from xmoments._labels.timeline import time_columns
 from xmoments._weights.areas import stored_areas
 
@@ -24,6 +26,8 @@ class Opened(NamedTuple):
     #: The dimension or the row sizes whose rows are dropped, where other points are masked.
     rows: str | None
     is_table: bool
+    #: The columns that the tables of `--with` lend, labelled by source.
+    of_sources: Mapping[Any, xr.DataArray] = {}
 
 
 def open_files(job: Job, needs_times: bool) -> Opened:
@@ -31,14 +35,47 @@ def open_files(job: Job, needs_times: bool) -> Opened:
     kinds = {is_table(path): path for path in job.files}
     if len(kinds) > 1:
         raise ValueError(f"{kinds[True]!r} is a table and {kinds[False]!r} is none")
-    for path in filter(is_table, job.companions):
-        raise ValueError(f"--with takes NetCDF or Zarr, and {path!r} is a table")
-    return _table(job, needs_times) if True in kinds else _archive(job)
+    tables = list(filter(is_table, job.companions))
+    of_sources = _of_sources(job, tables)
+    # What is lent is no concern of the job's own files.
+    job = replace(
+        job,
+        companions=tuple(path for path in job.companions if path not in tables),
+        keep=tuple(name for name in job.keep if name not in of_sources),
+        period=None if job.period in of_sources else job.period,
+    )
+    opened = _table(job, needs_times) if True in kinds else _archive(job)
+    return opened._replace(of_sources=of_sources)
+
+
+def _of_sources(job: Job, paths: list[str]) -> dict[Any, xr.DataArray]:
+    """Read the columns of `--period` and `--keep` that tables with a row for each source have."""
+    keys = [*job.groupby, *filter(None, [job.index])]
+    found: dict[Any, xr.DataArray] = {}
+    for path in paths:
+        table = xmoments.open_table(path, labels=keys, missing=job.missing)
+        key = next((name for name in keys if name in table.variables), None)
+        if key is None:
+            raise ValueError(
+                f"--with {path!r} is a table, so it needs the column of --groupby or --index to "
+                f"match its rows by; it has {listed(table.variables)}"
+            )
+        names = [
+            name for name in (job.period, *job.keep) if name in table.variables and name != key
+        ]
+        if not names:
+            raise ValueError(
+                f"the job uses nothing from --with {path!r}; name one of its columns, "
+                f"{listed(table.variables)}, in --period or --keep"
+            )
+        table = table.reset_coords()[[key, *names]].compute().set_coords(key).swap_dims(row=key)
+        found |= {name: table[name] for name in names}
+    return found
 
 
 def _table(job: Job, needs_times: bool) -> Opened:
     for_arrays = {
-        "--with": job.companions,
+        "--with of such a file": job.companions,
         "--concat-dim": job.concat_dim,
         "--group": job.group,
         "--area-weights": job.area_weights,
@@ -71,7 +108,7 @@ def _columns(job: Job, variables: Sequence[Any], names: list[str]) -> xr.Dataset
     data = xmoments.open_table(
         job.files,
         columns=[name for name in (*variables, *names) if name != "row_size"],
-        labels=[*job.groupby, *job.within, *filter(None, [job.index, job.blocks])],
+        labels=[*job.groupby, *job.within, *filter(None, [job.index, job.blocks, job.bands])],
         nested=job.nested,
         explode=bool(job.labels),
         missing=job.missing,

@@ -20,15 +20,15 @@ from xmoments._stats.statistics import NAMED
 
 @dataclass(frozen=True)
 class Outputs:
-    """The options that both subcommands share."""
+    """The options that the subcommands share."""
 
     stats: str | None
-    biased: bool
-    independent: bool
     min_count: int | None
     output: Path | None
-    save_state: Path | None
     overwrite: bool
+    biased: bool = False
+    independent: bool = False
+    save_state: Path | None = None
 
     @property
     def names(self) -> list[str] | None:

@@ -58,4 +58,4 @@ def _label(label: object) -> str:
 
 
 def _number(value: Any) -> str:
-    return str(value) if isinstance(value, np.integer) else f"{value:.7g}"
+    return f"{value:.7g}" if isinstance(value, float | np.floating) else _label(value)

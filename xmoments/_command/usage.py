@@ -24,15 +24,13 @@ def _flag(flag: str, text: str) -> click.Option:
 
 OUTPUT = {
     "Results": [
-        _one(
-            "--stats",
-            "A,B",
-            f"Any of {', '.join(STATISTICS)}, q97.5.  [default: the usual moments]",
-        ),
+        _one("--stats", "A,B", f"Any of {', '.join(STATISTICS)}, q97.5, beyond2std."),
         _flag("--biased", "Don't correct for sample size."),
         _flag("--independent", "For errors and tests: neighbours aren't alike."),
         _one("--min-count", "N", "Fewer points give NaN.", type=click.IntRange(0)),
-        _one("--output", "FILE", "Write .nc, .zarr, .parquet or .csv.", type=PATH),
+        _one(
+            "--output", "FILE", "Write .nc, .zarr, .parquet, .csv, .fits, .vot or .ecsv.", type=PATH
+        ),
         _one("--save-state", "FILE", "Write a state, to merge later.", type=PATH),
         _flag("--overwrite", "Replace outputs that exist."),
     ]
@@ -51,10 +49,12 @@ DESCRIBE = {
         _many("--sel", "COORD=FROM..TO", "Only these labels, or one: time=1991..2020, lev=500."),
         _many("--where", "'NAME<VALUE'", "Only points for which this holds."),
         _many("--missing", "VALUE", "A stored value that is missing."),
+        _one("--clip", "SIGMAS", "First leave out each cell's outliers.", type=float),
+        _one("--method", "NAME", "That of quantiles, such as hazen.  [default: linear]"),
         _one("--other", "NAME", "A second variable, such as time for a trend."),
     ],
     "Files": [
-        _many("--with companions", "FILE", "Take weights, masks or labels from here too."),
+        _many("--with companions", "FILE", "Take weights, masks, labels or periods from here too."),
         _one("--concat-dim", "NAME", "The files are an ensemble's members, along this."),
         _one("--group", "PATH", "Read this group of a NetCDF 4 file or Zarr store."),
         _one("--nested", "NAME", "The struct of lists to read from a table."),
@@ -78,7 +78,8 @@ DESCRIBE = {
     "Groups": [
         _many("--groupby", "LABELS", "A variable, or such as time.month."),
         _flag("--climatology", "Write months, seasons or days along a CF time axis."),
-        _one("--resample", "TIME=FREQ", "Periods, such as time=YS."),
+        _one("--resample", "TIME=FREQ", "Periods, such as time=YS or mjd=1."),
+        _one("--offset", "X", "Where they begin, such as 0.5 or 12h."),
         _one("--ragged", "NAME", "Rows of these sizes; row_size for a table of lists."),
         _one("--index", "NAME", "Label the rows by this column."),
     ],
@@ -101,6 +102,23 @@ DESCRIBE = {
         _one("--workers", "N", "Use N local processes.", type=click.IntRange(1)),
         _one("--scheduler", "ADDRESS", "Use a running Dask cluster."),
     ],
+}
+
+_OF_FEATURES = """--dim --var --sel --where --missing --clip --with --group --nested --errors
+--floor --period --times --groupby --resample --offset --ragged --index --min-count --output
+--overwrite --workers --scheduler"""
+FEATURES = {
+    "The table": [
+        _one("--stats", "A,B", "Those of describe, or with weighted_, intrinsic_ or phase_."),
+        _one("--bands", "NAME", "Give each feature for each of these labels."),
+        _many("--keep", "NAME", "Carry this column along."),
+        _flag("--stderr", "Add standard errors."),
+    ],
+    **{
+        topic: shared
+        for topic, options in DESCRIBE.items()
+        if (shared := [option for option in options if option.opts[0] in _OF_FEATURES.split()])
+    },
 }
 
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from xmoments._engine.series import Parts, Series
+from xmoments._engine.series import Parts, Series, taken
 from xmoments._kernels.each_series import Lined, lined_up, of_curves, of_sorted
 from xmoments._kernels.estimate import finished
 from xmoments._stats import lmoments, ranks
 from xmoments._stats.arithmetic import Array, Floats, Inputs
+from xmoments._stats.ordered import Curve
 from xmoments._stats.request import Request
 from xmoments._stats.statistics import SIZE, VAR, Statistic
 
@@ -87,10 +88,11 @@ class Sample:
     @cached_property
     def timed(self) -> "Sample":
         """The sample without the points that have no time."""
-        if "times" not in self.series.inputs:
+        times = self.series.inputs.get("times")
+        if times is None or not np.isnan(times[:, -1]).any():  # those come last
             return self
-        lacks_time = np.isnan(self.series.inputs["times"])
-        if not (lacks_time.any() and (lacks_time & (self.weights > 0)).any()):
+        lacks_time = np.isnan(times)
+        if not (lacks_time & (self.weights > 0)).any():
             return self
         return Sample(self.request, self.series.only(~lacks_time))
 
@@ -112,7 +114,9 @@ class Sample:
     def sorted(self) -> Lined:
         series, request = self.series, self.request
         are_equal = self._given_weights.size == 1 and request.family.inputs[2:] == ()
-        if are_equal and not (request.frequency or request.jackknife or series.of_values):
+        if are_equal and not (
+            request.frequency or request.jackknife or "sorted" in series.of_values
+        ):
             # No point's step is needed, and float32 sorts as it is.
             values = np.array(series.inputs["values"], order="C")
             values.sort()
@@ -128,7 +132,11 @@ class Sample:
         codes = (
             np.arange(self.series.shape[1])[None] if parts is None else parts.by_step(self.series)
         )
-        settings = self.kind, self.request.frequency and parts is None
+        settings = (
+            self.kind,
+            self.request.frequency and parts is None,
+            *ranks.METHODS[self.request.method],
+        )
         return of_sorted(function, self.sorted, self.size, codes, settings, given, count)
 
     def by_value(self, function: Callable[..., None], given: float = 0.0) -> Floats:
@@ -144,18 +152,52 @@ class Sample:
         """λ2, λ3 and λ4."""
         return self.of_sorted(lmoments.lmoments, np.zeros((1, 0)), 3)
 
+    def clipped(self, sigmas: float) -> Series:
+        """Return the series without their outliers, whatever those weigh."""
+        series, everything = self.series, np.ones(len(self.series.lengths))
+        lined, settings = lined_up(*series.by_value(), self.weights, False), (0, False, 1.0, 1.0)
+        given = np.array([[sigmas]], float)
+        limits = of_sorted(
+            ranks.clipping_limits, lined, everything, lined.steps, settings, given, 2
+        )
+        values = series.inputs["values"]
+        return series.only(~((values < limits[0, :, None]) | (values > limits[1, :, None])))
+
     # By step.
 
     @cached_property
-    def _curves(self) -> tuple[Lined, Floats]:
-        (variance,) = self.statistics([VAR], unbiased=True)
+    def _in_steps(self) -> Lined | None:
+        """The points that are used, in their own order, unless all are."""
+        if (self.state.count == self.series.shape[1]).all():
+            return None
         steps = np.arange(self.series.shape[1])[None]
-        lined = lined_up(self.deviations, steps, self.weights, keeps_scale=False)
-        return lined._replace(counts=lined.counts * self.is_valid), variance
+        return lined_up(self.series.inputs["values"], steps, self.weights, keeps_scale=False)
+
+    def _column(self, name: str) -> Array:
+        """Return the values, or another array of `ordered.Curve`."""
+        series, lined = self.series, self._in_steps
+        if name == "values":
+            return series.inputs[name] if lined is None else lined.values
+        if name == "weights":
+            return self.weights / self.weights[:, :1] if lined is None else lined.weights
+        if name == "errors":
+            column, floor = series.along_steps(name), series.inputs["floor"]
+            column = np.sqrt(np.square(column, dtype=float) + floor) if floor.any() else column
+        elif "times" in series.inputs:
+            column = series.along_steps(name)
+            column = column * series.inputs["tick"] if "tick" in series.inputs else column
+        else:
+            column = np.arange(series.shape[1])[None]
+        return column if lined is None else taken(column, lined.steps)
 
     def in_any_order(self, function: Callable[..., float], given: float = 0.0) -> Floats:
-        """Return what a function of `_stats.ordered` gives."""
-        return of_curves(function, *self._curves, given)
+        """Return what a function of `_stats.ordered` gives. Only what it names is made ready."""
+        named, nothing = function.__code__.co_names, np.empty((1, 0))
+        columns = [self._column("values")]
+        columns += [self._column(name) if name in named else nothing for name in Curve._fields[1:4]]
+        (variance,) = self.statistics([VAR], unbiased=True)
+        moments = np.array([self.state.pivot, self.state.offset, variance])
+        return of_curves(function, columns, self.state.count * self.is_valid, moments, given)
 
     def in_time(self, function: Callable[..., float], given: float = 0.0) -> Floats:
         """Do so for the points that have a time. The series must have been sorted by it."""

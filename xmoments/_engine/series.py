@@ -81,13 +81,24 @@ class Series:
         """Tell which steps aren't padding."""
         return np.arange(self.shape[1]) < self.lengths[:, None]
 
-    def sorted_by(self, name: str) -> "Series":
-        """Return each series in the order of an input of floats. Ties stay, and NaN comes last."""
-        keys = self.inputs[name]
-        if ((keys[:, 1:] >= keys[:, :-1]) | np.isnan(keys[:, 1:])).all():
+    def without(self, *names: str) -> "Series":
+        return replace(
+            self, inputs={key: own for key, own in self.inputs.items() if key not in names}
+        )
+
+    def in_time_order(self) -> "Series":
+        """Return each series sorted by its times, if it has any. Ties stay, and NaN comes last."""
+        if "times" not in self.inputs or "in order" in self.of_values:
             return self
-        order = sorted_rows(keys)[1]
-        return self.with_inputs(**{key: taken(own, order) for key, own in self.inputs.items()})
+        series, times = self, self.inputs["times"]
+        rises = times[:, 1:] >= times[:, :-1]
+        if not (rises.all() or (rises | np.isnan(times[:, 1:])).all()):
+            order = sorted_rows(times)[1]
+            series = self.with_inputs(
+                **{key: taken(own, order) for key, own in self.inputs.items()}
+            )
+        series.of_values["in order"] = True
+        return series
 
     def by_value(self) -> tuple[Floats, Integers]:
         """Return each series' values sorted, and the steps that they came from."""

@@ -12,7 +12,7 @@ from xmoments._stats import intervals
 from xmoments._stats.arithmetic import Floats, State
 from xmoments._stats.error_bars import NOISE, noise_level, scatter_of_variance
 from xmoments._stats.intervals import Estimate, Scale, Tails
-from xmoments._stats.request import Request, has_tails
+from xmoments._stats.request import Request, reads_tails
 from xmoments._stats.shares import Share
 from xmoments._stats.statistics import KURTOSIS, MEAN, SIZE, STD, VAR, Statistic
 
@@ -60,20 +60,17 @@ def error_rows(
             for row, change in _corrections(statistics, list(errors)).items():
                 errors[row] = np.hypot(errors[row][0], correction * change), errors[row][1]
         tails = Tails()
-        if request.has_memory or has_tails(request.statistics):
+        if reads_tails(request.statistics, request.has_memory):
             of_mean = (
                 errors[MEAN]
                 if of_distances is None
                 else _error_of(request, MEAN, {MEAN: of_distances})
             )
             tails = _tails(request, statistics, state, of_mean[0])
-
-        if request.has_memory and NOISE not in request.family.parts:
-            (variance,) = statistics([VAR])
-            if VAR in errors:
-                errors[VAR] = thin.of_variance(*errors[VAR], variance, tails)
-            if of_distances is None:
-                errors[MEAN] = thin.of_mean(*errors[MEAN], variance, tails)
+            if request.has_memory:
+                errors |= thin.doubted(
+                    request, errors, statistics([VAR])[0], tails, of_distances is None
+                )
 
         rows = {"dof": without[MEAN].shares.dof, **tails._asdict()}
         for row in request.statistics:

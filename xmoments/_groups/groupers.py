@@ -5,6 +5,7 @@ import datetime
 import math
 from collections.abc import Hashable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ from xmoments._engine.arrays import (
 from xmoments._engine.checks import unbroadcast
 from xmoments._engine.factors import Runs
 from xmoments._groups.groups import GroupDim, Groups, Unlabelled
+from xmoments._groups.lengths import Lengths
 from xmoments._groups.numbering import SAMPLE, distinct, in_intervals
 from xmoments._groups.observed import combinations
 from xmoments._groups.seasons import season_edges, seasons_of
@@ -63,6 +65,23 @@ def requests(group: Any, groupers: Mapping[Any, Grouper]) -> list[tuple[Any, Gro
     if group is not None and not isinstance(group, Mapping):
         return [(group, UniqueGrouper())]
     return list((group or groupers).items())
+
+
+def resampler(
+    freq: Any, offset: Any = None, closed: Any = None, label: Any = None, origin: Any = "start_day"
+) -> Any:
+    """Return the grouper for the arguments of `resample`."""
+    if not isinstance(freq, Real) or isinstance(freq, bool | np.timedelta64):
+        return (
+            freq
+            if isinstance(freq, Resampler)
+            else TimeResampler(freq, closed, label, origin, offset)
+        )
+    if {closed, label} - {None, "left"} or origin != "start_day":
+        raise ValueError(
+            "periods of numbers hold their starts and are labelled by them; use offset"
+        )
+    return Lengths(freq, 0 if offset is None else offset)
 
 
 def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = False) -> Groups:
@@ -102,7 +121,7 @@ def is_lazy_object(obj: Either) -> bool:
 
 
 def _works_by_chunk(grouper: Grouper) -> bool:
-    return _is_unique(grouper) or type(grouper) in (BinGrouper, TimeResampler)
+    return _is_unique(grouper) or type(grouper) in (BinGrouper, TimeResampler, Lengths)
 
 
 def _is_unique(grouper: Grouper) -> bool:
@@ -197,7 +216,7 @@ def _sorted_ids(labels: xr.DataArray, grouper: Grouper) -> _Numbered | None:
 
 
 def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
-    if not isinstance(grouper, Grouper):
+    if not isinstance(grouper, Grouper | Lengths):
         raise TypeError(f"{labels.name!r} needs a Grouper from xarray.groupers, not {grouper!r}")
     name, edges, data = labels.name, None, data_of(labels)
     if labels.ndim > 1 and isinstance(data, np.ndarray):
@@ -207,6 +226,13 @@ def _number(labels: xr.DataArray, grouper: Grouper) -> _Numbered:
             f"{name}_bins",
             in_intervals(data, partial(_bins, grouper, data.size)),
         )
+    elif isinstance(grouper, Lengths):
+        if labels.dtype.kind not in "iuf":
+            raise TypeError(
+                f"the period is a number, but {name!r} holds {contents(labels)}; for dates, give "
+                "one such as '1D'"
+            )
+        codes, index = in_intervals(data, partial(_by_length, grouper, data.size))
     elif isinstance(grouper, Resampler):
         if not is_time(labels.dtype) and labels.size:
             raise TypeError(
@@ -265,6 +291,22 @@ def _bins(grouper: BinGrouper, size: int, flat: Any) -> tuple[Array, pd.Index]:
     if isinstance(bins, pd.IntervalIndex) and grouper.labels is not None:
         return cut.codes, pd.Index(grouper.labels)
     return cut.codes, cut.categories
+
+
+def _by_length(lengths: Lengths, size: int, flat: Any) -> tuple[Array, pd.Index]:
+    flat = np.asarray(flat, float) if flat.dtype == object else np.asarray(flat)
+    if np.isinf(flat).any():
+        raise ValueError("an infinite number lies in no period; mask it")
+    if not (is_known := ~np.isnan(flat)).any():
+        return np.full(len(flat), -1, np.int32), pd.Index([], float)
+    low, high = float(np.nanmin(flat)), float(np.nanmax(flat))
+    _require_few(lengths.steps_to(high) - lengths.steps_to(low), size, "periods")
+    edges = lengths.edges(low, high)
+    places = np.searchsorted(edges, _on_edges(flat, edges) if flat.dtype == "f4" else flat, "right")
+    first, last = places[is_known].min(), places[is_known].max()
+    return np.where(is_known, places - first, -1).astype(np.int32), pd.Index(
+        edges[first - 1 : last]
+    )
 
 
 def _on_edges(labels: Array, bins: Any) -> Array:

@@ -5,7 +5,7 @@ An array with one row stands for all of them.
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Lined(NamedTuple):
 def lined_up(values: Array, steps: Array, weights: Array, keeps_scale: bool) -> Lined:
     """Drop the points without weight, given the values in the order of these steps."""
     x, w, upto = np.empty((3, *values.shape))
-    lined = Lined(x, w, upto, np.empty(values.shape, np.int64), np.empty(len(values), np.int64))
+    lined = Lined(x, w, upto, np.zeros(values.shape, np.int64), np.empty(len(values), np.int64))
     weights = frozen_rows(np.broadcast_to(weights, (len(weights), values.shape[1])), np.float64)
     values, steps = frozen_rows(values, np.float64), frozen_rows(steps, np.int64)
     _line_up(values, weights, steps, keeps_scale, *lined)
@@ -44,13 +44,13 @@ def of_sorted(
     lined: Lined,
     sizes: Floats,
     parts: Integers,
-    settings: tuple[int, bool],
+    settings: tuple[int, bool, float, float],
     given: Floats,
     count: int,
 ) -> Floats:
     """Return the `count` numbers that a function writes for each series whose size isn't NaN.
 
-    `settings` are the fields `kind` and `is_one_at_a_time` of `Sorted`.
+    `settings` are the fields `kind`, `is_one_at_a_time`, `alpha` and `beta` of `Sorted`.
     """
     out = np.full((len(sizes), count), np.nan)
     room = np.empty((4, lined.values.shape[1])), np.empty((count, 8))
@@ -62,13 +62,20 @@ def of_sorted(
 
 
 def of_curves(
-    function: Callable[..., float], lined: Lined, variances: Floats, given: float
+    function: Callable[..., float],
+    columns: Sequence[Array],
+    counts: Array,
+    moments: Floats,
+    given: float,
 ) -> Floats:
-    """Return what a function gives for each series. The values are deviations from its mean."""
-    out = np.full(len(variances), np.nan)
-    arrays = (frozen_rows(array, np.float64) for array in lined[:2])
-    counts = frozen(lined.counts, np.int64)
-    _over_curves(function)(*arrays, counts, frozen(variances, np.float64), float(given), out)
+    """Return what a function gives for each series.
+
+    The columns are the values and the other arrays of `Curve`. The rows of `moments` are the
+    pivots, the offsets and the variances.
+    """
+    out, room = np.full(len(counts), np.nan), np.empty(columns[0].shape[1])
+    arrays = tuple(frozen_rows(array, np.float64) for array in (*columns, moments))
+    _over_curves(function)(arrays, frozen(counts, np.int64), float(given), room, out)
     return out
 
 
@@ -105,11 +112,8 @@ def _each_sorted(
     room: Any,
     out: Floats,
 ) -> None:
-    (values, weights, upto, given), (steps, parts), (kind, is_one_at_a_time) = (
-        floats,
-        integers,
-        settings,
-    )
+    (values, weights, upto, given), (steps, parts) = floats, integers
+    kind, is_one_at_a_time, alpha, beta = settings
     for row in range(len(counts)):
         n = counts[row]
         if n and sizes[row] >= 1:
@@ -119,6 +123,8 @@ def _each_sorted(
                 upto[_row(upto, row)][:n],
                 sizes[row],
                 kind,
+                alpha,
+                beta,
                 steps[_row(steps, row)],
                 parts[_row(parts, row)],
                 is_one_at_a_time,
@@ -128,18 +134,20 @@ def _each_sorted(
             _of_one(series, given[_row(given, row)], out[row])
 
 
-def _each_curve(
-    deviations: Floats,
-    weights: Floats,
-    counts: Integers,
-    variances: Floats,
-    given: float,
-    out: Floats,
-) -> None:
+def _each_curve(arrays: Any, counts: Integers, given: float, room: Floats, out: Floats) -> None:
+    values, weights, times, errors, moments = arrays
     for row in range(len(counts)):
-        n = counts[row]
+        n, pivot, offset = counts[row], moments[0, row], moments[1, row]
+        for i in range(n):
+            room[i] = (values[row, i] - pivot) - offset
         if n:
-            curve = Curve(deviations[row][:n], weights[_row(weights, row)][:n], variances[row])
+            curve = Curve(
+                room[:n],
+                weights[_row(weights, row)][:n],
+                times[_row(times, row)][:n],
+                errors[_row(errors, row)][:n],
+                moments[2, row],
+            )
             out[row] = _of_one(curve, given)
 
 

@@ -8,12 +8,12 @@ from xmoments._kernels.codegen.compiler import kernel
 from xmoments._kernels.codegen.lanes import WIDTH, spread, where
 from xmoments._kernels.codegen.memory import moved, read_points, stepped, store_record, with_layout
 from xmoments._kernels.layout import strided
-from xmoments._stats.arithmetic import Floats
+from xmoments._stats.arithmetic import Array, Floats
 
 _FLOAT64 = ((8,),) * 3
 
 
-def spread_of(values: Floats, roots: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
+def spread_of(values: Floats, roots: Array, shares: Array) -> tuple[Floats, Floats, Floats]:
     """Sum over the parts of arrays that are (part, cell), skipping those whose root is zero.
 
     With d a value's distance from the mean that the squares of the roots weigh, and e = root d,

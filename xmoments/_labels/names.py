@@ -14,15 +14,23 @@ from xmoments._files.dates import unapplied_rule
 _DATE_PARTS = "year season quarter month day dayofyear dayofweek hour minute second date"
 
 
-def suggestion(name: object, known: Iterable[Hashable]) -> str:
-    """Return the names that are near one that isn't known, and some that there are."""
-    names = list(known)
+def _near(name: object, names: list[Hashable]) -> str:
     lower = [str(other).lower() for other in names]
     close = dict.fromkeys(difflib.get_close_matches(str(name).lower(), lower, cutoff=0.5))
     near = [other for match in close for other in names if str(other).lower() == match]
-    if not near:
-        return f"there are {listed(names)}"
-    return f"did you mean {' or '.join(map(repr, near))}? There are {listed(names)}"
+    return f"did you mean {' or '.join(map(repr, near))}?" if near else ""
+
+
+def suggestion(name: object, known: Iterable[Hashable]) -> str:
+    """Return the end of a message about a name that isn't known."""
+    names = list(known)
+    near = _near(name, names)
+    return f"{near} There are {listed(names)}" if near else f"there are {listed(names)}"
+
+
+def nearest(name: object, statistics: Iterable[Hashable]) -> str:
+    """Do so for a statistic, of which there are too many to list."""
+    return _near(name, list(statistics)) or "xmoments.STATISTICS lists them"
 
 
 def require_known(name: Hashable, known: Collection[Hashable], what: str) -> None:

@@ -178,3 +178,13 @@ def sort_keys(times: Array) -> Array:
     last = np.inf if numbers.dtype.kind == "f" else np.iinfo(np.int64).max
     known = are_known(numbers)
     return numbers if known.all() else np.where(known, numbers, last)
+
+
+def units_of(stamps: xr.DataArray | None) -> str | None:
+    """Return the units of the differences of some times, if known. Dates count in days."""
+    if stamps is None:
+        return None
+    if stamps.dtype.kind not in "iuf":
+        return "d"
+    units = str(stamps.attrs.get("units", "")).partition(" since ")[0]
+    return units or ("d" if counts_days(stamps.name) else None)

@@ -173,7 +173,7 @@ class MomentState(Displayed, Generic[Labelled]):
         return self._one("effective_size", options)
 
     def describe(
-        self, *, stats: Iterable[str] | None = None, **options: Unpack[EstimateKeywords]
+        self, *, stats: Iterable[Any] | None = None, **options: Unpack[EstimateKeywords]
     ) -> xr.Dataset:
         """Return several statistics, as :meth:`WeightedMoments.describe` does."""
         chosen, within = self._options(options), options.get("within")
@@ -183,7 +183,7 @@ class MomentState(Displayed, Generic[Labelled]):
         self,
         dim: Dims = None,
         *,
-        stats: Iterable[str] | None = None,
+        stats: Iterable[Any] | None = None,
         confidence: float | None = 0.95,
         **options: Unpack[EstimateKeywords],
     ) -> xr.Dataset:

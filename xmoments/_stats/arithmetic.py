@@ -105,7 +105,7 @@ def rough_inverse(x: float) -> float:
 
 # The formulas of the statistics also run on arrays, where that saves compiling them.
 where.register(np.ndarray, np.where)  # type: ignore[arg-type]
-sqrt.register(np.ndarray, np.sqrt)
+sqrt.register(np.ndarray | np.float64, np.sqrt)
 
 
 def is_not(condition: bool) -> bool:

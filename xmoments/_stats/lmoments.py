@@ -9,7 +9,7 @@ import math
 from typing import TypeAlias
 
 from xmoments._stats.arithmetic import Floats
-from xmoments._stats.ranks import DISTINCT, REPEATS, Sorted, removed
+from xmoments._stats.ranks import DISTINCT, REPEATS, Sorted, part_of, removed
 
 #: e_0 to e_4 of some points.
 Sets: TypeAlias = tuple[float, float, float, float, float]
@@ -119,7 +119,7 @@ def without_each_part(s: Sorted, _: Floats, out: Floats) -> None:
     for i in range(n - 1, -1, -1):
         above = _joined(above, _sets_of(s.weights[i], s.kind))
         s.room[0, i], s.room[1, i], s.room[2, i] = above[1:4]
-        row = rows[s.parts[s.steps[i]]]
+        row = rows[part_of(s, i)]
         _store(_joined(_loaded(row, 4), _inverse(_sets_of(removed(s, i), s.kind))), row, 4)
 
     below, zeros = _NONE, (0.0, 0.0, 0.0, 0.0, 0.0)
@@ -133,7 +133,7 @@ def without_each_part(s: Sorted, _: Floats, out: Floats) -> None:
             _plus(g[3], gap * s.room[2, i], below),
         )
         below = _joined(below, _sets_of(s.weights[i], s.kind))
-        part, gone = s.parts[s.steps[i]], _sets_of(removed(s, i), s.kind)
+        part, gone = part_of(s, i), _sets_of(removed(s, i), s.kind)
         under, over = _loaded(rows[part], 0), _loaded(rows[part], 4)
         before = _sums_without(g, under, over)
         under, over = _joined(under, _inverse(gone)), _joined(over, gone)
@@ -158,5 +158,5 @@ def without_each_part(s: Sorted, _: Floats, out: Floats) -> None:
 def _without(s: Sorted, part: int) -> Three:
     weights = s.room[3]
     for i in range(len(s.values)):
-        weights[i] = s.weights[i] - (removed(s, i) if s.parts[s.steps[i]] == part else 0.0)
+        weights[i] = s.weights[i] - (removed(s, i) if part_of(s, i) == part else 0.0)
     return _of_points(s.values, weights, s.kind)

@@ -87,6 +87,18 @@ CLASHES = (
     *_refused(
         "noise can't be taken out of a pair of variables; give noise or other", "noise + other"
     ),
+    *_refused(
+        "clipping makes errors too small, so clip goes with no jackknife; a median or L-moments "
+        "have errors, and barely mind wild points",
+        "clip + jackknife",
+    ),
+    *_refused(
+        "clip needs all of a cell's points, one by one, so it goes with neither windows, states "
+        "nor frequency weights",
+        "clip + windows",
+        "clip + state",
+        "clip + frequency",
+    ),
 )
 
 _UNMERGED = "needs all of a cell's points, and doesn't merge as moments do, but"
@@ -112,7 +124,7 @@ WHEN_WITHIN = _refused(
     "within",
 )
 UNLESS_PAIRED = _refused("needs a second variable; pass other=, to state too", "no other")
-UNLESS_ERRORS = _refused("needs error bars; pass errors=", "no errors")
+UNLESS_ERRORS = _refused("needs errors=, and reliability weights", "no errors", "frequency")
 UNLESS_ERRORS_ALONE = (
     *_refused(
         "needs errors= for one variable, with reliability weights and neither weights= nor noise=",
@@ -132,6 +144,7 @@ UNLESS_TESTABLE = (
         "noise",
     ),
     *_refused("is a test, of which a jackknife gives no error; get it from describe", "jackknife"),
+    *_refused("would fail Gaussian data too, once clip has cut its tails off", "clip"),
     *WHEN_WITHIN,
     *_refused(
         "allows for the correlation of neighbours, but the points of windows, states, phases and "

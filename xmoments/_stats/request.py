@@ -12,7 +12,7 @@ from xmoments._stats import formulas
 from xmoments._stats.arithmetic import Floats, Pivots, Results, State, Sums, is_finite, where
 from xmoments._stats.error_bars import NOISE, stands_out
 from xmoments._stats.family import Family
-from xmoments._stats.statistics import COUNT, ROWS, SIZE, VAR, WEIGHT, Statistic
+from xmoments._stats.statistics import COUNT, MEAN, ROWS, SIZE, VAR, WEIGHT, Statistic
 
 #: These only describe rows, which the jackknife computes.
 _DOF = replace(COUNT, name="dof", title="degrees of freedom")
@@ -93,6 +93,8 @@ class Request:
     unbiased: bool = True
     frequency: bool = False
     min_count: int = 0
+    #: That of quantiles.
+    method: str = "linear"
     #: Whether neighbours may be alike. A jackknife's parts are then our choice, and follow each
     #: other. Otherwise they are independent.
     has_memory: bool = False
@@ -174,6 +176,11 @@ class Request:
         row = WEIGHT if self.frequency and row.original is SIZE else row.original
         corrected = self.unbiased and row.unbiased is not None
         return Estimator(self.family.of_states, row, corrected, corrected and self.frequency)
+
+
+def reads_tails(rows: tuple[Statistic, ...], has_memory: bool) -> bool:
+    """Tell whether a jackknife needs the kurtosis: for intervals, or to judge the mean's error."""
+    return any(row.original is MEAN and has_memory for row in rows) or has_tails(rows)
 
 
 def has_tails(rows: Iterable[Statistic]) -> bool:

@@ -9,8 +9,22 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from xmoments._stats.arithmetic import Floats
-from xmoments._stats.ranks import REPEATS, Sorted, at_level, list_distances, mean_over, removed
+from xmoments._stats.ranks import (
+    REPEATS,
+    Sorted,
+    at_level,
+    distance_over,
+    first_beyond,
+    list_distances,
+    mean_over,
+    part_of,
+    removed,
+    stretch_of,
+    weight_before,
+)
 
 #: Distances that differ by less, for their size, are tied.
 _ROUNDING = 1e-9
@@ -33,31 +47,36 @@ def _side(x: float, value: float, slack: float) -> float:
 
 
 def _write_pulls(s: Sorted, sides: Floats, out: Floats) -> None:
-    n = len(s.values)
-    per_total, mean, variance = 1 / s.upto[n - 1], 0.0, 0.0
+    n, mean = len(s.values), 0.0
     for i in range(n):
         mean += s.weights[i] * (sides[i] - sides[0])
-    mean = sides[0] + mean * per_total
-    for i in range(2, len(out)):
-        out[i] = 0.0
+    mean = sides[0] + mean / s.upto[n - 1]
+    _clear(out)
     for i in range(n):
-        variance += s.weights[i] * (sides[i] - mean) ** 2
-        out[2 + s.parts[s.steps[i]]] += removed(s, i) * (sides[i] - mean) * per_total
-    out[0] = variance * per_total
+        _add_pull(s, i, (sides[i] - mean) / s.upto[n - 1], out)
+
+
+def _clear(out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
+
+
+def _add_pull(s: Sorted, i: int, pull: float, out: Floats) -> None:
+    out[2 + part_of(s, i)] += removed(s, i) * pull
+
+
+def _ties_at(x: Floats, value: float, slack: float) -> tuple[int, int]:
+    """Return where the entries with a value begin and end."""
+    first, stop = (
+        first_beyond(x, np.nextafter(value - slack, -math.inf)),
+        first_beyond(x, value + slack),
+    )
+    return first + (x[first] < value - slack), stop + (x[stop] <= value + slack)
 
 
 def _tie_step(s: Sorted, x: Floats, upto: Floats, value: float, slack: float) -> float:
     """Return the distance to the nearest other value if several points have this one, or else 0."""
-    first, high = 0, len(x)
-    while first < high:
-        middle = (first + high) // 2
-        if x[middle] < value - slack:
-            first = middle + 1
-        else:
-            high = middle
-    stop = first
-    while stop < len(x) and x[stop] <= value + slack:
-        stop += 1
+    first, stop = _ties_at(x, value, slack)
     below = value - x[first - 1] if first else math.inf
     nearest = min(below, x[stop] - value if stop < len(x) else math.inf)
     weight = upto[stop - 1] - (upto[first - 1] if first else 0.0) if stop else 0.0
@@ -66,16 +85,19 @@ def _tie_step(s: Sorted, x: Floats, upto: Floats, value: float, slack: float) ->
 
 
 def _value(s: Sorted, level: float) -> float:
-    base, step = at_level(s, s.values, s.upto, level)
+    base, step = at_level(s, level)
     return base + step
 
 
-def _at_share(x: Floats, upto: Floats, size: float, share: float) -> tuple[float, float]:
-    """Return the value with this share of the weight below it: infinite beyond the extremes."""
-    place = share * size - 0.5
-    if not 0 <= place <= size - 1:
-        return place * math.inf, 0.0
-    return mean_over(x, upto, size, place)
+def _stretch_at(s: Sorted, share: float) -> tuple[float, float]:
+    """Return the stretch about a share of the weight. Beyond the extremes its start is infinite."""
+    place, width = share * s.size - 0.5, s.upto[len(s.upto) - 1] / s.size
+    return place * (width if 0 <= place <= s.size - 1 else math.inf), width
+
+
+def _at_share(s: Sorted, share: float) -> tuple[float, float]:
+    start, width = _stretch_at(s, share)
+    return (start, 0.0) if math.isinf(start) else mean_over(s.values, s.upto, start, width)
 
 
 def _nudge(s: Sorted) -> float:
@@ -84,16 +106,20 @@ def _nudge(s: Sorted) -> float:
 
 
 def pulls_of_quantile(s: Sorted, given: Floats, out: Floats) -> None:
-    value, sides = _value(s, given[0]), s.room[0]
-    for i in range(len(s.values)):
-        sides[i] = _side(s.values[i], value, 0.0)
-    _write_pulls(s, sides, out)
-    out[1] = _tie_step(s, s.values, s.upto, value, 0.0)
+    x, value, total = s.values, _value(s, given[0]), s.upto[len(s.upto) - 1]
+    first, stop = _ties_at(x, value, 0.0)
+    below, above = weight_before(s, first) / total, 1 - weight_before(s, stop) / total
+    mean = (below - above) / 2
+    _clear(out)
+    for side, start, end in (0.5, 0, first), (0.0, first, stop), (-0.5, stop, len(x)):
+        for i in range(start, end):
+            _add_pull(s, i, (side - mean) / total, out)
+    out[0], out[1] = (below + above) / 4 - mean * mean, _tie_step(s, x, s.upto, value, 0.0)
 
 
 def quantile_at(s: Sorted, given: Floats, out: Floats) -> None:
     for i in range(len(given)):
-        base, step = _at_share(s.values, s.upto, s.size, given[i])
+        base, step = _at_share(s, given[i])
         out[i] = base + step
 
 
@@ -115,18 +141,19 @@ def pulls_of_iqr(s: Sorted, _: Floats, out: Floats) -> None:
 
 def iqr_at(s: Sorted, given: Floats, out: Floats) -> None:
     for i in range(len(given)):
-        low = _at_share(s.values, s.upto, s.size, 0.5 - given[i] / 2)
-        high = _at_share(s.values, s.upto, s.size, 0.5 + given[i] / 2)
+        low = _at_share(s, 0.5 - given[i] / 2)
+        high = _at_share(s, 0.5 + given[i] / 2)
         out[i] = (high[0] - low[0]) + (high[1] - low[1])
 
 
 def pulls_of_mad(s: Sorted, _: Floats, out: Floats) -> None:
     """The share within one `mad` of the median, with what a shift of the median does to that."""
     n, nudge = len(s.values), _nudge(s)
-    base, step = at_level(s, s.values, s.upto, 0.5)
+    base, step = at_level(s, 0.5)
     distances, upto, sides = s.room[0][:n], s.room[1][:n], s.room[2]
-    list_distances(s, base, step, distances, upto)
-    first, rest = at_level(s, distances, upto, 0.5)
+    list_distances(s, base, step, 0.0, math.inf)
+    start, width = stretch_of(s, 0.5)
+    first, rest = mean_over(distances, upto, start, width)
     mad, left, right = first + rest, _value(s, 0.5 - nudge), _value(s, 0.5 + nudge)
     slack, gain = _ROUNDING * mad, 0.0
     for i in range(n):
@@ -143,9 +170,9 @@ def pulls_of_mad(s: Sorted, _: Floats, out: Floats) -> None:
 
 
 def mad_at(s: Sorted, given: Floats, out: Floats) -> None:
-    base, step = at_level(s, s.values, s.upto, 0.5)
-    distances, upto = s.room[0][: len(s.values)], s.room[1][: len(s.values)]
-    list_distances(s, base, step, distances, upto)
+    base, step = at_level(s, 0.5)
     for i in range(len(given)):
-        base, step = _at_share(distances, upto, s.size, given[i])
-        out[i] = max(base + step, 0.0)
+        start, width = _stretch_at(s, given[i])
+        out[i] = (
+            max(start, 0.0) if math.isinf(start) else distance_over(s, base, step, start, width)
+        )

@@ -54,7 +54,7 @@ class Statistic:
     finite: bool = True
     #: Its name in CF's cell_methods, if it has one.
     cell_method: str | None = None
-    #: The powers of the units of `other` and of the weights that it has.
+    #: The powers of the units of `other`, or if it is ordered of the times, and of the weights.
     other_power: int = 0
     weight_power: int = 0
 
@@ -158,6 +158,8 @@ _L2 = _whole(
 _L3 = _whole("lmoment3", 3, 1, "third L-moment", of_points=lambda s: s.lmoments[1])
 _L4 = _whole("lmoment4", 4, 1, "fourth L-moment", of_points=lambda s: s.lmoments[2])
 LMOMENTS = _L2, _L3, _L4
+_MIN = _extreme("min", "minimum", lambda s: s.min, cell_method="minimum")
+_MAX = _extreme("max", "maximum", lambda s: s.max, cell_method="maximum")
 _CHI2 = _fit("chi2", 2, 0, "chi-squared", lambda s: s.weight * s.m2)
 
 # The tests of normality read the moments as they are, whatever `unbiased` says.
@@ -196,8 +198,18 @@ _LISTED = (
     VAR.renamed("cumulant2"),
     replace(_THIRD.renamed("cumulant3"), title="third cumulant"),
     _shape("cumulant4", 4, 4, "fourth cumulant", f.k4, f.K4, scale=intervals.ByFourthMoment(10, 1)),
-    _extreme("min", "minimum", lambda s: s.min, cell_method="minimum"),
-    _extreme("max", "maximum", lambda s: s.max, cell_method="maximum"),
+    _MIN,
+    _MAX,
+    Statistic(
+        "range",
+        2,
+        1,
+        "range",
+        of_statistics=operator.sub,
+        ingredients=(_MAX, _MIN),
+        refuses=refusals.WHEN_FADING,
+        cell_method="range",
+    ),
     _quantile("median", "median", 0.5, cell_method="median"),
     _whole(
         "iqr",
@@ -230,6 +242,38 @@ _LISTED = (
         "lkurtosis", 4, 0, "L-kurtosis", ingredients=(_L4, _L2), scale=intervals.OfLRatio(up=4)
     ),
     _ordered("eta", 2, 0, "von Neumann's ratio", of_points=lambda s: s.in_time(ordered.eta)),
+    _ordered(
+        "stetson_j",
+        2,
+        0,
+        "Stetson's J",
+        of_points=lambda s: s.in_time(ordered.stetson_j),
+        refuses=refusals.UNLESS_IN_ORDER + refusals.UNLESS_ERRORS,
+    ),
+    _whole(
+        "stetson_k",
+        2,
+        0,
+        "Stetson's K",
+        of_points=lambda s: s.in_any_order(ordered.stetson_k),
+        refuses=refusals.UNLESS_WHOLE + refusals.UNLESS_ERRORS,
+    ),
+    _ordered(
+        "max_slope",
+        2,
+        1,
+        "steepest slope",
+        of_points=lambda s: s.in_time(ordered.max_slope),
+        other_power=-1,
+    ),
+    _ordered(
+        "duration",
+        2,
+        None,
+        "duration",
+        of_points=lambda s: s.in_time(ordered.duration),
+        other_power=1,
+    ),
     _pair(
         "cov",
         2,

@@ -9,7 +9,7 @@ from xmoments._cf.times import without_time_zone
 from xmoments._engine.arrays import Either, Names, listed, split_units
 from xmoments._engine.series import Series
 from xmoments._groups.groups import Groups, Unlabelled
-from xmoments._labels.inputs import matched
+from xmoments._groups.sources import at_points, of_groups
 from xmoments._labels.names import variable_named
 from xmoments._stats.arithmetic import Array
 from xmoments._stats.family import Family
@@ -43,25 +43,18 @@ def periods_of_points(
         obj.variables if isinstance(obj, xr.Dataset) else obj.coords
     ):
         period = variable_named(obj, period, "the period")
-    if isinstance(period, xr.DataArray):
-        period = _by_point(groups, period)
-    periods = periods_for(obj, period, without_time_zone(stamps))
+    stamps = without_time_zone(stamps)
+    if isinstance(period, xr.DataArray) and (by_group := of_groups(groups, period, "periods")):
+        result, variable = by_group
+        if variable.dtype == object:  # whole numbers with gaps
+            variable = variable.astype(float)
+        periods = periods_for(xr.Dataset(), xr.DataArray(variable), stamps).compute()
+        if periods.ndim == 1:
+            return at_points(result, periods.values.astype(float), np.nan)
+        places = at_points(result, np.arange(result.size), 0)
+        periods = xr.DataArray(periods.variable.isel({result.name: xr.Variable(*places).compute()}))
+    else:
+        periods = periods_for(obj, period, stamps)
     if extra := [dim for dim in periods.dims if dim not in dims]:
         raise ValueError(f"the periods lie on {listed(extra)}, but the data on {listed(dims)}")
     return Unlabelled(periods.dims, split_units(periods)[0])
-
-
-def _by_point(groups: Groups, period: xr.DataArray) -> xr.DataArray:
-    """Give each point its group's period, if there is one for each group."""
-    coords = groups.coords
-    for result in groups.results:
-        # The groups that occur have one dimension, whose levels are the sets of labels.
-        names = [name for name, labels in coords.items() if labels.dims == (result.name,)]
-        for name in {result.name, *names}.intersection(period.dims).difference(groups.dims):
-            labels = {name: np.asarray(coords[name])} if name in coords else None
-            like = xr.DataArray(np.empty(result.size), labels, [name])
-            period = matched(period, like, "periods").compute()
-            codes = np.asarray(result.factor(list(result.codes.dims)).whole().codes)
-            places = xr.Variable(result.codes.dims, codes.clip(min=0))
-            period = xr.DataArray(period.variable.isel({name: places}))
-    return period

@@ -13,7 +13,7 @@ import xarray as xr
 from xmoments._cf.roles import FLAGS, auxiliaries
 from xmoments._datasets.saving.cf_output import cf_dataset
 from xmoments._datasets.saving.grid import with_grid, with_years
-from xmoments._datasets.saving.tables import SUFFIXES, write_table
+from xmoments._datasets.saving.tables import OF_ASTROPY, SUFFIXES, write_table
 from xmoments._engine.arrays import split_units
 from xmoments._files import writing
 from xmoments._files.reading import require_extra
@@ -33,8 +33,8 @@ def save(
 ) -> None:
     """Write a result, whole or not at all, in the format that the name ends in.
 
-    ``.nc`` and ``.zarr`` give CF files that CDO and NCO take. ``.parquet`` and ``.csv`` give a row
-    for each cell.
+    ``.nc`` and ``.zarr`` give CF files that CDO and NCO take. ``.parquet``, ``.csv``,
+    ``.fits``, ``.vot`` and ``.ecsv`` give a row for each cell.
 
     Parameters
     ----------
@@ -128,6 +128,8 @@ def replacing(
         raise ValueError(f"{shown} is being read, and can't be an output too")
     if path.suffix == ".parquet":
         require_extra("tables", f"writing {shown}", "pyarrow")
+    if path.suffix in OF_ASTROPY:
+        require_extra("tables", f"writing {shown}", "astropy")
     with writing.replacing(path, SUFFIXES) as draft:
         if (path.exists() or places[1].is_dir()) and not overwrite:
             raise FileExistsError(

@@ -12,7 +12,8 @@ import xarray as xr
 from xmoments._labels.display import literal
 from xmoments._stats.arithmetic import Array
 
-SUFFIXES = (".csv", ".parquet")
+OF_ASTROPY = (".fits", ".vot", ".ecsv")
+SUFFIXES = (".csv", ".parquet", *OF_ASTROPY)
 #: Where a cell would begin with a formula, also in a spreadsheet that splits lines at semicolons.
 _FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])')
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -20,7 +21,7 @@ _NUMBER = re.compile(r"-\d+\.?\d*")
 
 
 def write_table(result: xr.Dataset, path: Path) -> None:
-    """Write CSV or Parquet, as the name says."""
+    """Write the format that the name ends in."""
     result = result.compute()
     sizes = {dim: result.sizes[dim] for array in result.data_vars.values() for dim in array.dims}
     labels: list[Any] = []
@@ -37,7 +38,7 @@ def write_table(result: xr.Dataset, path: Path) -> None:
         if name not in labels and coord.ndim and set(coord.dims) <= sizes.keys()
     ]
     columns: dict[str, Any] = {}
-    units = {}
+    attrs = {}
     for name in [*labels, *result.data_vars]:
         variable = result[name].variable
         if isinstance(variable.dtype, pd.DatetimeTZDtype):
@@ -47,9 +48,14 @@ def write_table(result: xr.Dataset, path: Path) -> None:
         else:
             variable = xr.Variable(variable.dims, np.asarray(variable.data), fastpath=True)
             columns[str(name)] = _plain(variable.set_dims(sizes).values.ravel())
-        units[str(name)] = result[name].attrs.get("units")
+        attrs[str(name)] = result[name].attrs
     if path.suffix == ".parquet":
-        _parquet(columns, units, path)
+        _parquet(columns, {name: own.get("units") for name, own in attrs.items()}, path)
+        return
+    if path.suffix in OF_ASTROPY:
+        from xmoments._datasets.saving import astronomy
+
+        astronomy.write(columns, attrs, path)
         return
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)

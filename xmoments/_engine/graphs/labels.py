@@ -92,7 +92,9 @@ def codes_of(
     return LazyCodes(blocks, lowest, highest, seen.counts)
 
 
-def mapped(array: da.Array, number: Callable[[Array, Array], Array], table: Array) -> da.Array:
+def mapped(
+    array: da.Array, number: Callable[[Array, Array], Array], table: Array, dtype: Any = np.int32
+) -> da.Array:
     """Return `number(block, table)` for each block. The table travels once to each worker."""
     array = _blocks_of(array)
     name = "wmoments-codes-" + tokenize(array, number, table)
@@ -100,9 +102,11 @@ def mapped(array: da.Array, number: Callable[[Array, Array], Array], table: Arra
     tasks: list[Any] = [shared]
     for index in np.ndindex(*array.numblocks):
         block = TaskRef((array.name, *index))
-        tasks.append(Task((name, *index), _numbered, number, block, shared.ref()))
-    return new_array(name, tasks, array.chunks, array, dtype=np.int32)
+        tasks.append(Task((name, *index), _numbered, number, dtype, block, shared.ref()))
+    return new_array(name, tasks, array.chunks, array, dtype=dtype)
 
 
-def _numbered(number: Callable[[Array, Array], Array], block: Array, table: Array) -> Array:
-    return number(block, table).astype(np.int32, copy=False).reshape(block.shape)
+def _numbered(
+    number: Callable[[Array, Array], Array], dtype: Any, block: Array, table: Array
+) -> Array:
+    return number(block, table).astype(dtype, copy=False).reshape(block.shape)
