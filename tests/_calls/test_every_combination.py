@@ -22,7 +22,7 @@ ORDERED = {"eta", "stetson_j", "max_slope", "duration"}
 WHOLE = RANKS | ORDERED | {"beyond1.5std", "stetson_k"}
 OF_ERRORS = {"mean_error", "chi2", "reduced_chi2", "chi2_pvalue", "stetson_j", "stetson_k"}
 TESTS = {"skew_z", "kurtosis_z", "normality_pvalue"}
-PAIRS = {"cov", "corr", "slope", "intercept"}
+PAIRS = {"cov", "corr", "slope", "intercept", "bias", "rmse", "other_mean", "other_std"}
 STATS = {name: name for name in (*xmoments.STATISTICS, "q10", "beyond1.5std")}
 STATS["variation"] = variation
 
@@ -130,6 +130,10 @@ def expected(x, option):
             "variation": truth["std"] / truth["mean"],
             "eta": np.average(np.diff(values) ** 2, weights=products) / truth["var"],
             "beyond1.5std": np.average(abs(deviations) > 1.5 * truth["std"], weights=weights),
+            "bias": np.mean(values - x.y.values),
+            "rmse": np.mean((values - x.y.values) ** 2) ** 0.5,
+            "other_mean": x.y.mean(),
+            "other_std": x.y.std(ddof=1),
             "range": np.ptp(values),
             "duration": np.ptp(x.mjd.values),
             "max_slope": max(abs(np.diff(values) / np.diff(x.mjd))),

@@ -101,7 +101,8 @@ for _name in vars(Statistics):
     if not _name.startswith("_"):
         setattr(TreeStatistics, _name, _statistic(_name))
 TreeReductions.jackknife = _statistic("jackknife")  # type: ignore[attr-defined]
-TreeMoments.anomalies = _statistic("anomalies")  # type: ignore[attr-defined]
+for _name in "anomalies", "exceeds":
+    setattr(TreeMoments, _name, _statistic(_name))
 for _name in "groupby", "groupby_bins", "resample", "coarsen", "ragged":
     setattr(TreeMoments, _name, _grouping(_name, TreeReductions))
 for _name in "rolling", "rolling_exp", "cumulative":

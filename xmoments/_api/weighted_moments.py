@@ -43,6 +43,8 @@ class WeightedMoments(Reductions[Labelled]):
         other: Any = (),
         weights: Any = None,
         times: Any = None,
+        base: Any = None,
+        standardize: bool = False,
     ) -> Labelled:
         """Return the data less each series' weighted least-squares fit. Lazy data is read twice.
 
@@ -59,10 +61,14 @@ class WeightedMoments(Reductions[Labelled]):
         other : predictor or list of them, optional
             Each lies along ``dim`` alone, and is given as weights are.
         weights : optional
-            A point of zero weight still gets its anomaly, which gives a base period, unless the
-            fit is less sure there than one point.
+            A point of zero weight gets its anomaly too, unless the fit is less sure than it is.
         times : name or array, optional
             By default, the coordinate that is the time.
+        base : slice or labels, optional
+            Fit only the steps that ``sel`` picks by it, such as ``slice("1961", "1990")``.
+        standardize : bool, default False
+            Divide by the standard deviation of those steps' anomalies at each time of year, from a
+            third read. It gives NaN at times of year when they don't vary.
 
         Examples
         --------
@@ -71,13 +77,55 @@ class WeightedMoments(Reductions[Labelled]):
         """
         from xmoments._groups.anomalies.labelled import anomalies
 
-        return anomalies(self._obj, dim, trend, harmonics, period, other, weights, times)
+        return anomalies(
+            self._obj, dim, trend, harmonics, period, other, weights, times, base, standardize
+        )
+
+    def exceeds(
+        self,
+        q: float,
+        dim: Hashable | None = None,
+        *,
+        base: Any = None,
+        window: int = 5,
+        method: str = "median_unbiased",
+        below: bool = False,
+    ) -> Labelled:
+        """Return 1 where a value passes a quantile of its calendar day, else 0, or NaN if missing.
+
+        A day inside the base period is set against the other years, so that the rate has no false
+        step at its ends. The yearly mean of ``exceeds(0.9)`` of daily maxima is the index TX90p.
+
+        Parameters
+        ----------
+        q : float
+        dim : name, optional
+            By default, that of the dates. Steps may be days or months.
+        base : slice or labels, optional
+            The steps that make the thresholds, as for ``sel``; by default all. It needs 5 years.
+        window : int, default 5
+            So many days around each calendar day make its threshold. Months have no window.
+        method : str, default "median_unbiased"
+            As for :meth:`quantile`.
+        below : bool, default False
+            Mark the values strictly under the quantile, and not those strictly above.
+
+        Examples
+        --------
+        >>> years = xr.DataArray([3, 1, 4, 1, 5, 9], {"time": xr.date_range("2001", None, 6, "YS")})
+        >>> years.wmoments.exceeds(0.5).values
+        array([0., 0., 1., 0., 1., 1.])
+        """
+        from xmoments._groups.exceeding import exceeds
+
+        return exceeds(self._obj, q, dim, base, window, method, below)
 
     def groupby(
         self,
         group: Labels | Sequence[Labels] | Mapping[Any, Grouper] | None = None,
         *,
         observed: bool | Grouper = False,
+        window: int | Grouper | None = None,
         **groupers_by_name: Grouper,
     ) -> Grouped[Labelled]:
         """Group by labels: a name such as ``"time.month"``, an array, a list, or xarray's groupers.
@@ -86,6 +134,9 @@ class WeightedMoments(Reductions[Labelled]):
         read here, to find the groups. Several sets of labels give a dimension each. With
         ``observed=True`` they give one, ``group``, whose sorted MultiIndex has only the
         combinations that occur.
+
+        An odd ``window`` pools each group with the labels on both sides of it. Months, seasons,
+        hours and days of the year go by the calendar, and wrap round.
 
         Examples
         --------
@@ -96,7 +147,20 @@ class WeightedMoments(Reductions[Labelled]):
             groupers_by_name, observed = groupers_by_name | {"observed": observed}, False
         if not isinstance(observed, bool | np.bool_):
             raise TypeError(f"observed must be True or False, not {observed!r}")
-        return self._grouped(groupers.requests(group, groupers_by_name), observed)
+        if isinstance(window, Grouper):
+            groupers_by_name, window = groupers_by_name | {"window": window}, None
+        wanted = groupers.requests(group, groupers_by_name)
+        if window is None:
+            return self._grouped(wanted, observed)
+        if observed and len(wanted) > 1:
+            raise ValueError(
+                "window needs each set of labels along its own dimension; drop observed"
+            )
+        from xmoments._groups.neighbours import with_neighbours
+
+        return Grouped(
+            self._obj, with_neighbours(self._obj, groupers.by_labels(self._obj, wanted), window)
+        )
 
     def groupby_bins(
         self,

@@ -108,6 +108,8 @@ class Plan:
         traits = {*self.options.traits, *more}
         if isinstance(self.cells, Windows):
             traits |= self.cells.traits
+        elif self.cells.window:
+            traits.add("neighbours")
         if self.makes_state:  # whether neighbours are alike is for its statistics to say
             traits = traits - {"memory"} | {"state", "new state"}
         traits.update(name for name in ("within", "period") if getattr(self, name) is not None)

@@ -10,6 +10,7 @@ import xarray as xr
 from xmoments._calls.summary import Origin, Summary
 from xmoments._cf import attributes, climatology
 from xmoments._cf.encoding import MEANINGS, OVER_YEARS, made_storable
+from xmoments._cf.units import are_same_units
 from xmoments._engine.arrays import FIELD, listed
 from xmoments._stats.statistics import COUNT, ROWS, Statistic
 
@@ -22,6 +23,7 @@ def present(summary: Summary, stats: tuple[Statistic, ...], describe: bool) -> A
     results: dict[Hashable, xr.Variable] = {}
     meanings = {}
     for origin, estimates in zip(summary.origins, summary.variables(), strict=True):
+        _require_one_unit(origin, stats)
         for row, (stat, statistic) in enumerate(rows.items()):
             name = origin.name
             if describe:
@@ -61,6 +63,17 @@ def present_quantiles(summary: Summary, rows: list[int], levels: Any) -> Any:
     )
 
 
+def _require_one_unit(origin: Origin, rows: tuple[Statistic, ...]) -> None:
+    ours = origin.attrs.get("units") if origin.unit is None else str(origin.unit)
+    for row in rows:
+        _require_one_unit(origin, row.ingredients)
+        if row.subtracts and not are_same_units(ours, origin.other_units):
+            raise ValueError(
+                f"{row.name!r} needs one unit on both sides, but the data is in {ours!r} and other "
+                f"in {origin.other_units!r}; convert one"
+            )
+
+
 def _kept(summary: Summary) -> xr.Dataset:
     """Return the coordinates, the grid mappings, and the variables that pass through."""
     if not summary.data.variables and not summary.passed:
@@ -80,6 +93,7 @@ def _statistic(
     dims, data = estimates.dims[1:], estimates.data[row, ...]
     if statistic.original is COUNT:
         data = data.astype(np.int64)
+    origin = origin.of_other() if statistic.of_other else origin
     attrs, encoding, partners = {}, {}, origin.partners
     if statistic.is_ordered:
         partners = partners._replace(other_units=estimates.encoding.get("time_units"))

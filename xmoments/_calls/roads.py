@@ -48,6 +48,8 @@ class _Call:
         self.plan, self.cells, self.inputs = plan, cells, inputs
         self.reduced, self.request, self.sizes = reduced, request, sizes_of(inputs)
         self.runs = plan.blocks if isinstance(plan.blocks, int) else None
+        if plan.blocks is None and cells.window == "yearly":
+            self.runs = 0  # as `parts.YEARS`
         table = plan.table
         requests = [own.request for own in table.weightings] if table else [request]
         self.cuts_by_time = any(own.jackknife and (own.has_memory or self.runs) for own in requests)
@@ -122,7 +124,7 @@ class _Call:
 
     def _dim_of_time(self) -> Hashable:
         """Return the dimension that parts are cut along."""
-        if self.stamps is None and self.runs is not None and len(self.reduced) > 1:
+        if self.stamps is None and self.runs and len(self.reduced) > 1:
             raise ValueError(
                 f"a number of blocks cuts one dimension, but {listed(self.reduced)} are reduced; "
                 "give the blocks as labels, or say with times= which one time runs along"
@@ -163,7 +165,7 @@ class _Call:
         from xmoments._weights.periodic import periods_of_points
 
         plan, stamps, more = self.plan, self.stamps, dict(parts)
-        needs_days = self.cuts_by_time and self.runs is None
+        needs_days = self.cuts_by_time and not self.runs
         if stamps is not None:
             more["times"] = Unlabelled(stamps.dims, timeline.numbers_of(stamps))
             if stamps.dtype.kind not in "iuf":
@@ -188,7 +190,8 @@ class _Call:
             more |= {f"carried {i}": array for i, array in enumerate(table.carried)}
             more |= {} if table.bands is None else {"bands": table.bands}
             jobs = tuple(
-                (Job(own.request, mix=own.mix), own.period is not None) for own in table.weightings
+                (Job(own.request, mix=own.mix, runs=self.runs), own.period is not None)
+                for own in table.weightings
             )
             job = TableJob(
                 jobs, Job(self.request, plan.options.clip), table.band_count, len(table.carried)

@@ -15,6 +15,7 @@ from xmoments._cf.attributes import (
     product_of,
     standard_name_of,
 )
+from xmoments._cf.units import spelt_like
 from xmoments._engine.arrays import FIELD, Either
 from xmoments._files.stamps import Stamp
 from xmoments._stats.family import Family
@@ -40,6 +41,19 @@ class Origin:
     #: The units of the weights and of the error bars, where those are stated.
     weight_units: str | None = None
     error_units: str | None = None
+
+    def of_other(self) -> "Origin":
+        """Return what is known of the second variable."""
+        units = self.other_units
+        attrs = {"long_name": self.other_title or "other"} | ({"units": units} if units else {})
+        if self.unit is None or not units or " since " in units:
+            return Origin(None, attrs, None, self.over)
+        return Origin(
+            None,
+            {"long_name": attrs["long_name"]},
+            spelt_like(self.unit, units, "other"),
+            self.over,
+        )
 
     @property
     def partners(self) -> Partners:

@@ -71,9 +71,13 @@ def units_of_weights(array: xr.DataArray, argument: Any) -> str | None:
 
 def parsed_like(unit: Any, text: str | None, role: str) -> Any:
     """Return the difference of the unit with this name, in the pint registry of another."""
+    return difference_of(spelt_like(unit, text, role))
+
+
+def spelt_like(unit: Any, text: str | None, role: str) -> Any:
     spelt = re.sub(r"(?<=[a-zA-Z])(?=-?\d)", "^", (text or "").split(" since ")[0])  # CF's m2
     try:
-        return difference_of(type(1 * unit)(1.0, spelt).units)
+        return type(1 * unit)(1.0, spelt).units
     except (ValueError, TypeError, AttributeError) as error:
         raise ValueError(f"pint can't read {text!r}, the units of {role}: {error}") from None
 

@@ -25,7 +25,11 @@ def describe(job: Job, opened: Opened, outputs: Outputs) -> None:
     dims = [*job.dims, *(dim for label in job.labels for dim in _dims_of(label, data))]
     values = _values(job, opened, data, dims, is_saved=outputs.save_state is not None)
     inputs = _inputs(job, data, opened) | {"stats": outputs.names}
-    values = _anomalies(job, values, dims, inputs) if job.anomalies else values
+    values = _anomalies(job, values, dims, inputs) if job.fits else values
+    if job.exceeds is not None:
+        choices = {"base": job.base_period, "window": job.window, "method": job.method}
+        given = {name: choice for name, choice in choices.items() if choice is not None}
+        values = values.wmoments.exceeds(job.exceeds, **given)
     cells = _cells(job, data, values, opened.is_table)
 
     state = None
@@ -124,7 +128,7 @@ def _values(
     job: Job, opened: Opened, data: xr.Dataset, dims: list[Hashable], is_saved: bool
 ) -> xr.Dataset:
     """Return the variables to reduce, with their coordinates and their grid."""
-    masks = [_dims_of(label, data) for label in (*opened.sel, *job.tested)]
+    masks = [_dims_of(label, data) for label in (*opened.sel, *job.tested, *job.compared)]
     # What fails along these is dropped, with its points.
     rows = [_dims_of(opened.rows or "", data)]
     rows += [(link.instances,) for link in links_in(data.variables)]
@@ -142,7 +146,10 @@ def _values(
     texts = [str(v.attrs.get(role, "")) for v in data.variables.values() for role in roles]
     grid = set(" ".join(texts).replace(":", " ").split()) & data.data_vars.keys()
     labels = {stem(label, data.variables) for label in (*job.labels, *job.within, str(job.parts))}
-    helpers = {AREAS, *(stem(label, data.variables) for label in job.names)} - labels
+    helpers = {
+        AREAS,
+        *(stem(label, data.variables) for label in (*job.names, *job.compared)),
+    } - labels
     helpers = {name for name in helpers if name not in opened.data.coords or name == AREAS}
     values = data.drop_vars({*data.data_vars, *helpers} - {*names, *grid}, errors="ignore")
 
@@ -178,9 +185,11 @@ def _anomalies(
     )
     factors = [factor for factor in factors if dim in factor.dims]
     weights = functools.reduce(_product, factors) if factors else None
-    degrees = {"trend": job.trend, "harmonics": job.harmonics}
-    given = {name: degree for name, degree in degrees.items() if degree is not None}
-    return values.wmoments.anomalies(dim, weights=weights, times=inputs.get("times"), **given)
+    choices = {"trend": job.trend, "harmonics": job.harmonics, "base": job.base_period}
+    given = {name: choice for name, choice in choices.items() if choice is not None}
+    return values.wmoments.anomalies(
+        dim, weights=weights, times=inputs.get("times"), standardize=job.standardize, **given
+    )
 
 
 def _cells(job: Job, data: xr.Dataset, values: Either, is_table: bool) -> Any:
@@ -189,7 +198,9 @@ def _cells(job: Job, data: xr.Dataset, values: Either, is_table: bool) -> Any:
         name, _, period = job.resample.rpartition("=")
         labels[name] = resampler(_number_or_text(period), _number_or_text(job.offset))
     if labels:
-        return values.wmoments.groupby(labels, observed=is_table and not job.climatology)
+        window = job.window if job.exceeds is None else None
+        is_observed = is_table and not job.climatology and window is None
+        return values.wmoments.groupby(labels, observed=is_observed, window=window)
     if job.ragged:
         sizes = data[job.ragged]
         return values.wmoments.ragged(sizes if is_table else sizes.drop_vars(job.ragged))

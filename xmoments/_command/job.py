@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
+from xmoments._datasets.archives.conditions import Condition
+
 
 @dataclass(frozen=True)
 class Job:
@@ -48,6 +50,10 @@ class Job:
     bands: str | None = None
     keep: tuple[str, ...] = ()
     stderr: bool = False
+    window: int | None = None
+    base: str | None = None
+    standardize: bool = False
+    exceeds: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("groupby", "resample") if self.ragged else ():
@@ -60,8 +66,12 @@ class Job:
                 "--climatology needs --groupby time.month, time.season or time.dayofyear"
             )
         for name in "trend", "harmonics":
-            if getattr(self, name) is not None and not self.anomalies:
+            if getattr(self, name) is not None and not self.fits:
                 raise ValueError(f"--{name} is part of the fit of --anomalies, so it needs that")
+        if self.base and not (self.fits or self.exceeds is not None):
+            raise ValueError("--base is the period of --anomalies or --exceeds, so it needs one")
+        if self.window is not None and not (self.groupby or self.exceeds is not None):
+            raise ValueError("--window is that of --groupby or --exceeds, so it needs one")
         if self.floor is not None and self.errors is None:
             raise ValueError("--floor applies to error bars, so it needs --errors")
         if self.resample is not None and not all(self.resample.rpartition("=")):
@@ -78,6 +88,22 @@ class Job:
                 raise ValueError(f"--sel takes COORD=VALUE or COORD=FROM..TO, not {text!r}")
             slices.setdefault(name, []).append(slice(ends[0], ends[-1]))
         return slices
+
+    @property
+    def fits(self) -> bool:
+        return self.anomalies or self.standardize
+
+    @property
+    def base_period(self) -> slice | None:
+        if self.base is None:
+            return None
+        first, dots, last = self.base.partition("..")
+        return slice(first.strip() or None, (last if dots else first).strip() or None)
+
+    @property
+    def compared(self) -> list[str]:
+        """The right sides of `--where` that may name a variable."""
+        return [own.value for own in map(Condition.parse, self.where) if own.may_name]
 
     @property
     def tested(self) -> list[str]:

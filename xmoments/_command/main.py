@@ -62,7 +62,7 @@ def describe(workers: int | None, scheduler: str | None, **options: Any) -> None
     """
     job = _job_from(options)
     with Outputs(**options).drafted([*job.files, *job.companions]) as outputs:
-        is_ordered = job.has_stderr or job.period or job.anomalies or outputs.is_ordered
+        is_ordered = job.has_stderr or job.period or job.fits or job.exceeds or outputs.is_ordered
         opened = open_files(job, needs_times=bool(is_ordered or outputs.save_state))
         with scheduled(workers, scheduler):
             describing.describe(job, opened, outputs)

@@ -84,6 +84,9 @@ def _table(job: Job, needs_times: bool) -> Opened:
     for option in filter(for_arrays.get, for_arrays):
         raise ValueError(f"{option} is for NetCDF and Zarr, and this is a table")
     names = [name for name in job.names if name != job.ragged]
+    if job.compared and job.variables:
+        known = xmoments.open_table(job.files[0], nested=job.nested).variables
+        names += [name for name in job.compared if name in known]
     if job.ragged:  # what describes each row goes with its results
         described = xmoments.open_table(job.files, nested=job.nested).coords
         names += [str(name) for name in described if name != "file"]
@@ -134,7 +137,9 @@ def _archive(job: Job) -> Opened:
     names = [name for name in job.helpers if name in first.variables]
     variables = None
     if job.variables or not first.coords.keys().isdisjoint(names):
-        others = {stem(label, first.variables) for label in job.names} & first.data_vars.keys()
+        others = {
+            stem(label, first.variables) for label in (*job.names, *job.compared)
+        } & first.data_vars.keys()
         variables = [*(job.variables or first.data_vars), *names, *sorted(others)]
     hidden = len(job.files) < 2 or not sys.stderr.isatty()
     bar = click.progressbar(
@@ -151,7 +156,7 @@ def _with_borrowed(job: Job, data: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
     lenders = {path: xmoments.open_archive(path, missing=job.missing) for path in job.companions}
     borrowed: dict[Hashable, xr.DataArray] = {}
     unused = set(lenders)
-    for label in job.names:
+    for label in (*job.names, *job.compared):
         owners = [
             path for path, lender in lenders.items() if stem(label, lender.variables) in lender
         ]

@@ -77,19 +77,23 @@ DESCRIBE = {
     ],
     "Groups": [
         _many("--groupby", "LABELS", "A variable, or such as time.month."),
+        _one("--window", "N", "Pool so many labels, or days for --exceeds.", type=int),
         _flag("--climatology", "Write months, seasons or days along a CF time axis."),
         _one("--resample", "TIME=FREQ", "Periods, such as time=YS or mjd=1."),
         _one("--offset", "X", "Where they begin, such as 0.5 or 12h."),
         _one("--ragged", "NAME", "Rows of these sizes; row_size for a table of lists."),
         _one("--index", "NAME", "Label the rows by this column."),
     ],
-    "Anomalies": [
+    "Anomalies and extremes": [
         _many("--within", "LABELS", "About each such group's mean, as time.dayofyear."),
         _flag("--anomalies", "First take a smooth yearly cycle out."),
         _one("--trend", "N", "And a polynomial of this degree.", type=click.IntRange(0)),
         _one(
             "--harmonics", "N", "Of that cycle: 3 by default, 0 for none.", type=click.IntRange(0)
         ),
+        _flag("--standardize", "And divide by the spread at each time of year."),
+        _one("--exceeds", "Q", "First mark what passes its day's quantile, as 0.9.", type=float),
+        _one("--base", "FROM..TO", "The period that makes the cycle or those quantiles."),
     ],
     "Standard errors": [
         _flag("--jackknife", "Add standard errors and intervals."),

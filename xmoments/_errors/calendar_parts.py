@@ -59,11 +59,12 @@ def spans(first: Array, last: Array, years: int) -> Array:
     return (first != NO_DAY) & (last.astype(np.int64) - first >= (years - 1) * _DAYS)
 
 
-def whole_years(days: Integers) -> Integers | None:
+def whole_years(days: Integers, however_few: bool) -> Integers | None:
     """Return the year of each of a cell's steps, which are in order, unless those are too few."""
     dated = days[days != NO_DAY].astype(np.int64)
     years, _ = _years(dated)
-    return _for_all(years, days) if len(dated) > RUNS and _are_many(dated, years) else None
+    are_enough = years[-1] > 0 if however_few else len(dated) > RUNS and _are_many(dated, years)
+    return _for_all(years, days) if are_enough else None
 
 
 def stretches_of(days: Integers) -> tuple[Integers, int] | None:

@@ -85,7 +85,7 @@ def along_steps(
     if stamps is not None:
         keys = timeline.sort_keys(timeline.bare(stamps))
         in_time = np.argsort(keys, kind="stable") if (keys[1:] < keys[:-1]).any() else None
-        days = days_of(stamps) if blocks is None else None
+        days = None if blocks else days_of(stamps)
     if not cells and in_time is None and days is None and (blocks or length > parts.MOST_STEPS):
         edges = parts.edges_of_runs(length, blocks or RUNS)
         runs = Unlabelled((dim,), Runs(edges, (length,)))

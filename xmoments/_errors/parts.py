@@ -22,6 +22,8 @@ MOST_STEPS = 100_000
 #: The rules of a cell whose parts are final, and of one whose parts depend on which of its steps
 #: are used. A positive rule is final too, and tells how many parts make each year.
 FINAL, BY_USE = 0, -1
+#: In the place of a number of blocks: whole years, wherever there are two.
+YEARS = 0
 
 
 class Cut(NamedTuple):
@@ -38,7 +40,7 @@ def parts_of(lengths: Integers, days: Array | None, blocks: int | None) -> Cut:
     ends = np.cumsum(lengths)
     starts = ends - lengths
     ranks = np.arange(lengths.sum()) - np.repeat(starts, lengths)
-    if blocks is not None:
+    if blocks:
         return Cut(_runs_of(ranks, lengths, blocks), np.full(len(lengths), FINAL))
     codes, rules = ranks, np.where(lengths > MOST_STEPS, FINAL, BY_USE)
     if (rules == FINAL).any():
@@ -47,9 +49,10 @@ def parts_of(lengths: Integers, days: Array | None, blocks: int | None) -> Cut:
         held = np.flatnonzero(lengths)
         first, last = days[starts[held]], np.maximum.reduceat(days, starts[held])
         is_long = (rules[held] == FINAL) & spans(first, last, 2)
+        is_long |= (blocks == YEARS) & spans(first, last, 1)
         for cell in held[is_long | spans(first, last, MANY_YEARS) & (lengths[held] > RUNS)]:
             steps = slice(starts[cell], ends[cell])
-            if (years := whole_years(days[steps])) is not None:
+            if (years := whole_years(days[steps], blocks == YEARS)) is not None:
                 codes[steps], rules[cell] = years, FINAL
             elif rules[cell] == FINAL and (cut := stretches_of(days[steps])):
                 codes[steps], rules[cell] = cut
@@ -72,12 +75,10 @@ def with_cut(series: Series, blocks: int | None) -> Series:
     """Give series that are sorted by time the inputs `parts` and `rules`, unless runs will do."""
     (count, length), lengths = series.shape, series.lengths
     days = series.along_steps("days") if "days" in series.inputs else None
-    if (
-        days is not None
-        and not spans(days[:, 0], days.max(1), MANY_YEARS if length <= MOST_STEPS else 2).any()
-    ):
+    fewest = 1 if blocks == YEARS else MANY_YEARS if length <= MOST_STEPS else 2
+    if days is not None and not spans(days[:, 0], days.max(1), fewest).any():
         days = None
-    if blocks is None and days is None and length <= MOST_STEPS:
+    if not blocks and days is None and length <= MOST_STEPS:
         return series
     if lengths.min() == length and (days is None or (days == days[0]).all()):
         count, lengths = 1, lengths[:1]

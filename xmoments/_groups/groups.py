@@ -64,6 +64,8 @@ class Groups:
     used: Names = ()
     #: Whether `dim` must name its dimensions too, beside those to pool.
     exhaustive: bool = False
+    #: If each is pooled with its neighbours, whether the labels are `yearly` or `plain`.
+    window: str | None = None
 
     def __str__(self) -> str:
         sizes = " by ".join(f"{result.size:,} of {result.name!r}" for result in self.results)

@@ -75,7 +75,7 @@ class LeavingOut:
 
 def locates(row: Statistic) -> bool:
     """Tell whether a statistic moves with the values, as the mean does."""
-    return row.order == 1
+    return row.order == 1 and not row.of_other
 
 
 def estimates_from(origin: Any, estimators: Sequence[Estimator], rest: State) -> list[Any]:

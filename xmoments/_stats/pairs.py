@@ -47,3 +47,17 @@ def slope(s: State) -> float:
 
 def intercept(s: State) -> float:
     return (s.pivot - slope(s) * s.other_pivot) + (s.offset - slope(s) * s.other_offset)
+
+
+def bias(s: State) -> float:
+    return (s.pivot - s.other_pivot) + (s.offset - s.other_offset)
+
+
+def rmse(s: State) -> float:
+    """The variance of the difference cancels, to about 1e-16 of the two variances."""
+    variance = (s.m2 - s.cross) + (s.other_m2 - s.cross)
+    return sqrt(where(variance < 0, 0.0, variance) + bias(s) ** 2)
+
+
+def other_variance(s: State) -> float:
+    return where((s.other_m2 >= TINY) | (s.other_m2 == 0), s.other_m2, math.nan)

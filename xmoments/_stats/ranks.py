@@ -77,13 +77,18 @@ def mean_over(x: Floats, upto: Floats, start: float, width: float) -> tuple[floa
     return x[first], step
 
 
+def place_of(s: Sorted, size: float, level: float) -> float:
+    """Return where a quantile lies among so many equal points, counting from zero."""
+    place = (size - (s.alpha + s.beta - 1)) * level + (s.alpha - 1)
+    return min(max(place, 0.0), size - 1.0)
+
+
 def stretch_of(s: Sorted, level: float) -> tuple[float, float]:
     """Return the start and the width of the stretch of a quantile."""
     total = s.upto[len(s.upto) - 1]
     if math.isnan(s.alpha):
         return level * total * (1 - 1e-14), 0.0
-    place = (s.size - (s.alpha + s.beta - 1)) * level + (s.alpha - 1)
-    return min(max(place, 0.0), s.size - 1) * (total / s.size), total / s.size
+    return place_of(s, s.size, level) * (total / s.size), total / s.size
 
 
 def at_level(s: Sorted, level: float) -> tuple[float, float]:

@@ -22,6 +22,7 @@ TRAITS = {
     "jackknife": "`jackknife`",
     "windows": "moving windows",
     "fading": "fading windows",
+    "neighbours": "groups with a `window`",
     "state": "states",
     "new state": "the making of a state",
     "pooled": "several reduced dimensions",
@@ -61,6 +62,10 @@ CLASHES = (
         "a state takes no within: make it by those groups, and give the name of their dimension to "
         "its statistics, as in by_month.skew(within='month')",
         "new state + within",
+    ),
+    *_refused(
+        "groups with a window share their points, so they have no state; make one without it",
+        "new state + neighbours",
     ),
     *_refused(
         "a state's jackknife takes no within; use that of the data", "state + jackknife + within"

@@ -57,6 +57,9 @@ class Statistic:
     #: The powers of the units of `other`, or if it is ordered of the times, and of the weights.
     other_power: int = 0
     weight_power: int = 0
+    #: Whether it takes `other` from the values, so that both need one unit; or describes it alone.
+    subtracts: bool = False
+    of_other: bool = False
 
     #: The row that this one only renames.
     same_as: "Statistic | None" = None
@@ -295,6 +298,35 @@ _LISTED = (
         scale=Scale(),
         refuses=refusals.UNLESS_PAIRED + refusals.WHEN_WITHIN,
     ),
+    _pair("bias", 2, 1, "bias", pairs.bias, scale=Scale(), subtracts=True),
+    _pair(
+        "rmse",
+        2,
+        1,
+        "root mean squared difference",
+        pairs.rmse,
+        scale=intervals.Root(0.5),
+        subtracts=True,
+    ),
+    _pair(
+        "other_mean",
+        1,
+        1,
+        "mean",
+        lambda s: s.other_pivot + s.other_offset,
+        scale=Scale(),
+        of_other=True,
+    ),
+    _pair(
+        "other_std",
+        2,
+        1,
+        "standard deviation",
+        lambda s: sqrt(pairs.other_variance(s)),
+        lambda s: sqrt(pairs.other_variance(s) / (2 * s.e2)),
+        scale=intervals.Root(0.5),
+        of_other=True,
+    ),
     _fit("mean_error", 2, 1, "error of the mean", lambda s: 1 / sqrt(s.weight)),
     _CHI2,
     _fit("reduced_chi2", 2, 0, "reduced chi-squared", lambda s: s.weight * s.m2 / (s.count - 1)),
@@ -332,7 +364,7 @@ _UNLISTED = (
 ROWS = NAMED | {row.name: row for row in _UNLISTED}
 
 DEFAULT = COUNT, SIZE, MEAN, VAR, STD, SKEW, KURTOSIS
-OF_PAIRS = tuple(row for row in _LISTED if row.needs == pairs.PAIR)
+OF_PAIRS = tuple(NAMED[name] for name in ("cov", "corr", "slope", "intercept"))
 
 
 @functools.cache

@@ -6,19 +6,20 @@ from functools import cache
 import numpy as np
 
 from xmoments._stats.arithmetic import Floats
-from xmoments._stats.statistics import OF_PAIRS, Statistic
+from xmoments._stats.pairs import PAIR
+from xmoments._stats.statistics import Statistic
 
 
 def is_pooled(row: Statistic) -> bool:
-    """Tell whether a statistic depends on the groups. Counts, the mean and the extremes don't."""
-    return row.order > 1
+    """Tell whether a statistic depends on the groups. Counts, means and the extremes don't."""
+    return row.order > 1 and row.name != "bias"
 
 
 def moments_for(rows: Sequence[Statistic]) -> list[str]:
     """Return what each group must give, for these statistics."""
     of_order = {2: [], 3: ["moment3"], 4: ["moment4", "cumulant4"]}
     needed = ["var", *(moment for row in rows for moment in of_order[row.order])]
-    if any(row.original in OF_PAIRS for row in rows):
+    if any(row.needs == PAIR for row in rows):
         needed.append("cov")
     return list(dict.fromkeys(needed))
 
@@ -63,6 +64,8 @@ def pooled_statistics(
         "standardized2": lambda: spread(2) / spread(2),
         "standardized4": lambda: M("moment4", 4) / spread(4) ** 2,
         "cov": lambda: M("cov", 2),
+        "other_std": lambda: np.sqrt(M("other_var", 2)),
+        "rmse": lambda: np.sqrt((M("var", 2) + M("other_var", 2) - 2 * M("cov", 2)).clip(min=0)),
         "slope": lambda: M("cov", 2) / M("other_var", 2),
         "corr": lambda: (M("cov", 2) / np.sqrt(spread(2)) / np.sqrt(M("other_var", 2))).clip(-1, 1),
     }

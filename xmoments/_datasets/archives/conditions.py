@@ -76,6 +76,19 @@ class Condition:
         out[known] = _SIGNS[self.sign](keys, value)
         return out
 
+    @property
+    def may_name(self) -> bool:
+        """Whether its value spells no number and no date, and so may be the name of a variable."""
+        try:
+            float(self.value)
+        except ValueError:
+            return self.bits is None and not _DATE.fullmatch(self.value)
+        return False
+
+    def between(self, left: Any, right: Any) -> Any:
+        """Tell where it holds between two of xarray's variables."""
+        return _SIGNS[self.sign](left, right) & left.notnull() & right.notnull()
+
     def _bits_of(self, values: Array) -> Array:
         """Flags may be floats, since some are missing."""
         is_whole = values.dtype.kind in "biu" or not values.size

@@ -14,7 +14,8 @@ import xarray as xr
 from xmoments._cf.as_read import FAULT, cleaned
 from xmoments._cf.attributes import axis_of, degrees_in
 from xmoments._cf.roles import FLAGS, auxiliaries
-from xmoments._cf.times import date_part, is_time, local_times
+from xmoments._cf.times import date_part, is_time, local_times, without_time_zone
+from xmoments._cf.units import are_same_units
 from xmoments._datasets.archives.conditions import Condition, Range, in_any
 from xmoments._datasets.archives.data_file import measured_in
 from xmoments._datasets.archives.layouts import (
@@ -30,6 +31,7 @@ from xmoments._files.dates import counts_time
 from xmoments._groups.consecutive import cut_by
 from xmoments._labels.inputs import matched
 from xmoments._labels.names import contents, require_date_part, split_label, variable_named
+from xmoments._labels.timeline import holds_dates
 from xmoments._stats.arithmetic import Array
 
 Selections: TypeAlias = Mapping[Any, Any] | None
@@ -144,7 +146,8 @@ def select(
     sel : mapping, optional
         As for :func:`open_archive`.
     where : str or list of str
-        Comparisons of a variable with a value, such as ``"flag==0"``, which must all hold.
+        Comparisons of a variable with a value or with another, such as ``"flag==0"`` and
+        ``"tas>p90"``, which must all hold.
     rows : name, optional
         The dimension of a table, or the row sizes of a ragged array. Rows that fail are dropped.
 
@@ -183,6 +186,10 @@ def select(
             raise ValueError(f"can't test {condition.name!r}: that dimension has no coordinate")
         array = variable_named(data, condition.name, "a condition")
         tested.append(split_label(condition.name, data.variables)[0])
+        is_ordered = array.dtype.kind in "iufm" or holds_dates(array.name, array.variable)
+        if is_ordered and condition.may_name and condition.value in data.variables:
+            masks.append(_compared(condition, array, data[condition.value]))
+            continue
         holds = condition.in_zone(getattr(array.dtype, "tz", None)).holds
         masks.append(_tested(holds, cleaned(array.variable, condition.name)))
 
@@ -196,6 +203,21 @@ def select(
     by_rows += [cuts.pop(dim) for dim in linked & cuts.keys()]
     data = _without_rows(data, _joint(by_rows), links) if by_rows else data
     return data.isel({dim: np.flatnonzero(kept.values) for dim, kept in cuts.items()})
+
+
+def _compared(condition: Condition, left: xr.DataArray, right: xr.DataArray) -> xr.Variable:
+    kinds = ["number" if own.dtype.kind in "biuf" else own.dtype.kind for own in (left, right)]
+    if kinds[0] != kinds[1]:
+        raise ValueError(f"{condition} compares {contents(left)} with {contents(right)}")
+    units = [own.attrs.get("units") for own in (left, right)]
+    if kinds[0] == "number" and not are_same_units(*units):
+        raise ValueError(f"{condition} compares variables in different units, {listed(units)}")
+    sides = (
+        cleaned(without_time_zone(own).variable, own.name).to_base_variable()
+        for own in (left, right)
+    )
+    mask: xr.Variable = condition.between(*sides)
+    return mask
 
 
 def _joint(masks: list[xr.Variable]) -> list[xr.Variable]:

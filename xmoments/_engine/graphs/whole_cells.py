@@ -6,7 +6,7 @@ task for each block cuts it into a piece for each strip, and a task for each str
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -48,9 +48,46 @@ class _Job:
     edges: Integers
 
 
+@dataclass(frozen=True, eq=False)
+class _Layered:
+    """Work on points that each lie in several groups, along a first axis that only labels have.
+
+    Whole series are gathered once, and get their labels in the task.
+    """
+
+    work: Callable[..., Floats]
+    shared: Mapping[str, Array]
+    factors: tuple[Factor, ...]
+    #: That of the steps.
+    axis: int
+
+    @classmethod
+    def of(cls, work: Callable[..., Floats], points: Points) -> "_Layered | None":
+        has_layers = 0 in points.axes and points.inputs["values"].shape[0] == 1 < points.shape[0]
+        if not (has_layers and len(points.axes) == 2 and points.factors and all(points.shape)):
+            return None
+        axis, shared = max(points.axes), {n: a for n, a in points.inputs.items() if a.shape[0] > 1}
+        arrays = [*shared.values(), *(factor.codes for factor in points.factors)]
+        are_few = all(
+            isinstance(a, np.ndarray) and a.size == a.shape[0] * a.shape[axis] for a in arrays
+        )
+        if not are_few or points.shape[axis] > STRIP_POINTS // 8:
+            return None
+        return cls(work, shared, points.factors, axis)
+
+    def __call__(self, points: Points, threads: int) -> Floats:
+        inputs = {name: np.moveaxis(own[None], 1, self.axis) for name, own in points.inputs.items()}
+        found = self.work(Points(inputs | dict(self.shared), self.factors, (0, self.axis)), threads)
+        return found.reshape(-1, 1, *points.cells)
+
+
 def of_whole_cells(work: Callable[..., Floats], rows: int, points: Points) -> da.Array:
     """Return what `work(points, threads)` gives, as (result, *groups, *cells)."""
     shape, kept, axes = points.shape, points.kept, tuple(sorted(points.axes))
+    if (layered := _Layered.of(work, points)) is not None:
+        moving = {name: own for name, own in points.inputs.items() if name not in layered.shared}
+        found = of_whole_cells(layered, rows * math.prod(points.groups), Points(moving, (), axes))
+        return gather.regular(found.reshape(rows, *points.groups, *points.cells))
     given = gather.common_chunks(shape, *points.inputs.values())
     counts = _steps_in_groups(points)
     if counts.max(initial=0) > max(MOST_POINTS, math.prod(map(max, given))):

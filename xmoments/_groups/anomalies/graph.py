@@ -1,4 +1,4 @@
-"""The fit and its residuals for lazy data, in two reads between which no chunk waits."""
+"""The fit and its residuals for lazy data, in two reads or three, between which no chunk waits."""
 
 import functools
 from typing import Any
@@ -16,13 +16,16 @@ from xmoments._engine.graphs.gather import (
     declared,
     is_lazy,
 )
-from xmoments._groups.anomalies import fitting
+from xmoments._groups.anomalies import fitting, spread
 from xmoments._groups.anomalies.terms import Terms
 from xmoments._stats.arithmetic import Array, Floats
 
 
-def residuals(values: AnyArray, terms: Terms, weights: AnyArray) -> da.Array:
-    """The steps lie along the first axis. The weights have as many axes as the values."""
+def residuals(values: AnyArray, terms: Terms, weights: AnyArray, phases: Floats | None) -> da.Array:
+    """The steps lie along the first axis. The weights have as many axes as the values.
+
+    With each step's phase in the cycle, the residuals are standardised.
+    """
     chunks = values.chunks if isinstance(values, da.Array) else common_chunks(values.shape, weights)
     weights = aligned({"weights": weights}, chunks)["weights"]
     if not is_lazy(weights):
@@ -39,9 +42,21 @@ def residuals(values: AnyArray, terms: Terms, weights: AnyArray) -> da.Array:
         sums, _merged, _merged, 0, keepdims=True, dtype=object, split_every=4, meta=boxes
     )
     fits = sums.map_blocks(_solved, terms.asked + 1, meta=boxes)
-    again = bind(values, fits) if values.numblocks[0] > 1 else values
-    given, meta = (again, every, *rows, weights, every, fits, every), np.empty((0,) * values.ndim)
-    return by_block(_less_fit, every, *given, adjust_chunks=dict(enumerate(chunks)), meta=meta)
+    meta, lengths = np.empty((0,) * values.ndim), dict(enumerate(chunks))
+
+    def less_fit(after: da.Array) -> da.Array:
+        again = bind(values, after) if values.numblocks[0] > 1 else values
+        given = again, every, *rows, weights, every, fits, every
+        return by_block(_less_fit, every, *given, adjust_chunks=lengths, meta=meta)
+
+    if phases is None:
+        return less_fit(fits)
+    curves = spread.spread_in_bins(values, less_fit(fits), weights, phases).rechunk(
+        (-1, *chunks[1:])
+    )
+    steps = da.from_array(phases, chunks[:1])
+    given = less_fit(curves), every, steps, (0,), curves, (values.ndim, *every[1:])
+    return by_block(spread.divided, every, *given, adjust_chunks=lengths, meta=meta)
 
 
 def _boxed(item: object, axes: int) -> Array:

@@ -13,8 +13,9 @@ from xmoments._cf.as_read import cleaned
 from xmoments._cf.roles import reduced_and_passed
 from xmoments._engine.arrays import Labelled, as_numbers, is_lazy, laid_out, listed, split_units
 from xmoments._engine.checks import readable
-from xmoments._groups.anomalies import fitting
+from xmoments._groups.anomalies import fitting, spread
 from xmoments._groups.anomalies.terms import Terms, Timing, terms_for, timing_of
+from xmoments._groups.base_period import in_base, refusal
 from xmoments._labels.inputs import name_of, resolved
 from xmoments._labels.names import dims_named
 from xmoments._labels.timeline import order_attrs, times_of
@@ -23,6 +24,7 @@ from xmoments._stats.statistics import STD
 
 #: Like a standard deviation, an anomaly has the units of a difference.
 _ANOMALY = replace(STD, title="anomaly", cell_method=None)
+_STANDARDIZED = replace(_ANOMALY, title="standardized anomaly", power=None)
 
 
 def anomalies(
@@ -34,6 +36,8 @@ def anomalies(
     other: Any,
     weights: Any,
     times: Any,
+    base: Any,
+    standardize: bool,
 ) -> Labelled:
     if len(dims := dims_named(obj, dim)) != 1:
         raise ValueError(f"anomalies are taken along one dimension, not {listed(dims)}")
@@ -58,16 +62,30 @@ def anomalies(
         variable = as_numbers(variable)
         data, unit = split_units(cleaned(variable, name))
         values, w = laid_out(data, variable.dims, order), laid_out(given.data, given.dims, order)
+        if base is not None:
+            w = w * laid_out(_base_of(stamps, base, timing), stamps.dims, order)
+        if standardize and timing.times.size > len(values):
+            raise ValueError("standardize needs times that all series share")
         terms = partial(terms_for, trend=trend, harmonics=harmonics, others=predictors)
-        rest = laid_out(_residuals(values, w, timing, terms), order, variable.dims)
-        attrs = attributes.of_statistic(dict(variable.attrs), name, _ANOMALY) | order_attrs(stamps)
-        return xr.Variable(variable.dims, attributes.quantity(rest, unit, _ANOMALY), attrs)
+        rest = laid_out(_residuals(values, w, timing, terms, standardize), order, variable.dims)
+        row = _STANDARDIZED if standardize else _ANOMALY
+        attrs = attributes.of_statistic(dict(variable.attrs), name, row) | order_attrs(stamps)
+        return xr.Variable(variable.dims, attributes.quantity(rest, unit, row), attrs)
 
     if isinstance(obj, xr.DataArray):
         return xr.DataArray(of_variable(obj.variable, obj.name), obj.coords).rename(obj.name)
     used = [name_of(array, obj) for array in (*others, weights, times) if array is not None]
     chosen, _ = reduced_and_passed(obj, dims, (dim, *given.dims), used)
     return obj.assign({name: of_variable(obj.variables[name], name) for name in chosen})
+
+
+def _base_of(stamps: xr.DataArray, base: Any, timing: Timing) -> Array:
+    is_in = in_base(stamps, base)
+    if timing.is_year and np.ptp(timing.times.ravel()[is_in]) < timing.period / 4:
+        raise refusal(
+            stamps, base, "spans under a quarter of a year, too little for a yearly cycle"
+        )
+    return is_in
 
 
 def _predictor(argument: Any, obj: Any, dim: Hashable) -> Floats:
@@ -77,7 +95,13 @@ def _predictor(argument: Any, obj: Any, dim: Hashable) -> Floats:
     return readable(array.values).astype(float)
 
 
-def _residuals(values: Any, weights: Any, timing: Timing, terms: Callable[[Timing], Terms]) -> Any:
+def _residuals(
+    values: Any,
+    weights: Any,
+    timing: Timing,
+    terms: Callable[[Timing], Terms],
+    standardize: bool = False,
+) -> Any:
     """The steps lie along the first axis, and all the arrays have the same axes."""
     if not values.size:
         return values.astype(float)
@@ -101,9 +125,16 @@ def _residuals(values: Any, weights: Any, timing: Timing, terms: Callable[[Timin
         )
         return rest.transpose(*dims).data
     shared = terms(timing._replace(times=timing.times.ravel()))
+    phases = None
+    if standardize:
+        t = timing.times.ravel()
+        phases = (t / timing.period % 1).clip(max=1 - 1e-12) if timing.period else np.zeros(len(t))
     if is_lazy(values) or is_lazy(weights):
         from xmoments._groups.anomalies.graph import residuals
 
-        return residuals(values, shared, weights)
+        return residuals(values, shared, weights, phases)
     fit = fitting.solved(fitting.sums_of(values, shared.columns, weights), shared.asked + 1)
-    return fitting.less_fit(values, shared.columns, weights, fit)
+    rest = fitting.less_fit(values, shared.columns, weights, fit)
+    if phases is None:
+        return rest
+    return spread.divided(rest, phases, spread.spread_in_bins(values, rest, weights, phases))
