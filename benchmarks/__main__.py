@@ -12,6 +12,7 @@ SECTIONS = [
     "anomalies",
     "ranks",
     "whole_series",
+    "climate",
     "files",
     "archives",
     "compressed",

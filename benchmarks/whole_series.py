@@ -18,6 +18,12 @@ GRID, YEARS, ROWS, SOURCES = (90, 180), 50, 100_000_000, 500_000
 OF_ARCHIVES = {
     "the median": 'data.tas.wmoments.median("time")',
     "the 90th percentile by day": 'data.tas.wmoments.groupby("time.dayofyear").quantile(0.9)',
+    "the same in windows of 5 days": (
+        'data.tas.wmoments.groupby("time.dayofyear", window=5).quantile(0.9)'
+    ),
+    "the yearly mean of `exceeds`": (
+        'data.tas.wmoments.exceeds(0.9).wmoments.resample(time="YS").mean()'
+    ),
     "the tests of normality": 'data.tas.wmoments.describe("time", stats="normality_pvalue")',
     "the seasonal jackknife within days": (
         'data.tas.wmoments.groupby("time.season").jackknife(within="time.dayofyear")'
