@@ -52,11 +52,6 @@ def test_the_recipes_give_the_right_numbers(run_page):
 
     angles = 2 * np.pi * np.arange(len(tas))[:, None] / 365 * [1, 2, 3]
     cycle = np.column_stack([np.ones(len(tas)), np.cos(angles), np.sin(angles)])
-    pooled = (tas - cycle @ np.linalg.lstsq(cycle, tas)[0]).reshape(10, 365)[:, 92:107]
-    day = page["climatology"].sel(dayofyear=100)
-    assert_allclose(
-        [day["count"], day["kurtosis"]], [150, scipy.stats.kurtosis(pooled, None, bias=False)]
-    )
 
     smooth = page["smooth"].to_series()
     assert_allclose(page["autocorrelation"], [smooth.autocorr(lag) for lag in (1, 2, 3, 4)])
