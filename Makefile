@@ -34,7 +34,7 @@ coverage: $(VENV)/has-core
 	$(BIN)/python examples/interval_coverage.py
 
 # ONLY="reductions files" runs some sections.
-bench: $(VENV)/has-dev
+bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # The tests, with the oldest versions that pyproject.toml allows.

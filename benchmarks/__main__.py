@@ -13,6 +13,7 @@ SECTIONS = [
     "ranks",
     "whole_series",
     "climate",
+    "remote",
     "files",
     "archives",
     "compressed",

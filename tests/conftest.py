@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -10,11 +11,15 @@ import dask
 import pytest
 import xarray as xr
 from samples import cluster, noise
+from servers import ISOLATED, http_site, s3_site
 
 from xmoments._command.main import main
+from xmoments._files import requests
 from xmoments._kernels.layout import borrowed
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+os.environ.pop("AWS_PROFILE", None)
+os.environ.update(ISOLATED)
 
 
 @pytest.fixture(autouse=True)
@@ -114,3 +119,31 @@ def client():
     """One cluster of two processes, for all the tests that need any."""
     with cluster() as started:
         yield started
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """Serves the test's folder. The waits between attempts are noted, and not waited."""
+    with http_site(tmp_path) as site:
+        site.waits = []
+        monkeypatch.setattr(requests, "time", SimpleNamespace(sleep=site.waits.append))
+        yield site
+
+
+@pytest.fixture(scope="session")
+def _s3():
+    with s3_site() as site:
+        yield site
+
+
+@pytest.fixture
+def s3(_s3, tmp_path):
+    """`publish` copies the test's folder to `url`."""
+    _s3.url, _s3.fault = f"s3://data/{tmp_path.name}", lambda _: None
+
+    def publish():
+        files = (path for path in tmp_path.rglob("*") if path.is_file())
+        _s3.files.pipe({f"{_s3.url}/{f.relative_to(tmp_path)}": f.read_bytes() for f in files})
+
+    _s3.publish = publish
+    return _s3

@@ -74,7 +74,7 @@ MISTAKES = {
     "a.nc --output old.nc": "--overwrite",
     "a.nc --output a.nc --overwrite": "being read",
     "store.zarr --output store.zarr/inside.nc": "being read",
-    "a.nc --output out.txt": r"\.nc, \.zarr, \.csv or \.parquet",
+    "a.nc --output out.txt": r"\.nc, \.zarr, \.csv, \.parquet, .* or \.ecsv",
     "a.nc --save-state out.csv": r"\.nc or \.zarr",
     "a.nc --output no/folder/out.nc": "No such folder",
     "a.nc --output old.nc/out.nc": "No such folder",

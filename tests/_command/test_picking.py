@@ -129,7 +129,7 @@ def test_a_mask_is_no_weight_and_may_test_the_values(run, archive):
         ("--where", "tas>__import__('pathlib').Path('ran').touch()", "needs a number"),
         ("--where", "tas>1 or tas<0", "one comparison"),
         ("--where", "tas>1+1", "needs a number"),
-        ("--where", "tas>err", "needs a number"),
+        ("--where", "tas>warm", "needs a number"),
         ("--where", "tas=1", "one comparison"),
         ("--where", "tas!=nan", "needs a number"),
         ("--where", "tass>1", "did you mean 'tas'"),

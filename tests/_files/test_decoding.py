@@ -100,7 +100,6 @@ def test_odd_attributes(stored, attrs, expected):
 @pytest.mark.parametrize(
     "attrs, cause",
     [
-        ({"valid_range": [9, 1]}, "valid_range"),
         ({"valid_min": 40_000}, "valid_min"),
         ({"scale_factor": [1.0, 2.0]}, "scale_factor"),
         ({"add_offset": "none"}, "add_offset"),

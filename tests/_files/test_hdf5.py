@@ -15,7 +15,7 @@ from samples import seeded
 
 import xmoments
 from xmoments._datasets.archives.as_stored import open_stored
-from xmoments._files import hdf5, netcdf
+from xmoments._files import chunks, hdf5, netcdf
 
 FILTERS = [
     {"contiguous": True},
@@ -68,7 +68,9 @@ def test_random_files_give_netcdf4s_bits(tmp_path_factory, seed):
     assert same_bits(stored.read(()), expected)
     with mock.patch("xmoments._files.inflating._own", None):  # as where nothing is exported
         assert same_bits(stored.read(()), expected)
-    with mock.patch.multiple(hdf5, _BATCH=2 ** rng.integers(4, 11), _SLAB=2 ** rng.integers(4, 11)):
+    with mock.patch.multiple(
+        chunks, _BATCH=2 ** rng.integers(4, 11), _SLAB=2 ** rng.integers(4, 11)
+    ):
         hdf5.places_of.cache_clear()
         assert same_bits(stored.read(()), expected)
     key = [
@@ -83,7 +85,7 @@ def test_random_files_give_netcdf4s_bits(tmp_path_factory, seed):
 @pytest.mark.parametrize("batch", [1, 2, 3, 100])
 @pytest.mark.parametrize("across", [slice(0, 4), slice(2, 6), slice(4, 8), slice(1, 4)])
 def test_any_batch_of_chunks_goes_to_its_place(tmp_path, monkeypatch, batch, across):
-    monkeypatch.setattr(hdf5, "_BATCH", batch * 2 * 4 * 8)
+    monkeypatch.setattr(chunks, "_BATCH", batch * 2 * 4 * 8)
     values = np.arange(88.0).reshape(11, 8)
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
         dims = [file.createDimension(*own) for own in zip("ty", values.shape, strict=True)]

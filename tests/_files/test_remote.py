@@ -1,12 +1,8 @@
 """Zarr and Parquet from a server that these tests start."""
 
 import base64
-import http.server
 import re
-import threading
-from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,57 +10,7 @@ import pytest
 import xarray as xr
 
 import xmoments
-from xmoments._files import remote
-from xmoments._files.remote import without_secrets
-
-
-@pytest.fixture
-def server(tmp_path, monkeypatch):
-    """Serves the test's folder. `fault` takes a path and a range, and says how the reply fails."""
-    site = SimpleNamespace(fault=lambda path, asked: None, ranges=True, admits=lambda handler: True)
-    site.asked, site.waits = [], []
-    monkeypatch.setattr(remote, "time", SimpleNamespace(sleep=site.waits.append))
-
-    class Handler(http.server.SimpleHTTPRequestHandler):
-        def log_message(self, *_):
-            pass
-
-        def do_HEAD(self):
-            return super().do_HEAD() if site.admits(self) else self.send_error(403)
-
-        def do_GET(self):
-            path, asked = Path(self.translate_path(self.path)), self.headers.get("Range")
-            fault = site.fault(self.path, asked) if site.admits(self) else 403
-            site.asked.append(self.path)
-            if fault == "busy":
-                self.send_response(503)
-                self.send_header("Retry-After", "7")
-                return self.end_headers()
-            if isinstance(fault, int):
-                return self.send_error(fault)
-            if not path.is_file():
-                return super().do_GET()
-            body = path.read_bytes()
-            if asked and site.ranges:
-                start, stop = re.fullmatch(r"bytes=(\d*)-(\d*)", asked).groups()
-                body = (
-                    body[int(start) : int(stop or len(body)) + 1] if start else body[-int(stop) :]
-                )
-            self.send_response(206 if asked and site.ranges else 200)
-            if fault != "cut unannounced":
-                self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body[: len(body) * 3 // 4] if fault else body)
-            return None
-
-    with http.server.ThreadingHTTPServer(
-        ("127.0.0.1", 0), partial(Handler, directory=tmp_path)
-    ) as own:
-        threading.Thread(target=own.serve_forever, args=[0.01]).start()
-        site.url = f"http://127.0.0.1:{own.server_port}"
-        yield site
-        own.shutdown()
-
+from xmoments._files.secrets import without_secrets
 
 STORES = {
     "2": {"zarr_format": 2},
@@ -109,7 +55,7 @@ def test_a_reply_that_fails_is_never_missing_data(run, server, archive, table, w
     table.to_parquet("a.parquet")
     archive[["tas"]].chunk(time=6).to_zarr("a.zarr", **STORES.get(what, STORES["listed"]))
     fails = {
-        "table": lambda path, asked: asked.startswith("bytes=4-"),
+        "table": lambda path, asked: re.match(r"bytes=[1-9]\d{0,4}-", asked),
         "footer": lambda path, asked: True,
         "metadata": lambda path, asked: "lat/zarr.json" in path,
     }.get(what, lambda path, asked: re.search(r"tas/(c/)?2", path))

@@ -11,7 +11,9 @@ from xmoments._api.weighted_moments import WeightedMoments
 from xmoments._cf.roles import auxiliaries
 from xmoments._engine.arrays import LacksError
 from xmoments._labels.display import Displayed
+from xmoments._labels.inputs import factors_of
 
+_INPUTS = "weights", "errors", "noise", "other"
 #: Takes a node's data, and returns its accessor, its groups or its windows.
 Cells = Callable[[xr.Dataset], Any]
 
@@ -30,9 +32,10 @@ class TreeStatistics(Displayed):
         paths = {node.path: node.relative_to(tree) for node in tree.subtree}
         nodes = {paths[node.path]: _data_of(node) for node in tree.subtree}
         results, lacks = {}, []
-        for path, data in nodes.items():
+        for node, (path, data) in zip(tree.subtree, nodes.items(), strict=True):
+            own = {role: _from_above(node, keywords[role]) for role in _INPUTS if role in keywords}
             try:
-                results[path] = getattr(self._cells(data), method)(*args, **keywords)
+                results[path] = getattr(self._cells(data), method)(*args, **keywords | own)
             except LacksError as error:
                 lacks.append((len(data.data_vars), error))
             except (ValueError, TypeError) as error:
@@ -45,13 +48,26 @@ class TreeStatistics(Displayed):
 
         # A node that only lends its children a coordinate can't keep one that they have lost.
         lost = {dim for path in results for dim in _changed_dims(nodes[path], results[path])}
-        inputs = [value for value in (*args, *keywords.values()) if isinstance(value, str)]
+        given = [own for value in (*args, *keywords.values()) for own in factors_of(value)]
+        inputs = [value for value in given if isinstance(value, str)]
         for node in tree.subtree:
             if (path := paths[node.path]) not in results:
                 data, roles = nodes[path], [*auxiliaries(nodes[path].variables), *inputs]
                 held = {dim for n, v in data.data_vars.items() if n not in roles for dim in v.dims}
                 results[path] = data.drop_dims(lost.intersection(data.dims) - held)
         return xr.DataTree.from_dict({path: results[path] for path in nodes}, name=tree.name)
+
+
+def _from_above(node: xr.DataTree, argument: Any) -> Any:
+    """Replace the names that a node lacks by the nearest such variables of the nodes above it."""
+
+    def found(name: Any) -> Any:
+        if not isinstance(name, str) or name in node.variables or name in node.coords:
+            return name
+        return next((above[name] for above in node.parents if name in above.data_vars), name)
+
+    factors = list(map(found, factors_of(argument)))
+    return factors if factors[1:] else factors[0]
 
 
 def _data_of(node: xr.DataTree) -> xr.Dataset:

@@ -9,7 +9,7 @@ from xmoments._engine.arrays import Dims, Either, Names, listed
 from xmoments._groups.groups import Groups, Unlabelled
 from xmoments._groups.windows import Windows
 from xmoments._groups.within import groups_within
-from xmoments._labels.inputs import name_of, resolved
+from xmoments._labels.inputs import factors_of, names_in, resolved
 from xmoments._labels.names import dims_named, variable_named
 from xmoments._stats import refusals
 from xmoments._stats.error_bars import ERRORS, NOISE
@@ -65,7 +65,11 @@ class Plan:
         """The variables that serve to reduce others."""
         given = *self.options.inputs.values(), self.times, self.period
         of_labels = [name for labels in (self.cells, *self._labels) for name in labels.used]
-        return [*of_labels, *self.cells.coords, *(name_of(own, self.obj) for own in given)]
+        return [
+            *of_labels,
+            *self.cells.coords,
+            *(name for own in given for name in names_in(own, self.obj)),
+        ]
 
     @property
     def needs(self) -> Names:
@@ -142,7 +146,8 @@ def plan_of(
     if isinstance(times, str):
         variable_named(obj, times, "times")
     if options.jackknife:
-        require_no_phase_weights(obj, arrays["weights"])
+        for factor in factors_of(arrays["weights"]):
+            require_no_phase_weights(obj, factor)
         if blocks is not None or period is not None:  # whose parts are woven into each other
             options = replace(options, independent=True)
     if blocks is not None:

@@ -27,7 +27,7 @@ from xmoments._engine.arrays import (
 )
 from xmoments._groups.groups import Groups, NamedArrays, Unlabelled
 from xmoments._groups.windows import Windows
-from xmoments._labels.inputs import ERROR_BARS, as_given, error_bars, name_of, resolved
+from xmoments._labels.inputs import ERROR_BARS, as_given, error_bars, names_in, resolved
 from xmoments._stats.refusals import reason_against
 from xmoments._stats.statistics import Statistic
 
@@ -87,7 +87,9 @@ def summarize(plan: Plan) -> tuple[Summary, Given]:
         request.family.of_states,
         replace(options, inputs=dict.fromkeys(roles), floor=0.0),
     )
-    given = Given(values, inputs, {name_of(array, obj) for array in options.inputs.values()})
+    given = Given(
+        values, inputs, {name for own in options.inputs.values() for name in names_in(own, obj)}
+    )
     if stats:
         return _of_estimates(summary, results, passed, grouping), given
     grid = grid_variables(obj, chosen.values(), summary.data)

@@ -1,21 +1,19 @@
 """Turns a job into calls of the library."""
 
-import functools
 from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
-from xarray.groupers import UniqueGrouper
+from xarray.groupers import BinGrouper, UniqueGrouper
 
 import xmoments
-from xmoments._cf.attributes import gathered_axes, product_of
-from xmoments._cf.units import units_of_weights
+from xmoments._cf.attributes import gathered_axes
 from xmoments._command.job import Job, stem
 from xmoments._command.opening import AREAS, Opened
 from xmoments._command.outputs import Outputs
-from xmoments._datasets.archives.layouts import links_in
 from xmoments._engine.arrays import Either, is_measurable
 from xmoments._groups.groupers import resampler
+from xmoments._groups.links import links_in, on_samples
 from xmoments._labels.timeline import time_columns, times_of
 
 
@@ -109,6 +107,13 @@ def _prepared(job: Job, opened: Opened) -> xr.Dataset:
                 raise ValueError(f"the members differ in the static variable {name!r}")
             data = data.assign_coords({name: labels})
     data = xmoments.select(data, opened.sel, where=job.where, rows=opened.rows)
+    reduced = {*job.dims, *(dim for name in job.variables for dim in data[name].dims)}
+    for name in {
+        stem(label, data.variables) for label in (*job.labels, *job.within, str(job.parts))
+    }:
+        if name in data.coords and name not in data.dims and not job.ragged:
+            measured = reduced or {dim for array in data.values() for dim in array.dims}
+            data = data.assign_coords({name: on_samples(data, data[name], measured).variable})
     if job.ragged and job.index:
         rows = _named(data, job.ragged).dims
         if _named(data, job.index).dims != rows:
@@ -179,12 +184,12 @@ def _anomalies(
             "--anomalies fits one cycle to all the rows, and these hold several series; for each "
             "one's own, use --within, such as --within time.month"
         )
-    factors = [inputs["weights"]] if "weights" in inputs else []
+    factors = list(inputs.get("weights", ()))
     factors += (
         [xmoments.error_weights(inputs["errors"], floor=inputs["floor"])] if job.errors else []
     )
     factors = [factor for factor in factors if dim in factor.dims]
-    weights = functools.reduce(_product, factors) if factors else None
+    weights = factors or None
     choices = {"trend": job.trend, "harmonics": job.harmonics, "base": job.base_period}
     given = {name: choice for name, choice in choices.items() if choice is not None}
     return values.wmoments.anomalies(
@@ -194,6 +199,7 @@ def _anomalies(
 
 def _cells(job: Job, data: xr.Dataset, values: Either, is_table: bool) -> Any:
     labels: dict[str, Any] = {label: UniqueGrouper() for label in job.groupby}
+    labels |= {name: BinGrouper(edges) for name, edges in job.edges.items()}
     if job.resample:
         name, _, period = job.resample.rpartition("=")
         labels[name] = resampler(_number_or_text(period), _number_or_text(job.offset))
@@ -231,13 +237,5 @@ def _inputs(job: Job, data: xr.Dataset, opened: Opened) -> dict[str, Any]:
     if job.within:
         inputs["within"] = list(job.within)
     if factors:
-        inputs["weights"] = functools.reduce(_product, factors)
+        inputs["weights"] = factors
     return inputs | {"weight_kind": job.weight_kind, "floor": job.floor or 0.0}
-
-
-def _product(first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
-    """Multiply weights. Two negative ones must not pass for a good one."""
-    size = abs(first.astype(float) * second)
-    signed = size.where(~((first < 0) | (second < 0)), -size)
-    units = product_of(units_of_weights(factor, factor) for factor in (first, second))
-    return signed.drop_attrs(deep=False).assign_attrs({"units": units} if units else {})

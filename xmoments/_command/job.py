@@ -3,16 +3,24 @@
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
 
 from xmoments._datasets.archives.conditions import Condition
+
+#: In a range of `--bins`.
+MOST_BINS = 10**6
 
 
 @dataclass(frozen=True)
 class Job:
     """What to reduce, and how."""
 
-    files: tuple[str, ...]
-    companions: tuple[str, ...] = ()
+    #: Paths, and URLs with their storage options.
+    files: tuple[Any, ...]
+    companions: tuple[Any, ...] = ()
     group: str | None = None
     concat_dim: str | None = None
     sel: tuple[str, ...] = ()
@@ -31,6 +39,7 @@ class Job:
     weight_kind: str = "reliability"
     missing: tuple[str, ...] = ()
     groupby: tuple[str, ...] = ()
+    bins: tuple[str, ...] = ()
     climatology: bool = False
     resample: str | None = None
     ragged: str | None = None
@@ -56,7 +65,7 @@ class Job:
     exceeds: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("groupby", "resample") if self.ragged else ():
+        for name in ("groupby", "bins", "resample") if self.ragged else ():
             if getattr(self, name):
                 raise ValueError(f"give --{name} or --ragged, not both")
         if self.offset is not None and self.resample is None:
@@ -88,6 +97,11 @@ class Job:
                 raise ValueError(f"--sel takes COORD=VALUE or COORD=FROM..TO, not {text!r}")
             slices.setdefault(name, []).append(slice(ends[0], ends[-1]))
         return slices
+
+    @property
+    def edges(self) -> dict[str, Any]:
+        """`--bins`, by the name of what they cut."""
+        return {text.rpartition("=")[0].strip(): _edges(text) for text in self.bins}
 
     @property
     def fits(self) -> bool:
@@ -124,7 +138,8 @@ class Job:
     @property
     def labels(self) -> list[str]:
         """What the groups are formed from."""
-        return [*self.groupby, *([self.resample.rpartition("=")[0]] if self.resample else [])]
+        periods = [self.resample.rpartition("=")[0]] if self.resample else []
+        return [*self.groupby, *self.edges, *periods]
 
     @property
     def helpers(self) -> list[str]:
@@ -153,6 +168,27 @@ class Job:
     def names(self) -> list[str]:
         """Those, and what picks points."""
         return [*self.helpers, *self.selections, *self.tested]
+
+
+def _edges(text: str) -> Any:
+    """A range is counted in decimals, so that its edges are those that one would type."""
+    name, _, value = text.rpartition("=")
+    try:
+        if steps := re.fullmatch(r"(.+?)\.\.(.+)/(.+)", value):
+            first, last, step = map(Decimal, steps.groups())
+            count = (last - first) / step
+            is_sound = count % 1 == 0 and 0 < count <= MOST_BINS
+            edges = [first + i * step for i in range(int(count) + 1)] if is_sound else []
+        else:
+            edges = [Decimal(edge) for edge in value.split(",")]
+    except ArithmeticError:
+        edges = []
+    if not name or len(edges) < 2:
+        raise ValueError(
+            "--bins takes NAME=EDGE,EDGE,... or NAME=FROM..TO/STEP, with a step that divides the "
+            f"range into at most {MOST_BINS:,}; not {text!r}"
+        )
+    return np.array(edges, float)
 
 
 def stem(label: str, known: Collection[Hashable]) -> str:

@@ -3,10 +3,10 @@
 import atexit
 import gc
 import io
+import itertools
 import signal
 import sys
 from dataclasses import fields
-from pathlib import Path
 from typing import Any, NoReturn
 
 import click
@@ -18,6 +18,8 @@ from xmoments._command.opening import open_files
 from xmoments._command.outputs import Outputs
 from xmoments._command.scheduling import hide_warnings, scheduled
 from xmoments._datasets.saving.saving import printable
+from xmoments._files.locations import location_of, locations
+from xmoments._files.remote import Url
 
 _DESCRIBE = """
 survey.nc --dim epoch --var mag --noise mag_err --where 'mag_err<1'
@@ -25,7 +27,7 @@ tas_*.nc --dim lat --dim lon --area-weights --sel lon=-30..30 --output box.nc
 tas_*.nc --dim time --sel time=1991..2020 --groupby time.month --save-state months.nc
 tas.nc --dim lat --dim lon --area-weights --with sftlf.nc --where 'sftlf>50'
 r1.nc r2.nc r3.nc --concat-dim member --dim member --stats mean,std --output spread.nc
-https://example.org/tas.zarr --dim time --other time --stats slope --jackknife
+'s3://bucket/tas_*.nc' --storage-option anon=true --dim time --other time --jackknife
 detections/ --var mag --groupby oid --groupby band --output stars.parquet
 """
 _FEATURES = """
@@ -56,8 +58,8 @@ def cli() -> None:
 def describe(workers: int | None, scheduler: str | None, **options: Any) -> None:
     """Reduce NetCDF, Zarr, Parquet, CSV or FITS over some dimensions, or by groups.
 
-    Several files are joined by their coordinates, and tables by their rows. A FILE may be the URL
-    of a Zarr store or Parquet file. Options marked ... may be repeated, and all weights are
+    Several files are joined by their coordinates, and tables by their rows. A FILE may be a URL,
+    or a pattern of them. Options marked ... may be repeated, and all weights are
     multiplied. With no output, the first rows are printed.
     """
     job = _job_from(options)
@@ -84,22 +86,34 @@ def features(workers: int | None, scheduler: str | None, **options: Any) -> None
             describing.features(job, opened, outputs)
 
 
+def _locate(options: dict[str, Any]) -> None:
+    """Give each URL among the options its storage options. The shell has expanded only paths."""
+    storage = usage.storage_options(options.pop("storage"))
+    for name in options.keys() & {"files", "companions", "states"}:
+        given = [location_of(own, storage) for own in options[name]]
+        each = (locations(own, None) if isinstance(own, Url) else [own] for own in given)
+        options[name] = tuple(itertools.chain.from_iterable(each))
+    for name in filter(options.get, ["output", "save_state"]):
+        options[name] = location_of(options[name], storage)
+
+
 def _job_from(options: dict[str, Any]) -> Job:
     """Take a job's options out of those given."""
-    if not any(options[name] for name in ("dims", "groupby", "resample", "ragged")):
+    if not any(options[name] for name in ("dims", "groupby", "bins", "resample", "ragged")):
         raise click.UsageError("Missing option '--dim', which only groups can stand in for.")
+    _locate(options)
     return Job(**{own.name: options.pop(own.name) for own in fields(Job) if own.name in options})
 
 
 @cli.command(cls=usage.Subcommand, topics=usage.MERGE, examples=_MERGE)
-@click.argument("states", nargs=-1, required=True, type=usage.PATH, metavar="STATE...")
-def merge(
-    states: tuple[Path, ...], allow_repeats: bool, within: tuple[str, ...], **options: Any
-) -> None:
+@click.argument("states", nargs=-1, required=True, metavar="STATE...")
+def merge(allow_repeats: bool, within: tuple[str, ...], **options: Any) -> None:
     """Merge saved states, without reading their data again.
 
     States that were made from the same data are refused, so a job may safely be run twice.
     """
+    _locate(options)
+    states = options.pop("states")
     files = [path.resolve() for path in states]
     for path, file in zip(states, files, strict=True):
         if files.count(file) > 1 and not allow_repeats:
@@ -118,7 +132,7 @@ def merge(
 
 
 def _fail(cause: object, status: int) -> NoReturn:
-    click.echo(f"xmoments: {printable(cause, sys.argv[1:])}", err=True)
+    click.echo(f"xmoments: {printable(cause, *usage.public_words(sys.argv[1:]))}", err=True)
     sys.exit(status)
 
 

@@ -12,8 +12,9 @@ import xmoments
 from xmoments._command.job import Job, stem
 from xmoments._datasets.tables.opening import is_table
 from xmoments._engine.arrays import listed
+from xmoments._files.locations import for_each
 from xmoments._labels.timeline import time_columns
-from xmoments._weights.areas import stored_areas
+from xmoments._weights.areas import own_areas_in, stored_areas
 
 #: The name under which a job's data holds `--area-weights`.
 AREAS = "the cell areas"
@@ -32,7 +33,7 @@ class Opened(NamedTuple):
 
 def open_files(job: Job, needs_times: bool) -> Opened:
     """Of a table only the columns that are named are read, and its times if they are needed."""
-    kinds = {is_table(path): path for path in job.files}
+    kinds = dict(zip(for_each(is_table, job.files), map(str, job.files), strict=True))
     if len(kinds) > 1:
         raise ValueError(f"{kinds[True]!r} is a table and {kinds[False]!r} is none")
     tables = list(filter(is_table, job.companions))
@@ -48,7 +49,7 @@ def open_files(job: Job, needs_times: bool) -> Opened:
     return opened._replace(of_sources=of_sources)
 
 
-def _of_sources(job: Job, paths: list[str]) -> dict[Any, xr.DataArray]:
+def _of_sources(job: Job, paths: list[Any]) -> dict[Any, xr.DataArray]:
     """Read the columns of `--period` and `--keep` that tables with a row for each source have."""
     keys = [*job.groupby, *filter(None, [job.index])]
     found: dict[Any, xr.DataArray] = {}
@@ -57,15 +58,15 @@ def _of_sources(job: Job, paths: list[str]) -> dict[Any, xr.DataArray]:
         key = next((name for name in keys if name in table.variables), None)
         if key is None:
             raise ValueError(
-                f"--with {path!r} is a table, so it needs the column of --groupby or --index to "
-                f"match its rows by; it has {listed(table.variables)}"
+                f"--with {str(path)!r} is a table, so it needs the column of --groupby or --index "
+                f"to match its rows by; it has {listed(table.variables)}"
             )
         names = [
             name for name in (job.period, *job.keep) if name in table.variables and name != key
         ]
         if not names:
             raise ValueError(
-                f"the job uses nothing from --with {path!r}; name one of its columns, "
+                f"the job uses nothing from --with {str(path)!r}; name one of its columns, "
                 f"{listed(table.variables)}, in --period or --keep"
             )
         table = table.reset_coords()[[key, *names]].compute().set_coords(key).swap_dims(row=key)
@@ -163,8 +164,8 @@ def _with_borrowed(job: Job, data: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
         name = stem(label, lenders[owners[0]].variables) if owners else label
         if owners and name in first.data_vars:
             raise ValueError(
-                f"both {job.files[0]!r} and {owners[0]!r} have a variable {name!r}, so it isn't "
-                "clear which is meant; rename one, or leave out --with"
+                f"both {str(job.files[0])!r} and {str(owners[0])!r} have a variable {name!r}, so "
+                "it isn't clear which is meant; rename one, or leave out --with"
             )
         if owners and name not in first.variables:
             borrowed[name] = xmoments.open_archive(owners, variables=name, missing=job.missing)[
@@ -172,17 +173,17 @@ def _with_borrowed(job: Job, data: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
             ]
             unused -= set(owners)
     if job.area_weights:
-        borrowed[AREAS] = _areas(job, data, lenders, unused)
-    for path in sorted(unused):
+        borrowed[AREAS] = _areas(job, data, first, lenders, unused)
+    for path in sorted(unused, key=str):
         raise ValueError(
-            f"the job uses nothing from --with {path!r}; name one of its variables, "
+            f"the job uses nothing from --with {str(path)!r}; name one of its variables, "
             f"{list(lenders[path].data_vars)}, in an option such as --weights or --where"
         )
     return xmoments.assign_matched(data, borrowed).set_coords(list(borrowed))
 
 
 def _areas(
-    job: Job, data: xr.Dataset, lenders: dict[str, xr.Dataset], unused: set[str]
+    job: Job, data: xr.Dataset, first: xr.Dataset, lenders: dict[Any, xr.Dataset], unused: set[Any]
 ) -> xr.DataArray:
     """Take them from a lender's variable, else from the data, else from a lender's grid."""
     measures = " ".join(
@@ -205,10 +206,11 @@ def _areas(
         unused.discard(path)
     else:
         try:
-            weights = xmoments.area_weights(data.drop_vars(job.helpers, errors="ignore"))
-        except ValueError:
+            weights = xmoments.area_weights(data.drop_vars(data.data_vars.keys() & job.helpers))
+        except ValueError as error:
             if not unused:
-                raise
+                hint = own_areas_in(first.variables)
+                raise ValueError(str(error).removesuffix(hint) + hint) from None
             weights = xmoments.area_weights(lenders[unused.pop()])
     twice = [f"--weights {name}" for name in job.weights if name in (*measures, *areas)]
     twice += [

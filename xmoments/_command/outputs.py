@@ -14,7 +14,9 @@ import xarray as xr
 import xmoments
 from xmoments._cf.encoding import MEANINGS
 from xmoments._command.printing import table
+from xmoments._command.usage import public_words
 from xmoments._datasets.saving.saving import printable, replacing
+from xmoments._files.remote import Location, Url
 from xmoments._stats.statistics import NAMED
 
 
@@ -24,11 +26,11 @@ class Outputs:
 
     stats: str | None
     min_count: int | None
-    output: Path | None
+    output: Any
     overwrite: bool
     biased: bool = False
     independent: bool = False
-    save_state: Path | None = None
+    save_state: Any = None
 
     @property
     def names(self) -> list[str] | None:
@@ -50,17 +52,26 @@ class Outputs:
         }
 
     @contextlib.contextmanager
-    def drafted(self, data: Sequence[str], states: Sequence[Path] = ()) -> Iterator["Outputs"]:
+    def drafted(
+        self, data: Sequence[Location], states: Sequence[Location] = ()
+    ) -> Iterator["Outputs"]:
         """Yield these outputs with drafts for their paths. Only a state may replace a state."""
         paths = [path for path in (self.output, self.save_state) if path]
         if len({path.resolve() for path in paths}) < len(paths):
             raise ValueError("--output and --save-state name the same file")
         if self.save_state and self.save_state.suffix not in (".nc", ".zarr"):
             raise ValueError(f"{str(self.save_state)!r} must end in .nc or .zarr")
-        drafts: dict[Path | None, Path] = {}
+        if isinstance(self.save_state, Url) and self.save_state in states:
+            raise ValueError(
+                f"{self.save_state!r} can't be locked, so an update might be lost; save the total "
+                "under another name"
+            )
+        drafts: dict[Any, Path] = {}
         with contextlib.ExitStack() as stack:
-            for path in sorted(paths, key=Path.resolve):  # so that no two jobs wait for each other
-                reading = [*data, *map(str, states)] if path == self.output else data
+            for path in sorted(
+                paths, key=lambda path: str(path.resolve())
+            ):  # so that no two jobs wait for each other
+                reading = [*data, *states] if path == self.output else data
                 guard = replacing(path, overwrite=self.overwrite, reading=reading)
                 drafts[path] = stack.enter_context(guard)
             yield replace(
@@ -89,6 +100,7 @@ class Outputs:
         if not self.output:
             click.echo(table(result))
             return
-        words = sys.argv[1:] if len(sys.argv) < 60 else [*sys.argv[1:20], "...", *sys.argv[-30:]]
+        words, _ = public_words(sys.argv[1:])
+        words = words if len(words) < 59 else [*words[:19], "...", *words[-30:]]
         history = shlex.join(["xmoments", *map(printable, words)])
         xmoments.save(result, self.output, history=history, **options)

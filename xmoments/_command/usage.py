@@ -1,13 +1,16 @@
 """The options of the subcommands, by topic, as `--help` shows them."""
 
-from pathlib import Path
+import contextlib
+import json
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
 
 from xmoments import STATISTICS
 
-PATH = click.Path(path_type=Path)
+STORAGE = "--storage-option"
 
 
 def _one(flag: str, metavar: str, text: str, **more: Any) -> click.Option:
@@ -28,12 +31,11 @@ OUTPUT = {
         _flag("--biased", "Don't correct for sample size."),
         _flag("--independent", "For errors and tests: neighbours aren't alike."),
         _one("--min-count", "N", "Fewer points give NaN.", type=click.IntRange(0)),
-        _one(
-            "--output", "FILE", "Write .nc, .zarr, .parquet, .csv, .fits, .vot or .ecsv.", type=PATH
-        ),
-        _one("--save-state", "FILE", "Write a state, to merge later.", type=PATH),
+        _one("--output", "FILE", "Write .nc, .zarr, .parquet, .csv, .fits, .vot or .ecsv."),
+        _one("--save-state", "FILE", "Write a state, to merge later."),
         _flag("--overwrite", "Replace outputs that exist."),
-    ]
+    ],
+    "URLs": [_many(f"{STORAGE} storage", "KEY=VALUE", "For fsspec, such as anon=true.")],
 }
 MERGE = {
     "Merging": [
@@ -77,6 +79,7 @@ DESCRIBE = {
     ],
     "Groups": [
         _many("--groupby", "LABELS", "A variable, or such as time.month."),
+        _many("--bins", "NAME=EDGES", "Bins, such as depth=0,50,200 or depth=0..200/50."),
         _one("--window", "N", "Pool so many labels, or days for --exceeds.", type=int),
         _flag("--climatology", "Write months, seasons or days along a CF time axis."),
         _one("--resample", "TIME=FREQ", "Periods, such as time=YS or mjd=1."),
@@ -109,8 +112,8 @@ DESCRIBE = {
 }
 
 _OF_FEATURES = """--dim --var --sel --where --missing --clip --with --group --nested --errors
---floor --period --times --groupby --resample --offset --ragged --index --min-count --output
---overwrite --workers --scheduler"""
+--floor --period --times --groupby --bins --resample --offset --ragged --index --min-count --output
+--overwrite --storage-option --workers --scheduler"""
 FEATURES = {
     "The table": [
         _one("--stats", "A,B", "Those of describe, or with weighted_, intrinsic_ or phase_."),
@@ -124,6 +127,32 @@ FEATURES = {
         if (shared := [option for option in options if option.opts[0] in _OF_FEATURES.split()])
     },
 }
+
+
+def storage_options(pairs: Iterable[str]) -> dict[str, Any]:
+    """A value is JSON if it is a boolean, a list or a mapping, or a number that is no secret."""
+    options = {}
+    for key, is_split, text in (pair.partition("=") for pair in pairs):
+        if not (key and is_split):
+            raise click.UsageError(f"{STORAGE} takes KEY=VALUE, such as anon=true")
+        options[key] = text
+        if not (text[:1].isdigit() and re.search("key|secret|token|user|pass", key)):
+            with contextlib.suppress(ValueError):
+                options[key] = json.loads(
+                    text.lower() if text.lower() in ("true", "false") else text
+                )
+    return options
+
+
+def public_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return a command's words without the storage options, and the values of those."""
+    public, values = [], []
+    for before, word in zip(["", *words], words, strict=False):
+        if word.startswith(STORAGE) or before == STORAGE:
+            values.append(word.removeprefix(f"{STORAGE}=").partition("=")[2])
+        else:
+            public.append(word)
+    return public, [value for value in values if value.lower() not in ("true", "false")]
 
 
 class Subcommand(click.Command):

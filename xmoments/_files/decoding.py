@@ -143,6 +143,8 @@ def reader_for(
     if is_zarr and dtype.kind == "f":
         with np.errstate(over="ignore"):
             lows, highs = ([limit.astype(dtype) for limit in limits] for limits in (lows, highs))
+    if lows and highs and min(lows) > max(highs):  # as NEMO writes them, for no limits at all
+        lows, highs = [], []
     low, high = _stored_range(lows, highs, dtype, packing)
     if low is not None and high is not None and low > high:
         shown = ", ".join(f"{key} = {attrs[key]}" for key in LIMITS if key in attrs)

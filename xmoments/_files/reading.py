@@ -4,6 +4,7 @@ import contextlib
 import errno
 import importlib.util
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, Protocol
@@ -13,13 +14,26 @@ import xarray as xr
 from xmoments._files import classic
 from xmoments._files.netcdf import NetcdfFile
 from xmoments._files.netcdf_datasets import open_netcdf
-from xmoments._files.remote import Location, ReplyError, Url, without_secrets
-from xmoments._files.stamps import ChangedError
+from xmoments._files.ranges import content
+from xmoments._files.remote import Location, Url
+from xmoments._files.requests import ChangedError, ReplyError
+from xmoments._files.secrets import without_secrets
+from xmoments._files.stamps import version_of
 from xmoments._files.variable import Group
+from xmoments._files.zipped import ZARR_MARKS
 
 UNREADABLE = "is cut off, damaged, or neither NetCDF nor Zarr"
 _RAW: dict[str, Any] = {"decode_cf": False, "cache": False}
-_ZARR_MARKS = ("zarr.json", ".zgroup")
+_KERCHUNK = "a set of kerchunk's references", 'xr.open_dataset(path, engine="kerchunk")'
+#: How the formats begin that we leave to xarray. A bulletin's heading may come before GRIB.
+_OTHERS = {
+    rb"(?s).{0,200}GRIB...[\x01\x02]": (
+        "GRIB",
+        'xr.open_dataset(path, engine="cfgrib", chunks={})',
+    ),
+    rb'(?s)\s*\{.*"(refs|templates|\.zgroup|\.zattrs)"': _KERCHUNK,
+}
+_LACKS_FILTER = r"(?i)required filter|undefined filter|can't (open directory|find plugin)|codec not"
 
 
 def require_extra(name: str, purpose: str, module: str | None = None) -> None:
@@ -31,14 +45,20 @@ def require_extra(name: str, purpose: str, module: str | None = None) -> None:
         )
 
 
-def is_zarr(path: Path) -> bool:
-    """Tell whether this is a folder that holds a Zarr group."""
-    return any((path / mark).is_file() for mark in _ZARR_MARKS)
+def is_zarr(path: Location) -> bool:
+    """Tell whether this is a folder that holds a Zarr group. A server may show only its files."""
+    if path.suffix != ".zarr" and _is_file(path):
+        return False
+    return any(_is_file(path / mark) for mark in ZARR_MARKS)
 
 
-def is_store(path: Location) -> bool:
-    """Tell whether arrays here are read as Zarr."""
-    return isinstance(path, Url) or path.is_dir()
+def _is_file(path: Location) -> bool:
+    try:
+        return path.is_file()
+    except ReplyError as error:
+        if error.status != 403:  # as for any name that is lacking, where files aren't listed
+            raise
+        return False
 
 
 @contextlib.contextmanager
@@ -49,42 +69,53 @@ def reporting(path: Location, trouble: str = "is cut off or damaged") -> Iterato
     except (PermissionError, MemoryError, ImportError, ReplyError, ChangedError):
         raise
     except Exception as error:
-        cause = getattr(error, "strerror", None) or error
+        cause = str(getattr(error, "strerror", None) or error)
+        if re.search(_LACKS_FILTER, cause):
+            trouble = "needs a filter that isn't installed; at a URL, download it first"
         if isinstance(path, Url):
-            said = without_secrets(str(cause), [path.text])
-            raise ValueError(f"{str(path)!r} {trouble} ({said})") from None
+            said = without_secrets(cause, [path.text], path.options)
+            raise ValueError(f"{path!r} {trouble} ({said})") from None
         raise ValueError(f"{str(path)!r} {trouble} ({cause})") from error
 
 
-def _opening(path: Location) -> contextlib.AbstractContextManager[None]:
+def _refusal(path: Location, what: str, call: str) -> ValueError:
+    return ValueError(f"{str(path)!r} is {what}; open it with {call}, on which .wmoments works")
+
+
+def _looked_at(path: Location) -> tuple[str, classic.Layout | None]:
+    """Return `zarr`, `zip` or `netcdf`, and the layout of NetCDF 3. Refuse the rest by name."""
     name = repr(str(path))
-    if isinstance(path, Url):
-        if path.name.lower().endswith((".nc", ".nc4")):
-            raise ValueError(f"only Zarr and Parquet are read from a URL; download {name} first")
+    if str(path).startswith("reference://"):
+        raise _refusal(path, *_KERCHUNK)
+    if is_zarr(path):
         require_extra("zarr", f"reading {name}")
-    elif not path.exists():
+        return "zarr", None
+    if version_of(path) is None:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    elif path.is_dir():
-        if not is_zarr(path):
-            raise ValueError(f"{name} is a folder, but no Zarr store")
+    if path.is_dir():
+        if (path / "snapshots").is_dir():
+            raise _refusal(path, "an Icechunk repository", "xr.open_zarr(session.store)")
+        raise ValueError(f"{name} is a folder, but no Zarr store")
+    start = content(path, 2**10)
+    for pattern, words in _OTHERS.items():
+        if not start.startswith((b"\x89HDF", *classic.SIGNATURES)) and re.match(pattern, start):
+            raise _refusal(path, *words)
+    if start.startswith(b"PK\x03\x04"):
         require_extra("zarr", f"reading {name}")
-    else:
-        with path.open("rb") as file:
-            signature = file.read(4)
-        if signature in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-            classic.require_whole(path)
-    return reporting(path, UNREADABLE)
+        return "zip", None
+    return "netcdf", classic.layout_of(path) if start.startswith(classic.SIGNATURES) else None
 
 
 def open_raw(path: Path, chunks: Any = None, without: list[Any] | None = None) -> xr.Dataset:
     """Open a dataset with nothing decoded, and nothing read but its indexes."""
     options: dict[str, Any] = _RAW | {"chunks": chunks, "drop_variables": without}
-    with _opening(path):
-        if not path.is_dir():
+    kind, _ = _looked_at(path)
+    with reporting(path, UNREADABLE):
+        if kind == "netcdf":
             return open_netcdf(path.resolve(), options)
         from xmoments._files.zarr_stores import open_group
 
-        return xr.open_dataset(open_group(path, None), engine="store", **options)
+        return xr.open_dataset(open_group(path, None, kind == "zip"), engine="store", **options)
 
 
 class Container(Protocol):
@@ -104,12 +135,13 @@ class Container(Protocol):
 
 def open_file(path: Location) -> Container:
     """Open a file or store for the variables of its groups."""
-    with _opening(path):
-        if isinstance(path, Path) and path.is_file():
-            return NetcdfFile(path)
+    kind, layout = _looked_at(path)
+    with reporting(path, UNREADABLE):
+        if kind == "netcdf":
+            return NetcdfFile(path, layout)
         from xmoments._files.zarr_stores import ZarrStore
 
-        return ZarrStore(path)
+        return ZarrStore(path, kind == "zip")
 
 
 def absent_chunks(path: Path) -> list[str]:

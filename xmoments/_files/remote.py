@@ -1,65 +1,52 @@
-"""Files at a URL, read through fsspec. A reply that fails is an error, and secrets stay secret."""
+"""A URL that behaves as a path does, so that readers take one road for both."""
 
-import email.utils
+import dataclasses
 import functools
-import io
 import os
 import re
-import string
-import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import uuid
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeAlias
 from urllib.parse import quote, unquote
 
-_SCHEME = r"[a-zA-Z][\w+.-]+://"
-_START = re.compile(rf"(\w+::)*{_SCHEME}")
-#: A password may hold a slash, so only a port or a bare host ends the search for it.
-_USER = re.compile(rf"({_SCHEME})((?:[^/?#:\s]*:(?!\d+[/?])[^@\s]*|[^/?#\s]*)(?:@[^/?#\s]*)*)@")
-_QUERY = re.compile(rf"({_SCHEME}[^\s?#]*)[?#]([^\s'\"]*)")
+from xmoments._files.requests import (
+    AbsentError,
+    ChangedError,
+    ReplyError,
+    ask,
+    file_system,
+    is_http,
+)
+from xmoments._files.secrets import without_secrets
 
-#: The statuses of a server that may answer a moment later.
-_BUSY = 429, 500, 502, 503, 504
-_ATTEMPTS, _FIRST_WAIT, _LONGEST_WAIT = 4, 0.25, 30.0
-
-
-class ReplyError(OSError):
-    """A server didn't send what was asked for."""
-
-    #: The status of its reply, if it spoke HTTP.
-    status: int | None = None
-
-
-class AbsentError(ReplyError, FileNotFoundError):
-    """It says that there is no such file."""
+#: From a server that knows no ranges, a file of up to so many bytes is fetched whole.
+MOST_WITHOUT_RANGES = 2**26
+#: What protocols call the things that change when a file does.
+_TAGS = "ETag", "etag", "Last-Modified", "mtime", "LastModified", "last_modified", "created"
+#: Those that show a file only once it is whole.
+_OBJECT_STORES = "s3", "s3a", "gs", "gcs", "az", "abfs", "abfss"
 
 
-def without_secrets(text: str, words: Iterable[str] = ()) -> str:
-    """Take users, passwords and queries out of URLs, and those in `words` out of any text."""
-    text = _QUERY.sub(r"\1", _USER.sub(r"\1", text))
-    for word in words:
-        user, query = _USER.search(word), _QUERY.search(_USER.sub(r"\1", word))
-        secrets = [user[2] + "@", user[2].partition(":")[2]] if user else []
-        secrets += (
-            [query[2], *(own.partition("=")[2] for own in query[2].split("&"))] if query else []
-        )
-        for secret in (form for own in secrets for form in (own, unquote(own))):
-            # Something as short as the `1` of `?dl=1` is no secret, and may be part of the cause.
-            text = text.replace(secret, "***") if len(secret) > 3 else text
-    return text
-
-
-@dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(unsafe_hash=True, repr=False)
 class Url:
-    """The address of a file or a Zarr store. It prints without its password and its query."""
+    """It prints without its secrets, and stands for the file as it was when first looked at."""
 
     text: str
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    #: What a listing has told: whether it is a folder.
+    is_folder: bool | None = dataclasses.field(default=None, compare=False)
 
     def __str__(self) -> str:
         return without_secrets(self.text.replace(" ", "%20"))
 
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return repr(str(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name not in ("held", "_system")}
+
+    # Its name.
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -69,127 +56,193 @@ class Url:
     def name(self) -> str:
         return self.parts[-1]
 
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix
+
     def resolve(self) -> "Url":
-        """Return it as it is, since a query may pick the file."""
         return self
 
-    def read(self, key: str = "", start: int | None = None, stop: int | None = None) -> bytes:
-        """Return some bytes, or all if the server knows no ranges. `key` is a file of a store."""
-        return bytes(self._ask(key, lambda system, path: system.cat_file(path, start, stop)))
+    absolute = expanduser = resolve
 
-    def size(self) -> int:
-        size = self._ask("", lambda system, path: system.size(path))
-        return len(self.read()) if size is None else int(size)
+    def _split(self) -> tuple[str, str]:
+        """Return its address, and the query that all its neighbours share."""
+        address, mark, query = (
+            self.text.partition("?") if is_http(self.text) else (self.text, "", "")
+        )
+        return address.rstrip("/"), mark + query
 
-    def names(self, key: str) -> list[str]:
-        """Return what a folder of a store holds."""
+    def __truediv__(self, name: str) -> "Url":
+        address, query = self._split()
+        child = Url(f"{address}/{quote(name) if is_http(address) else name}{query}", self.options)
+        if "_system" in vars(self):
+            system, root = self._system
+            child._system = system, root + child._split()[0][len(address) :]
+        return child
 
-        def listing(system: Any, path: str) -> list[str]:
-            paths = system.ls(path + "/", detail=False)
-            return [name.removeprefix(path).strip("/") for name in paths]
+    @property
+    def parent(self) -> "Url":
+        address, query = self._split()
+        return Url(address.rpartition("/")[0] + query, self.options)
 
-        names = self._ask(key, listing)
-        return sorted({unquote(name) for name in names if name and not {"/", "?"} & set(name)})
+    def with_name(self, name: str) -> "Url":
+        return self.parent / name
 
-    def failure(
-        self, cause: object, key: str = "", kind: type[ReplyError] = ReplyError
-    ) -> ReplyError:
-        """Return the error for a reply that can't be used."""
-        said = without_secrets(str(cause), [self.text]) or type(cause).__name__
-        error = kind(f"can't read {f'{self}/{key}'.rstrip('/')!r}: {said}")
-        error.status = getattr(cause, "status", None)
-        return error
+    # What is there.
 
-    def _ask(self, key: str, request: Callable[[Any, str], Any], attempt: int = 1) -> Any:
-        """Make a request of the file system, and a few times more while the server is busy."""
+    @functools.cached_property
+    def _system(self) -> tuple[Any, str]:
+        return file_system(self.text, self.options)
+
+    def _ask(self, request: Callable[[Any, str], Any], verb: str = "read") -> Any:
+        return ask(
+            lambda: request(*self._system), f"can't {verb} {self!r}", self.text, self.options
+        )
+
+    @functools.cached_property
+    def info(self) -> Mapping[str, Any]:
+        found: dict[str, Any] = self._ask(lambda system, path: system.info(path))
+        if found.get("size") is None and found["type"] == "file":
+            found["size"] = len(self.read())
+        return found
+
+    @functools.cached_property
+    def tag(self) -> str:
+        """It is equal only for the same contents, at the same place."""
+        from dask.base import tokenize
+
+        return str(tokenize(self.text, repr(self.options), _tag_in(self.info) or uuid.uuid4()))
+
+    @functools.cached_property
+    def held(self) -> list[tuple[int, bytes]]:
+        """The stretches that describe the file, each with its offset, once they are fetched."""
+        return []
+
+    def exists(self) -> bool:
         try:
-            system, root = _file_system(self.text)
-            return request(system, f"{root}/{key}" if key else root)
-        except FileNotFoundError as error:
-            # fsspec says so of any failure to find a size.
-            cause = None if key else error.__cause__
-            if cause is None or getattr(cause, "status", None) == 404:
-                raise self.failure("not found", key, AbsentError) from None
-        except Exception as error:  # each protocol has errors of its own
-            cause = error
-        if getattr(cause, "status", None) not in _BUSY or attempt == _ATTEMPTS:
-            raise self.failure(cause, key)
-        time.sleep(min(_seconds_to_wait(cause, attempt), _LONGEST_WAIT))
-        return self._ask(key, request, attempt + 1)
+            return self.is_folder is not None or bool(self.info)
+        except AbsentError:
+            return False
+
+    def is_dir(self) -> bool:
+        if self.is_folder is None and self.exists():  # over HTTP, a folder is a page of links
+            is_page = (
+                self.info.get("mimetype") == "text/html"
+                and self.info["url"].partition("?")[0][-1] == "/"
+            )
+            return is_page or self.info["type"] == "directory"
+        return bool(self.is_folder)
+
+    def is_file(self) -> bool:
+        return self.exists() and not self.is_dir()
+
+    def iterdir(self) -> list["Url"]:
+        found = self._ask(lambda system, path: system.ls(path + "/", detail=True), "list")
+        children = (self._listed(info["name"], info) for info in found)
+        return [own for own in children if own and len(own.parts) == len(self.parts) + 1]
+
+    def glob(self, pattern: str) -> list["Url"]:
+        found = self._ask(
+            lambda system, path: system.glob(f"{path}/{pattern}", detail=True), "list"
+        )
+        return list(filter(None, (self._listed(*item) for item in sorted(found.items()))))
+
+    def _listed(self, path: str, info: Mapping[str, Any]) -> "Url | None":
+        rest = path.removeprefix(self._system[1]).strip("/")
+        if is_http(self.text) and (re.search(r"[?#]|(^|/)\.\.(/|$)", rest) or "://" in rest):
+            return None  # a link that sorts the page, or leads away
+        child = self / (unquote(rest) if is_http(self.text) else rest).removeprefix("./")
+        child.is_folder = info["type"] == "directory"
+        if info.get("size") is not None and _tag_in(info):
+            child.info = info
+        return child if rest else None
+
+    # Its bytes.
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        """Return some bytes, or all if the server knows no ranges, of whatever is there now."""
+        return bytes(self._ask(lambda system, path: self._bytes(system, path, start, stop, None)))
+
+    def stretch(self, start: int, stop: int) -> tuple[int, bytes]:
+        """Return at least these bytes of the file that was first looked at, with their offset."""
+        info = self.info
+
+        def request(system: Any, path: str) -> tuple[int, bytes]:
+            reply = self._bytes(system, path, start, stop, info)
+            if len(reply) not in (stop - start, info["size"]):
+                raise EOFError(f"the reply ended after {len(reply):,} of {stop - start:,} bytes")
+            return start if len(reply) == stop - start else 0, reply
+
+        found: tuple[int, bytes] = self._ask(request)
+        return found
+
+    def _bytes(self, system: Any, path: str, start: Any, stop: Any, known: Any) -> bytes:
+        """HTTP and S3 tell of a change in the reply itself. Others must be asked afterwards."""
+        reply: bytes
+        if is_http(self.text):
+            check = functools.partial(self._check, start is not None, known)
+            reply = system.cat_file(path, start=start, end=stop, raise_for_status=check)
+        elif known and "s3" in system.protocol:
+            file = _pinned(system, path, self.tag)
+            self._require_same(known, file.details)
+            try:
+                reply = file.cache.fetcher(start, stop)
+            except OSError:
+                self._require_same(known, system.info(path))
+                raise
+        else:
+            reply = system.cat_file(path, start=start, end=stop)
+            if known:
+                self._require_same(known, system.info(path))
+        return reply
+
+    async def _check(self, is_ranged: bool, known: Any, reply: Any) -> None:
+        try:
+            size = reply.headers.get("Content-Range", "").partition("/")[2]
+            if known and reply.status < 300:
+                now = {name: reply.headers.get(name) for name in _TAGS}
+                self._require_same(known, now | {"size": int(size) if size.isdecimal() else None})
+            if (
+                is_ranged
+                and reply.status == 200
+                and (reply.content_length or 0) > MOST_WITHOUT_RANGES
+            ):
+                raise ReplyError(
+                    f"can't read parts of {self!r}: its server knows no ranges, and would send all "
+                    f"{reply.content_length:,} bytes for each; download it first"
+                )
+        except (ReplyError, ChangedError):
+            reply.close()
+            raise
+
+    def _require_same(self, known: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+        for name in "size", *_TAGS:
+            if known.get(name) and now.get(name) and known[name] != now[name]:
+                raise ChangedError(f"{self!r} has changed since it was opened; open it again")
+
+    def upload(self, draft: Path) -> None:
+        """Put a finished file here. It appears whole or not at all."""
+
+        def request(system: Any, path: str) -> None:
+            if is_http(self.text):
+                system.pipe_file(path, draft.read_bytes())
+            elif self.text.partition(":")[0] in _OBJECT_STORES:
+                system.put_file(os.fspath(draft), path)
+            else:
+                system.put_file(os.fspath(draft), partial := f"{path}.{uuid.uuid4().hex}.partial")
+                system.mv(partial, path)
+
+        self._ask(request, "write")
 
 
-def _seconds_to_wait(error: Any, attempt: int) -> float:
-    """Return what the server asks for, as seconds or as a date, or else more at each attempt."""
-    asked = (getattr(error, "headers", None) or {}).get("Retry-After", "").strip()
-    if asked.isdecimal():
-        return float(asked)
-    if date := email.utils.parsedate_tz(asked):
-        return max(0.0, email.utils.mktime_tz(date) - time.time())
-    return _FIRST_WAIT * 2 ** (attempt - 1)
+def _tag_in(info: Mapping[str, Any]) -> str | None:
+    return next((str(info[name]) for name in _TAGS if info.get(name)), None)
+
+
+@functools.lru_cache(256)
+def _pinned(system: Any, path: str, tag: str) -> Any:
+    """An open file of S3 asks for the version that it has found."""
+    return system.open(path, cache_type="none")
 
 
 Location: TypeAlias = Path | Url
-Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
-
-def location_of(name: Any) -> Location:
-    """Tell a URL from a path."""
-    if isinstance(name, Url):
-        return name
-    return Url(name) if isinstance(name, str) and _START.match(name) else Path(name)
-
-
-@functools.lru_cache(64)
-def _file_system(text: str) -> tuple[Any, str]:
-    import fsspec
-
-    if not text.lower().startswith(("http://", "https://")) or "?" not in text:
-        system, root = fsspec.core.url_to_fs(text)
-    else:
-        # A token in the query goes with the request for each file of a store.
-        address, _, query = text.partition("?")
-        system, root = fsspec.core.url_to_fs(address, skip_instance_cache=True)
-        system.encode_url = functools.partial(_with_query, query.partition("#")[0])
-    return system, root.rstrip("/")
-
-
-def _with_query(query: str, address: str) -> Any:
-    """Add a query as it was given: a signature covers the very way in which it is escaped."""
-    from yarl import URL
-
-    return URL(f"{URL(address)}?{quote(query, safe=string.punctuation)}", encoded=True)
-
-
-def stretch(url: Url, key: str, reply: bytes, start: int, stop: int) -> bytes:
-    """Return the bytes that were asked for, from a reply that holds those or the whole file."""
-    if len(reply) == stop - start:
-        return reply
-    if len(reply) < stop:
-        raise url.failure(f"the reply is cut off after {len(reply):,} bytes", key)
-    return reply[start:stop]
-
-
-class RemoteFile(io.RawIOBase):
-    """A file at a URL, for a reader that seeks."""
-
-    def __init__(self, url: Url, size: int) -> None:
-        self._url, self._size, self._place, self._whole = url, size, 0, b""
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._place = offset + (0, self._place, self._size)[whence]
-        return self._place
-
-    def read(self, size: int = -1) -> bytes:
-        start = self._place
-        stop = self._size if size < 0 else min(start + size, self._size)
-        if stop <= start:
-            return b""
-        reply = self._whole or self._url.read("", start, stop)
-        self._place, self._whole = stop, reply if len(reply) == self._size else b""
-        return stretch(self._url, "", reply, start, stop)

@@ -5,6 +5,8 @@ import uuid
 from pathlib import Path
 from typing import NamedTuple
 
+from xmoments._files.remote import Location, Url
+
 #: A store with more files than this isn't searched for changes.
 _MOST_FILES = 20_000
 
@@ -16,8 +18,20 @@ class Stamp(NamedTuple):
     size: int
 
 
-class ChangedError(ValueError):
-    """A file is no longer the one that was opened."""
+class Version(NamedTuple):
+    """What a reader goes by. It has no inode, since a worker may have its own copy of a file."""
+
+    path: Location
+    tag: int | str
+    size: int
+
+
+def version_of(path: Location) -> Version | None:
+    """That of a URL stays as it was first found, and each read checks it."""
+    if isinstance(path, Url):
+        return Version(path, path.tag, path.info["size"])
+    stamp = stamp_of(path)
+    return stamp and Version(path.absolute(), stamp.modified, stamp.size)
 
 
 def stamp_of(path: Path) -> Stamp | None:

@@ -18,8 +18,12 @@ from xmoments._files.interrupts import uninterrupted
 from xmoments._files.locking import hidden_name, turn_at
 from xmoments._files.netcdf_datasets import chosen_scheduler, close_readers, write_netcdf
 from xmoments._files.reading import absent_chunks, is_zarr, require_extra
+from xmoments._files.remote import Url
 from xmoments._files.stamps import stamp_of
 
+EXISTS = "{} exists; to replace it, add overwrite=True or --overwrite"
+#: The library writes these itself. Servers that convert NetCDF 4 to 3 leave them in.
+_RESERVED = "_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Format", "_nc3_strict"
 _NO_ROOM = {
     errno.ENOSPC: "The disk is full",
     errno.EDQUOT: "The disk quota is full",
@@ -32,9 +36,9 @@ def previous(path: Path) -> Path:
     return path.with_name(path.name + ".previous")
 
 
-def require_replaceable(path: Path, others: tuple[str, ...] = ()) -> None:
+def require_replaceable(path: Path, others: tuple[str, ...] = (), shown: object = None) -> None:
     """Raise unless a dataset, or a file with one of the `others` suffixes, may be written here."""
-    name = repr(str(path))
+    name = repr(str(shown or path))
     if path.suffix not in (suffixes := (".nc", ".zarr", *others)):
         raise ValueError(f"{name} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}")
     if not path.resolve().parent.is_dir():
@@ -80,6 +84,24 @@ def replacing(path: Path, others: tuple[str, ...] = ()) -> Iterator[Path]:
         finally:
             for folder in folders:
                 uninterrupted(_discard, folder)
+
+
+@contextmanager
+def uploading(url: Url, others: tuple[str, ...], overwrite: bool) -> Iterator[Path]:
+    """Yield a path to write to, which is uploaded if the block ends without an error."""
+    if url.suffix == ".zarr":
+        raise ValueError(
+            f"{url!r} would be many files, of which some might not arrive; save a .nc file there, "
+            "or a store on disk to copy"
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, url.name)
+        require_replaceable(draft, others, url)
+        if not overwrite and url.exists():
+            raise FileExistsError(EXISTS.format(repr(url)))
+        yield draft
+        close_readers(draft.resolve())
+        url.upload(draft)
 
 
 def _discard(folder: Path) -> None:
@@ -169,6 +191,8 @@ def write(dataset: xr.Dataset, path: Path) -> None:
         checked = (own for own in dataset.variables.values() if own.encoding.get("fletcher32"))
         if sum(own.nbytes for own in checked) > shutil.disk_usage(path.parent).free:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+        dataset = dataset.copy()
+        dataset.attrs = {key: own for key, own in dataset.attrs.items() if key not in _RESERVED}
         write_netcdf(dataset, path, _compute)
         return
     with warnings.catch_warnings():

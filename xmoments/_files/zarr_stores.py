@@ -1,4 +1,4 @@
-"""Reads Zarr stores, on disk or at a URL, and refuses chunks that are cut off.
+"""Reads Zarr stores, on disk, zipped or at a URL, and refuses chunks that are cut off.
 
 Zarr's own store for URLs takes no token in the query, and trusts any reply.
 """
@@ -6,6 +6,7 @@ Zarr's own store for URLs takes no token in the query, and trusts any reply.
 import asyncio
 import math
 from collections.abc import AsyncIterator, Callable, Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NoReturn
@@ -17,9 +18,11 @@ import zarr
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 from zarr.storage import LocalStore, WrapperStore
 
-from xmoments._files.remote import AbsentError, Location, ReplyError, Url, stretch
-from xmoments._files.stamps import ChangedError, stamps_within
+from xmoments._files.remote import Location, Url
+from xmoments._files.requests import AT_ONCE, AbsentError, ChangedError, ReplyError
+from xmoments._files.stamps import stamps_within, version_of
 from xmoments._files.variable import Group, Key, Stored
+from xmoments._files.zipped import Zipped, members_of
 from xmoments._stats.arithmetic import Array
 
 #: Every group or array has one of these files.
@@ -27,6 +30,13 @@ _MARKS = ".zgroup", ".zarray", "zarr.json"
 _METADATA = (*_MARKS, ".zattrs", ".zmetadata")
 #: In the index of a shard, the offset of a chunk that was never written.
 _UNWRITTEN = 2**64 - 1
+_READERS = ThreadPoolExecutor(AT_ONCE, "xmoments-store")
+#: The looks at an array's mark that are under way. Chunks that are absent together share one.
+_LOOKS: dict[tuple[int, str], Any] = {}
+
+
+async def _aside(step: Callable[..., Any], *args: Any) -> Any:
+    return await asyncio.wrap_future(_READERS.submit(step, *args))
 
 
 class _RemoteStore(Store):
@@ -35,7 +45,7 @@ class _RemoteStore(Store):
     supports_writes = supports_deletes = supports_partial_writes = False
     supports_listing = True
 
-    def __init__(self, url: Url) -> None:
+    def __init__(self, url: Url | Zipped) -> None:
         super().__init__(read_only=True)
         self.url = url
 
@@ -48,11 +58,12 @@ class _RemoteStore(Store):
     def _read(self, key: str, wanted: Any) -> bytes | None:
         try:
             if isinstance(wanted, RangeByteRequest):
-                reply = self.url.read(key, wanted.start, wanted.end)
-                return stretch(self.url, key, reply, wanted.start, wanted.end)
+                reply = (self.url / key).read(wanted.start, wanted.end)
+                is_part = len(reply) == wanted.end - wanted.start
+                return reply if is_part else reply[wanted.start : wanted.end]
             if isinstance(wanted, SuffixByteRequest):
-                return self.url.read(key, -wanted.suffix)[-wanted.suffix :]
-            return self.url.read(key)[wanted.offset if wanted else 0 :]
+                return (self.url / key).read(-wanted.suffix)[-wanted.suffix :]
+            return (self.url / key).read()[wanted.offset if wanted else 0 :]
         except AbsentError:
             return None
         except ReplyError as error:
@@ -69,25 +80,25 @@ class _RemoteStore(Store):
             return False
         for mark in _MARKS:
             try:
-                self.url.read(str(key.with_name(mark)))
+                (self.url / str(key.with_name(mark))).read()
             except ReplyError:
                 continue
             return mark != key.name
         return False
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        reply = await asyncio.to_thread(self._read, key, byte_range)
+        reply = await _aside(self._read, key, byte_range)
         return None if reply is None else prototype.buffer.from_bytes(reply)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> list[Any]:
         return [await self.get(key, prototype, wanted) for key, wanted in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        return await asyncio.to_thread(self._read, key, None) is not None
+        return await _aside(self._read, key, None) is not None
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await asyncio.to_thread(self.url.names, prefix.strip("/")):
-            yield name
+        for own in await _aside((self.url / prefix.strip("/")).iterdir):
+            yield own.name
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise NotImplementedError("a store at a URL is only read, and only by its keys")
@@ -121,7 +132,10 @@ class _CheckedStore(WrapperStore):
     async def _note_absence(self, key: str) -> None:
         """A chunk that isn't there was never written, unless its whole array has gone."""
         for array in self.marks.keys() & map(str, PurePosixPath(key).parents):
-            if not await self._store.exists(self.marks[array]):
+            if (look := _LOOKS.get(name := (id(self), array))) is None:
+                look = _LOOKS[name] = asyncio.ensure_future(self._store.exists(self.marks[array]))
+                look.add_done_callback(partial(_LOOKS.pop, name))
+            if not await look:
                 raise ChangedError(
                     f"{str(self._store).removeprefix('file://')!r} has gone since it was opened, "
                     f"or can't be seen from this machine: it has no {array!r}"
@@ -164,7 +178,11 @@ def _promise_of(array: Any) -> Callable[[Array], int] | None:
     return None
 
 
-def _store_at(path: Location) -> _CheckedStore:
+def _store_at(path: Location, is_zipped: bool) -> _CheckedStore:
+    if is_zipped and (version := version_of(path)):
+        if not members_of(version):
+            raise ValueError("it is a zip file that holds no Zarr store; unpack it")
+        return _CheckedStore(_RemoteStore(Zipped(version)))
     if isinstance(path, Path):
         return _CheckedStore(LocalStore(path.resolve(), read_only=True))
     return _CheckedStore(_RemoteStore(path))
@@ -175,10 +193,10 @@ def _is_consolidated(path: Location) -> bool | None:
     return None if isinstance(path, Url) else False
 
 
-def open_group(path: Location, group: str | None) -> Any:
+def open_group(path: Location, group: str | None, is_zipped: bool) -> Any:
     """Return xarray's view of one group, of which only the metadata has been read."""
     view = xr.backends.ZarrStore.open_group(
-        _store_at(path),
+        _store_at(path, is_zipped),
         group=group,
         consolidated=_is_consolidated(path),  # type: ignore[arg-type]
     )
@@ -194,22 +212,26 @@ def open_group(path: Location, group: str | None) -> Any:
 class ZarrStore:
     """Does for a store what `NetcdfFile` does for a file."""
 
-    def __init__(self, path: Location) -> None:
-        self._path = path
-        self.version = stamps_within(path.resolve()) if isinstance(path, Path) else path.text
+    def __init__(self, path: Location, is_zipped: bool) -> None:
+        self._path, self._is_zipped = path, is_zipped
+        self.version: object = (path.text, repr(path.options)) if isinstance(path, Url) else None
+        if is_zipped:
+            self.version = version_of(path)
+        elif isinstance(path, Path):
+            self.version = stamps_within(path.resolve())
 
     def close(self) -> None:
         """Nothing is held open."""
 
     def groups(self) -> list[str]:
-        store, consolidated = _store_at(self._path), _is_consolidated(self._path)
+        store, consolidated = _store_at(self._path, self._is_zipped), _is_consolidated(self._path)
         root = zarr.open_group(store, mode="r", use_consolidated=consolidated)
         members = root.members(max_depth=None)
         arrays = [name for name, member in members if isinstance(member, zarr.Array)]
         return sorted({"/" + name.rpartition("/")[0] for name in arrays} - {"/"})
 
     def group(self, place: PurePosixPath) -> Group:
-        view = open_group(self._path, str(place)[1:] or None)
+        view = open_group(self._path, str(place)[1:] or None, self._is_zipped)
         variables: dict[Hashable, Stored] = {}
         found, arrays = view.get_variables(), dict(view.arrays())
         bounds = [str(v.attrs.get("bounds")) for name, v in found.items() if v.dims == (name,)]

@@ -140,8 +140,18 @@ def cut_by(obj: Either, row_size: xr.DataArray) -> tuple[Hashable, Integers]:
     sizes = np.nan_to_num(sizes, posinf=-1)  # CF leaves unused rows missing
     if (bad := sizes[(sizes < 0) | (sizes % 1 != 0)]).size:
         raise ValueError(f"row_size must hold whole numbers from 0 up, not {listed(bad[:4], 3)}")
-    if sizes.sum() != obj.sizes[dim]:
+    is_short = sizes.sum() < obj.sizes[dim]
+    if sizes.sum() != obj.sizes[dim] and not (is_short and _is_unused(obj, row_size, dim, sizes)):
         raise ValueError(
             f"row_size adds up to {sizes.sum():.0f}, but {dim!r} has length {obj.sizes[dim]}"
         )
     return dim, sizes.astype(np.int64)
+
+
+def _is_unused(obj: Either, row_size: xr.DataArray, dim: Hashable, sizes: Any) -> bool:
+    """Tell room that a file has left for later from the points of rows that were cut away."""
+    if row_size.encoding.get("original_shape") == row_size.shape:
+        return True
+    arrays = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
+    rests = [own.isel({dim: slice(int(sizes.sum()), None)}) for own in arrays if dim in own.dims]
+    return all(cleaned(own.variable, own.name).isnull().all() for own in rests)

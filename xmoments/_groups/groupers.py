@@ -30,6 +30,7 @@ from xmoments._engine.arrays import (
     LacksError,
     in_memory,
     is_lazy,
+    is_measurable,
     is_whole,
     listed,
 )
@@ -37,6 +38,7 @@ from xmoments._engine.checks import unbroadcast
 from xmoments._engine.factors import Runs
 from xmoments._groups.groups import GroupDim, Groups, Unlabelled
 from xmoments._groups.lengths import Lengths
+from xmoments._groups.links import links_in, on_samples
 from xmoments._groups.numbering import SAMPLE, distinct, in_intervals
 from xmoments._groups.observed import combinations
 from xmoments._groups.seasons import season_edges, seasons_of
@@ -110,7 +112,7 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = F
 
     results = tuple(GroupDim(n.name, n.codes, len(n.labels), n.edges) for n in numbered)
     count = math.prod(result.size for result in results)
-    _require_few(count, math.prod(obj.sizes[dim] for dim in dims), "groups")
+    _require_few(count, math.prod(obj.sizes[dim] for dim in dims), "groups", len(results) > 1)
     used = tuple(group for group, _ in wanted if isinstance(group, Hashable))
     return Groups(dims, results, _coords(obj, numbered, sources), used, exhaustive=True)
 
@@ -155,10 +157,13 @@ def labels_for(obj: Either, group: Any, may_be_lazy: bool = False) -> xr.DataArr
         source = labels.variable
     else:
         raise TypeError(f"group labels must be a DataArray or a name, not {type(group).__name__}")
+    if (spread := on_samples(obj, labels, _measured_dims(obj, labels.name))) is not labels:
+        labels, source = spread, spread.variable
     if not labels.dims or any(dim not in obj.dims for dim in labels.dims):
         raise LacksError(
-            f"group labels must lie on dimensions of the data, {listed(obj.dims)}; "
-            f"these have {listed(labels.dims)}"
+            f"group labels must lie on dimensions of the data, {listed(obj.dims)}; these have "
+            f"{listed(labels.dims)}. In a ragged array, make its counts or indexes coordinates; "
+            "open a table of lists with explode=True"
         )
     name = "group" if labels.name is None else labels.name
     if labels.dims == (name,) and isinstance(index_of(labels, name), pd.MultiIndex):
@@ -170,6 +175,14 @@ def labels_for(obj: Either, group: Any, may_be_lazy: bool = False) -> xr.DataArr
     array = xr.DataArray(variable.to_base_variable(), name=name)
     array.encoding = variable.encoding
     return array
+
+
+def _measured_dims(obj: Either, label: Hashable) -> set[Hashable]:
+    if isinstance(obj, xr.DataArray):
+        return set(obj.dims)
+    others = {label, *(link.name for link in links_in(obj.variables))}
+    variables = [own for name, own in obj.data_vars.variables.items() if name not in others]
+    return {dim for own in variables if is_measurable(own) for dim in own.dims}
 
 
 def _loaded(labels: xr.Variable) -> xr.Variable:
@@ -191,11 +204,14 @@ def data_of(labels: xr.DataArray) -> Any:
     return labels.data if isinstance(labels.dtype, np.dtype) else labels.to_index()
 
 
-def _require_few(count: int, labels: int, what: str) -> None:
+def _require_few(count: int, labels: int, what: str, are_crossed: bool = False) -> None:
     if count > max(MOST_GROUPS, labels):
+        way_on = (
+            "For those that occur, pass observed=True" if are_crossed else "Choose coarser ones"
+        )
         raise ValueError(
             f"that makes {count:,} {what} from {labels:,} labels; more than {MOST_GROUPS:,} "
-            "are refused unless there are as many labels. Choose coarser ones."
+            f"are refused unless there are as many labels. {way_on}."
         )
 
 

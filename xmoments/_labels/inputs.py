@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from xmoments._cf import times
 from xmoments._cf.as_read import cleaned
-from xmoments._cf.attributes import direction_of
+from xmoments._cf.attributes import direction_of, product_of
 from xmoments._cf.units import (
     error_scale,
     ratio,
@@ -53,8 +53,53 @@ def name_of(argument: Input, obj: Either) -> Hashable | None:
     return argument if is_name else None  # type: ignore[return-value]
 
 
+def factors_of(argument: Any) -> list[Any]:
+    """A list of names or DataArrays is one of factors. Any other list is one array."""
+    is_list = isinstance(argument, list) and argument
+    are_factors = is_list and all(isinstance(own, str | xr.DataArray) for own in argument)
+    is_one = not are_factors or (
+        argument[1:] and not any(getattr(own, "ndim", 1) for own in argument)
+    )
+    return [argument] if is_one else list(argument)
+
+
+def names_in(argument: Any, obj: Either) -> list[Hashable | None]:
+    return [name_of(factor, obj) for factor in factors_of(argument)]
+
+
+def _product(factors: list[xr.DataArray], obj: Either) -> xr.DataArray:
+    """Multiply weights, lazily if the data is. Two negative ones must not pass for a good one."""
+    variables = obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable]
+    chunks = max(variables, key=lambda own: own.size).chunksizes if variables else {}
+    product: Any = None
+    for factor in factors:
+        own = factor.variable.to_base_variable()
+        own = own.copy(data=own.data / np.timedelta64(1, "D")) if own.dtype.kind == "m" else own
+        if chunks and own.chunks is None:
+            own = own.chunk(
+                {dim: chunks[dim] for dim in own.dims if dim in chunks and own.sizes[dim] > 1}
+            )
+        own = own.isel({dim: 0 for dim, n in own.sizes.items() if n == 1 < obj.sizes.get(dim, 1)})
+        if product is not None:
+            size = abs(product * own)
+            own = size.where(~((product < 0) | (own < 0)), -size)
+        product = own.astype(float)
+    added = {
+        n: c
+        for own in factors
+        for n, c in own.coords.items()
+        if c.dims and obj.sizes.keys().isdisjoint(c.dims)
+    }
+    units = product_of(units_of_weights(own, own) for own in factors)
+    return xr.DataArray(product.data, added, product.dims, attrs={"units": units} if units else {})
+
+
 def resolved(role: str, argument: Input, obj: Either, reduced: Names) -> xr.DataArray:
     """Return an input as plain numbers or durations, labelled like the data."""
+    if role == "weights":
+        argument, *others = factors = factors_of(argument)
+        if others:
+            return _product([resolved(role, own, obj, reduced) for own in factors], obj)
     array = _labelled(role, argument, obj, reduced)
     require_known_sizes(array)
     attrs = {}

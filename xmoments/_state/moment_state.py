@@ -22,6 +22,7 @@ from xmoments._calls.results import present
 from xmoments._calls.summary import Summary, coords_without, in_slots, standard_names
 from xmoments._engine.arrays import Dims, Labelled, listed
 from xmoments._engine.derived import from_bases
+from xmoments._files.locations import location_of
 from xmoments._files.stamps import stamp_of
 from xmoments._groups.within import pooled_along
 from xmoments._labels.display import Displayed, sizes_text
@@ -296,15 +297,23 @@ class MomentState(Displayed, Generic[Labelled]):
         stamp = None if source is None else stamp_of(Path(str(source)).resolve())
         return cls._of(stored.from_dataset(ds, "the Dataset", stamp))
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write a ``.nc`` file or a ``.zarr`` store, replacing an old one only once it is whole.
 
         Unless ``overwrite`` is true, a file that exists is replaced only if it holds a state that
         this one descends from, with no statistic that this one lacks. To update a saved state, use
-        :meth:`add_to`.
+        :meth:`add_to`. A ``.nc`` file may go to a URL, whose ``storage_options`` are fsspec's.
         """
         # What it has itself written there is no change that a later save could lose.
-        self.__dict__["_summary"] = saving.save(self._summary, path, overwrite)
+        self.__dict__["_summary"] = saving.save(
+            self._summary, location_of(path, storage_options), overwrite
+        )
 
     def add_to(self, path: str | os.PathLike[str], *, allow_repeats: bool = False) -> Self:
         """Merge this state into the one saved at ``path``, or start that, and return the total.
@@ -419,8 +428,15 @@ def merge(
     return level[0]._of(summaries[0])
 
 
-def open_state(path: str | os.PathLike[str], chunks: Any = None) -> MomentState[Any]:
+def open_state(
+    path: str | os.PathLike[str],
+    chunks: Any = None,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> MomentState[Any]:
     """Open a saved state: into memory, so that it may be saved over, or lazily with ``chunks``.
+
+    One at a URL is always read into memory, and ``storage_options`` go to fsspec.
 
     Examples
     --------
@@ -428,4 +444,4 @@ def open_state(path: str | os.PathLike[str], chunks: Any = None) -> MomentState[
     >>> float(xmoments.open_state(folder / "until_2026.nc").mean())
     4.5
     """
-    return MomentState._of(saving.load(path, chunks))
+    return MomentState._of(saving.load(location_of(path, storage_options), chunks))

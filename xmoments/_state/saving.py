@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,10 +14,13 @@ import xarray as xr
 from xmoments._calls.summary import Summary
 from xmoments._engine.arrays import listed
 from xmoments._files.interrupts import uninterrupted
+from xmoments._files.locations import location_of, on_disk
 from xmoments._files.locking import turn_at
+from xmoments._files.ranges import content
 from xmoments._files.reading import absent_chunks, open_raw
+from xmoments._files.remote import Location, Url
 from xmoments._files.stamps import Stamp, stamp_of
-from xmoments._files.writing import previous, replacing, write
+from xmoments._files.writing import previous, replacing, uploading, write
 from xmoments._state import stored
 from xmoments._state.checksums import require_sound_scalars, with_checksums
 from xmoments._state.record.record import Record
@@ -34,9 +37,15 @@ _OTHER_DATA = (
 )
 
 
-def save(summary: Summary, path: str | os.PathLike[str], overwrite: bool) -> Summary:
+def save(summary: Summary, path: Location, overwrite: bool) -> Summary:
     """Write a state, replacing an old one only once it is whole. Return it as it is then."""
-    spelt = Path(path).expanduser()
+    if isinstance(path, Url):  # by the same rules, on a copy of what is there
+        with uploading(path, (), overwrite=True) as draft, _named(path, draft):
+            if not overwrite and path.exists():
+                draft.write_bytes(content(path))
+            save(summary, draft, overwrite)
+        return summary
+    spelt = path.expanduser()
     name, target = repr(str(path)), spelt.resolve()
     places = {target, previous(target)}
     if summary.is_lazy and summary.reads & places:
@@ -55,6 +64,15 @@ def save(summary: Summary, path: str | os.PathLike[str], overwrite: bool) -> Sum
         if copied and total_count(load(draft, "auto")) < total_count(copied):
             raise ValueError(_OTHER_DATA.format(name))
     return replace(summary, opened=summary.opened - ours | {written})
+
+
+@contextlib.contextmanager
+def _named(url: Url, copy: Path) -> Iterator[None]:
+    """Let errors speak of the URL, and not of its copy."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(str(error).replace(repr(str(copy)), repr(url))) from None
 
 
 def _replaceable(summary: Summary, path: Path, now: Stamp, ours: set[Stamp]) -> Summary:
@@ -80,7 +98,12 @@ def _replaceable(summary: Summary, path: Path, now: Stamp, ours: set[Stamp]) -> 
 
 def update(path: str | os.PathLike[str], change: Callable[[Summary | None], Summary]) -> Summary:
     """Replace the state at a path, if there is one, while all others who would do so wait."""
-    spelt = Path(path).expanduser()
+    spelt = location_of(path).expanduser()
+    if isinstance(spelt, Url):
+        raise ValueError(
+            f"add_to can't lock {spelt!r}, so an update might be lost; add to a file on disk and "
+            "save that there, or save each state under its own name and merge them"
+        )
     target = spelt.resolve()
     with replacing(spelt) as draft:
         now = _whereabouts(target)
@@ -129,9 +152,12 @@ def _holds_other_data(path: Path) -> bool:
         return True
 
 
-def load(path: str | os.PathLike[str], chunks: Any) -> Summary:
+def load(path: Location, chunks: Any) -> Summary:
     """Read one whole state, although another process may be replacing it."""
-    spelt = Path(path).expanduser()
+    if isinstance(path, Url):
+        with on_disk(path) as copy, _named(path, copy):
+            return load(copy, None)
+    spelt = path.expanduser()
     name, target = repr(str(spelt)), spelt.resolve()
     for attempt in range(_ATTEMPTS):
         # Readers don't write, and don't wait, unless a writer has got in their way.

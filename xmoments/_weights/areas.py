@@ -25,6 +25,15 @@ _RADIUS = 6_371_000.0
 #: The key, in the encoding of an axis that a selection has cut, of the labels that it had.
 WHOLE_AXIS = "xmoments_whole_axis"
 
+#: By a variable of ROMS, WRF, POP, MPAS and NEMO.
+_OF_MODELS = {
+    "pm": "1 / (pm * pn)",
+    "MAPFAC_M": "MAPFAC_M ** -2",
+    "TAREA": "TAREA",
+    "areaCell": "areaCell",
+    "e1t": "e1t * e2t",
+}
+
 Variables = Mapping[Any, Any]
 
 
@@ -89,8 +98,15 @@ def _area_sources(variables: Variables, data: Collection[Any]) -> tuple[Hashable
         raise ValueError(
             f"found no cell areas, for want of {' and of '.join(lacking)}. Areas come from an "
             "area variable, from corners in a Dataset, or from axes of latitude and longitude"
+            + own_areas_in(variables)
         )
     return sources[0]
+
+
+def own_areas_in(names: Collection[Hashable]) -> str:
+    """Return the end of a message. Only the user knows on which of a model's grids the data is."""
+    found = [weights for name, weights in _OF_MODELS.items() if name in names]
+    return f". At the cells' centres, this model's weights are {found[0]}" if found else ""
 
 
 def _positions(variables: Variables, data: Collection[Any], axis: str) -> list[Hashable]:

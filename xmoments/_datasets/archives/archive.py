@@ -1,10 +1,7 @@
 """`open_archive`: takes files through reading, selecting and joining, to one lazy Dataset."""
 
-import errno
-import glob
 import hashlib
-import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +10,19 @@ import xarray as xr
 from xmoments._cf.as_read import FAULT
 from xmoments._cf.attributes import axis_of
 from xmoments._datasets.archives.data_file import DataFile
-from xmoments._datasets.archives.ensemble import as_members, as_step, as_steps_in_time
+from xmoments._datasets.archives.ensemble import as_members, as_step, as_steps_in_time, by_own_times
 from xmoments._datasets.archives.joining import joined
-from xmoments._datasets.archives.layouts import links_in, out_of_reach
+from xmoments._datasets.archives.layouts import out_of_reach
 from xmoments._datasets.archives.lazy_arrays import cached, is_unread, without_mark
+from xmoments._datasets.archives.merging import by_variable, merged
 from xmoments._datasets.archives.reading import ReadOptions, read_file
 from xmoments._datasets.archives.selection import Selections, Wanted, nothing_selected, select
+from xmoments._engine.arrays import listed
 from xmoments._files.dates import counts_time
 from xmoments._files.decoding import sentinels_of
 from xmoments._files.interrupts import uninterrupted
-from xmoments._files.remote import Location, Paths, Url, location_of
+from xmoments._files.locations import Options, Paths, for_each, locations
+from xmoments._groups.links import links_in
 from xmoments._kernels.garbage import without_collection
 from xmoments._labels.names import require_known, split_label
 from xmoments._labels.timeline import named_times
@@ -38,18 +38,20 @@ def open_archive(
     group: str | None = None,
     missing: float | Iterable[float | str] = (),
     chunks: Any = "auto",
+    storage_options: Options = None,
 ) -> xr.Dataset:
     """Open NetCDF files or Zarr stores as one lazy Dataset, read by the rules of CF.
 
     Values that CF calls missing are NaN, and packed ones are unpacked. Files are joined by their
-    coordinates, in any order, and refused if they overlap or differ in units, calendar or grid. A
+    coordinates, in any order, merged if they hold different variables, and refused
+    if they overlap or differ in units, calendar or grid. A
     variable that is at fault stops only a job that uses it. ``encoding["sources"]`` lists the files
     that hold some of the result.
 
     Parameters
     ----------
     paths : path, pattern, URL, or a list of them
-        A name that exists is never taken as a pattern. A URL is that of a Zarr store.
+        A name that exists is never taken as a pattern.
     variables : list of str, optional
         Only these data variables, with the coordinates, bounds and grid mappings.
     sel : mapping, optional
@@ -65,6 +67,8 @@ def open_archive(
     chunks : default "auto"
         Whole chunks of the files, of a size that suits reductions; or as for
         :func:`xarray.open_dataset`.
+    storage_options : dict, optional
+        For URLs: they go to fsspec, as ``{"anon": True}`` does for public data on S3.
 
     Examples
     --------
@@ -80,7 +84,9 @@ def open_archive(
     options = ReadOptions(group, names, sentinels_of(missing), grows_chunks=chunks == "auto")
     wanted = Wanted.each_in(sel)
     with without_collection():
-        files = [uninterrupted(read_file, path, options) for path in _locations(paths)]
+        files = for_each(
+            lambda path: uninterrupted(read_file, path, options), locations(paths, storage_options)
+        )
         if not files:
             raise ValueError("there are no files to open")
         for name in names or ():
@@ -88,11 +94,14 @@ def open_archive(
                 require_known(
                     name, read_file(files[0].path, ReadOptions(group)).variables, "data variable"
                 )
-        files, masks = _selected(files, wanted, concat_dim)
-        members = as_steps_in_time(files) if concat_dim is None else as_members(files, concat_dim)
-        whole = joined(members)
-    if len(files) > 1 or names:
-        _require_some_use(whole, members[0])
+        sets = by_variable(files)
+        if names:
+            sets = [own for own in sets if any(file.measured for file in own)] or sets
+        sets, masks = _selected(sets, wanted, concat_dim)
+        files = [file for own in sets for file in own]
+        whole = merged(
+            [_as_one(own, concat_dim, bool(files[1:] or names)) for own in sets], concat_dim
+        )
 
     recipe = [(str(file.path), file.version) for file in files], options, wanted, concat_dim
     data = _dataset(whole, chunks, hashlib.sha256(repr(recipe).encode()).hexdigest())
@@ -102,22 +111,23 @@ def open_archive(
     return data
 
 
-def _locations(paths: Paths) -> Iterator[Location]:
-    for name in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = location_of(name)
-        if isinstance(path, Url) or path.exists():
-            yield path
-        elif matches := sorted(glob.glob(str(path.expanduser()), recursive=True)):  # noqa: PTH207
-            yield from map(location_of, matches)
-        else:
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+def _as_one(files: Sequence[DataFile], concat_dim: Hashable | None, is_checked: bool) -> DataFile:
+    if concat_dim is None:
+        files = as_steps_in_time(files)
+    files, unlabelled = by_own_times(files)
+    files = files if concat_dim is None else as_members(files, concat_dim)
+    whole = joined(files)
+    if is_checked:
+        _require_some_use(whole, files[0])
+    return whole if unlabelled is None else whole.without([unlabelled])
 
 
 def _selected(
-    files: list[DataFile], wanted: Sequence[Wanted], concat_dim: Hashable | None
-) -> tuple[list[DataFile], list[Hashable]]:
+    sets: list[list[DataFile]], wanted: Sequence[Wanted], concat_dim: Hashable | None
+) -> tuple[list[list[DataFile]], list[Hashable]]:
     """Cut the files' axes, and leave out files with nothing left. Returns what must be masked."""
-    first, cuts, masks = files[0], [], []
+    cuts, masks = [], []
+    first = sets[0][0].assign({k: v for own in sets[::-1] for k, v in own[0].variables.items()})
     ragged = {dim for link in links_in(first.variables) for dim in (link.instances, link.samples)}
     for labels in wanted:
         name, _ = split_label(labels.label, first.variables)
@@ -131,9 +141,18 @@ def _selected(
             cuts.append(labels)
         else:
             masks.append(labels.label)
-    selected = [cut for file in files if (cut := _cut(file, cuts)) is not None]
-    if not selected:
-        raise nothing_selected(cuts, [file.variables for file in files])
+    selected = []
+    for files in sets:
+        own = [
+            cut for cut in cuts if split_label(cut.label, first.variables)[0] in files[0].variables
+        ]
+        selected.append([cut for file in files if (cut := _cut(file, own)) is not None])
+        if not selected[-1]:
+            cause = nothing_selected(own, [file.variables for file in files])
+            if not sets[1:]:
+                raise cause
+            names = listed(files[0].measured)
+            raise ValueError(f"for {names}, {cause}; leave it out with variables= or --var")
     return selected, masks
 
 
@@ -180,7 +199,8 @@ def _dataset(file: DataFile, chunks: Any, token: str) -> xr.Dataset:
     data = xr.Dataset(variables, attrs=file.attrs)
     sound = {name: own for name, own in variables.items() if FAULT not in own.encoding}
     coords = [name for name in variables if name in file.coords]
-    return data.set_coords([*coords, *named_times(sound)])
+    links = [link.name for link in links_in(sound)]
+    return data.set_coords([*coords, *links, *named_times(sound)])
 
 
 def _chunks_of(file: DataFile, variable: xr.Variable, chunks: Any) -> dict[Hashable, Any]:

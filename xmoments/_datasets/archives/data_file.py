@@ -27,6 +27,8 @@ class DataFile:
     chunks: dict[Hashable, tuple[int, ...]]
     #: Equal only for the same contents.
     version: object
+    #: The data variables with the most dimensions, whether or not they were asked for.
+    mains: frozenset[Hashable]
 
     def __str__(self) -> str:
         return repr(str(self.path))

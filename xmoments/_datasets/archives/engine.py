@@ -20,6 +20,13 @@ class Engine(xr.backends.BackendEntrypoint):
         drop_variables: str | Iterable[str] | None = None,
         group: str | None = None,
         missing: float | Iterable[float] = (),
+        storage_options: Any = None,
     ) -> xr.Dataset:
-        data = open_archive([filename_or_obj], group=group, missing=missing, chunks=None)
+        data = open_archive(
+            [filename_or_obj],
+            group=group,
+            missing=missing,
+            chunks=None,
+            storage_options=storage_options,
+        )
         return data.drop_vars(drop_variables or [], errors="ignore")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -9,32 +10,56 @@ import xarray as xr
 from xmoments._cf.attributes import referenced
 from xmoments._datasets.archives.data_file import DataFile
 from xmoments._datasets.archives.fitting import alike, with_labels_alike
+from xmoments._datasets.archives.lazy_arrays import with_values
 from xmoments._files.dates import counts_time
+from xmoments._groups.links import links_in
 
 #: The end of a name such as `tas_r1i1p1f1_185001-189912.nc`.
 _PERIOD = re.compile(r"\d{4}[\d_T-]*(?=\D*$)")
 
 
-def as_step(file: DataFile, name: Hashable) -> DataFile:
+def as_step(file: DataFile, name: Hashable, more: Sequence[Hashable] = ()) -> DataFile:
     """Make a scalar coordinate a dimension of the data, with one step."""
     label = file.variables[name]
     bounds = [other for other in referenced(label, "bounds") if other in file.variables]
     names = [other for other in file.measured if other != name]
-    return file.with_step(name, label, [*names, *bounds])
+    return file.with_step(name, label, [*dict.fromkeys([*names, *bounds, *more])])
 
 
 def as_steps_in_time(files: Sequence[DataFile]) -> Sequence[DataFile]:
-    """Give snapshots, whose one date is a scalar coordinate, a dimension to be joined along."""
+    """Give snapshots and forecasts, whose date is a scalar, a dimension to be joined along."""
     first = files[0]
     dated = [name for name in first.coords if counts_time(first.variables[name].encoding)]
-    if any(first.variables[name].ndim for name in dated):
+    if any(name in first.indexes for name in dated):
         return files
     for name in sorted(dated, key=lambda name: (name != "time", str(name))):
         dates = [file.variables.get(name) for file in files]
         labels = {str(date.values) for date in dates if date is not None and not date.ndim}
         if len(labels) > 1 and all(date is not None and not date.ndim for date in dates):
-            return [as_step(file, name) for file in files]
+            others = [own for own in dated if own != name and all(own in f.coords for f in files)]
+            return [as_step(file, name, others) for file in files]
     return files
+
+
+def by_own_times(files: Sequence[DataFile]) -> tuple[Sequence[DataFile], Hashable | None]:
+    """Label a dimension by the dates along it, if it has no labels of use. Returns which."""
+    first = files[0]
+    dated = [name for name, own in first.variables.items() if counts_time(own.encoding)]
+    for name in sorted(dated, key=lambda name: name not in first.coords):
+        dim, *others = first.variables[name].dims or [name]
+        if others or dim == name or links_in(first.variables):
+            continue
+        labels = [file.indexes[dim] for file in files if dim in file.indexes]
+        all_labels = labels[0].append(labels[1:]) if labels else ()
+        if not all(name in file.variables for file in files) or len(all_labels) == 1:
+            continue
+        if len(set(all_labels)) > 1 or not (labels or files[1:]):
+            continue
+        dates = [with_values(file.variables[name], file.variables[name].values) for file in files]
+        if all((own.values[1:] > own.values[:-1]).all() for own in dates):
+            pairs = zip(files, dates, strict=True)
+            return [replace(f.assign({dim: own}), coords=f.coords | {dim}) for f, own in pairs], dim
+    return files, None
 
 
 def as_members(files: Sequence[DataFile], dim: Hashable) -> list[DataFile]:

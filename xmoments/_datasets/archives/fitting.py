@@ -26,6 +26,7 @@ from xmoments._labels.comparison import (
 #: Where two files both have one of these attributes, it must agree, or their numbers mean
 #: different things.
 _MEANINGS = "positive", "compress", "flag_meanings", "flag_values", "flag_masks"
+_BY_XARRAY = '; open them apart, convert_calendar("noleap") each, and join them with xr.concat'
 _METHODS = re.compile(r":\s*(?!mean\b|point\b)(\w+)\b(?!\s*:)")
 
 
@@ -67,7 +68,8 @@ def with_labels_alike(files: Sequence[DataFile], dims: Collection[Hashable]) -> 
             if name in other.variables
         ]
         for cause in filter(None, [*causes, mapping_difference(first.variables, other.variables)]):
-            raise ValueError(f"{first} and {other} differ in {cause}")
+            way_on = _BY_XARRAY if cause.startswith("the calendar") else ""
+            raise ValueError(f"{first} and {other} differ in {cause}{way_on}")
     for name in filter(dims.__contains__, first.indexes):
         if counts_time(first.variables[name].encoding):
             files = _with_dates_alike(files, name)

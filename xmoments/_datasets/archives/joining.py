@@ -167,22 +167,22 @@ def _concatenated(parts: list[DataFile], dim: Hashable, used: Dims) -> DataFile:
             # A coordinate that only some files have describes no result.
             shape = {**variable.sizes, dim: None}
             if sum({**piece.sizes, dim: None} == shape for piece in pieces) == len(parts):
-                variables[name] = end_to_end(pieces, dim, _common([p.attrs for p in pieces]))
+                variables[name] = end_to_end(pieces, dim, common_attrs([p.attrs for p in pieces]))
         elif name in bounds or name in first.sizes or not used.issuperset(variable.dims):
             variables[name] = variable
-        elif (static := _static(parts, name)) is not None:
-            variables[name] = static
+        elif (repeated := static(parts, name)) is not None:
+            variables[name] = repeated
     chunks = first.chunks | {dim: tuple(n for part in in_order for n in part.chunks[dim])}
     return replace(
         first,
         variables=variables,
         coords=first.coords.intersection(variables),
-        attrs=_common([part.attrs for part in parts]),
+        attrs=common_attrs([part.attrs for part in parts]),
         chunks=chunks,
     )
 
 
-def _common(each: list[dict[Any, Any]]) -> dict[Any, Any]:
+def common_attrs(each: list[dict[Any, Any]]) -> dict[Any, Any]:
     """Return the attributes that no two files disagree on."""
     attrs, gone = each[0], set()
     for more in each[1:]:
@@ -192,7 +192,7 @@ def _common(each: list[dict[Any, Any]]) -> dict[Any, Any]:
     return attrs
 
 
-def _static(parts: list[DataFile], name: Hashable) -> xr.Variable | None:
+def static(parts: list[DataFile], name: Hashable) -> xr.Variable | None:
     """Return a variable that every file repeats, or None for a coordinate that varies."""
     first, *others = parts
     variable = first.variables[name]

@@ -1,16 +1,15 @@
 """Follows a selection to the points that another variable lays out, as in CF's ragged arrays."""
 
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmoments._cf.as_read import cleaned
 from xmoments._cf.attributes import gathered_axes
 from xmoments._datasets.archives.lazy_arrays import refused
-from xmoments._engine.arrays import in_memory, taken
-from xmoments._groups.consecutive import cut_by
+from xmoments._engine.arrays import taken
+from xmoments._groups.links import Link, owners_in
 from xmoments._stats.arithmetic import Array, Integers
 
 #: These name a variable, which in turn says where the data's points lie.
@@ -18,34 +17,10 @@ _POINTERS = "mesh", "location_index_set", "geometry", "coordinate_interpolation"
 _MARKS = "sample_dimension", "instance_dimension", "geometry_type", "tie_point_mapping"
 
 
-class Link(NamedTuple):
-    """A variable that gives each sample, such as a reading, to an instance, such as a station."""
-
-    name: Hashable
-    instances: Hashable
-    samples: Hashable
-    #: Whether it counts each instance's samples. Otherwise it holds each sample's instance.
-    is_contiguous: bool
-
-
 def describes_layout(attrs: Mapping[Any, Any]) -> bool:
     """Tell whether a variable says how the points of others are laid out."""
     is_mesh = str(attrs.get("cf_role")) in ("mesh_topology", "location_index_set")
     return is_mesh or any(mark in attrs for mark in _MARKS)
-
-
-def links_in(variables: Mapping[Any, xr.Variable]) -> list[Link]:
-    """Return the links of ragged arrays, contiguous or indexed."""
-    dims = {dim for variable in variables.values() for dim in variable.dims}
-    links = []
-    for name, variable in variables.items():
-        if variable.ndim != 1:
-            continue
-        if (samples := str(variable.attrs.get("sample_dimension"))) in dims:
-            links.append(Link(name, variable.dims[0], samples, True))
-        if (instances := str(variable.attrs.get("instance_dimension"))) in dims:
-            links.append(Link(name, instances, variable.dims[0], False))
-    return links
 
 
 def only_kept(data: xr.Dataset, kept: Mapping[Hashable, Array], links: list[Link]) -> xr.Dataset:
@@ -55,7 +30,7 @@ def only_kept(data: xr.Dataset, kept: Mapping[Hashable, Array], links: list[Link
     for link in links * len(links):  # a station has profiles, which have levels
         if link.instances in kept or link.samples in kept:
             if link not in owners:
-                owners[link] = _owners(data, link)
+                owners[link] = owners_in(data, link)
             instances = kept.setdefault(link.instances, np.ones(data.sizes[link.instances], bool))
             kept[link.samples] = (
                 kept.get(link.samples, True) & np.append(instances, 0)[owners[link]]
@@ -79,22 +54,6 @@ def rebuilt(data: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.D
     new = xr.Dataset(dict(data.variables) | dict(variables), attrs=data.attrs)
     new.encoding = data.encoding
     return new.set_coords(list(data.coords))
-
-
-def _owners(data: xr.Dataset, link: Link) -> Integers:
-    """Return the instance of each sample, or -1 for one that is not yet in use."""
-    if link.is_contiguous:
-        _, lengths = cut_by(data, data[link.name])
-        return np.repeat(np.arange(len(lengths)), lengths)
-    indexes = in_memory(cleaned(data.variables[link.name], link.name)).astype(float)
-    indexes = np.ma.filled(indexes, np.nan)
-    length = data.sizes[link.instances]
-    if (odd := indexes[(indexes < 0) | (indexes >= length)]).size:
-        raise ValueError(
-            f"{link.name!r} has the instance_dimension {link.instances!r}, which counts from 0 to "
-            f"{length - 1}, but holds {odd[0]:g}"
-        )
-    return np.nan_to_num(indexes, nan=-1).astype(np.int64)
 
 
 def out_of_reach(

@@ -45,6 +45,11 @@ def read_file(path: Location, options: ReadOptions) -> DataFile:
         if options.variables is not None:  # without those, a selection couldn't reach the data
             layout = {name for name, v in file.variables.items() if describes_layout(v.attrs)}
             file = file._replace(coords=file.coords | layout.difference(options.variables))
+        ranks = {
+            name: file.variables[name].ndim for name in measured_in(file.variables, file.coords)
+        }
+        most = max(ranks.values(), default=0)
+        mains = frozenset(name for name in ranks if ranks[name] == most)
         stored = _with_units_of_bounds(_wanted(file, options.variables))
         measured = [stored[name] for name in measured_in(stored, file.coords)]
         used_dims = {dim for variable in measured for dim in variable.dims}
@@ -69,7 +74,7 @@ def read_file(path: Location, options: ReadOptions) -> DataFile:
     chunks = _chunks(stored.values(), options.grows_chunks)
     coords = file.coords.intersection(variables)
     variables = _with_centred_stamps(variables, coords)
-    return DataFile(path, variables, coords, file.attrs, chunks, file.version)
+    return DataFile(path, variables, coords, file.attrs, chunks, file.version, mains)
 
 
 def _wanted(file: StoredFile, names: Collection[Hashable] | None) -> Variables:

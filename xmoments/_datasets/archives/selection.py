@@ -19,9 +19,7 @@ from xmoments._cf.units import are_same_units
 from xmoments._datasets.archives.conditions import Condition, Range, in_any
 from xmoments._datasets.archives.data_file import measured_in
 from xmoments._datasets.archives.layouts import (
-    Link,
     describes_layout,
-    links_in,
     only_kept,
     out_of_reach,
     rebuilt,
@@ -29,6 +27,7 @@ from xmoments._datasets.archives.layouts import (
 from xmoments._engine.arrays import is_measurable, listed
 from xmoments._files.dates import counts_time
 from xmoments._groups.consecutive import cut_by
+from xmoments._groups.links import Link, links_in
 from xmoments._labels.inputs import matched
 from xmoments._labels.names import contents, require_date_part, split_label, variable_named
 from xmoments._labels.timeline import holds_dates

@@ -10,7 +10,7 @@ import xarray as xr
 from xmoments._datasets.archives.lazy_arrays import unread
 from xmoments._engine.arrays import DURATION_UNITS, WHOLE
 from xmoments._files import dates, decoding
-from xmoments._files.reading import is_store, reporting
+from xmoments._files.reading import reporting
 from xmoments._files.remote import Location
 from xmoments._files.variable import Key, Stored
 from xmoments._stats.arithmetic import Array
@@ -75,7 +75,8 @@ def _numbers(path: Location, name: Hashable, stored: Stored, how: Treatment) -> 
     keeps_limits = any(limit in attrs for limit in decoding.LIMITS)
     takes_sentinels = how.is_data and not counts_time and stored.dims != (name,)
     sentinels = how.sentinels if takes_sentinels else ()
-    reader = decoding.reader_for(name, stored, is_store(path), sentinels, not keeps_limits)
+    is_zarr = "fill_value" in stored.encoding
+    reader = decoding.reader_for(name, stored, is_zarr, sentinels, not keeps_limits)
     if counts_time and (dated := _dates(path, stored, how, reader, attrs)) is not None:
         return dated
     if str(attrs.get("dtype")).startswith("timedelta64") and attrs.get("units") in DURATION_UNITS:
@@ -87,6 +88,8 @@ def _numbers(path: Location, name: Hashable, stored: Stored, how: Treatment) -> 
 
     encoding: dict[Any, Any] = {"source": str(path)} if keeps_limits else {}
     is_whole = reader.dtype.kind != "f" and not reader.packing
+    if "sample_dimension" in attrs:  # xarray's name for it, which shows that no row has been cut
+        encoding["original_shape"] = stored.shape
     if is_whole and (reader.changes_nothing or how.is_loaded or _holds_ids(path, stored, reader)):
         how = how._replace(is_loaded=how.is_loaded or not reader.changes_nothing)
         return _variable(path, stored, how, partial(_whole, reader), reader.dtype, attrs, encoding)

@@ -16,8 +16,10 @@ from xmoments._datasets.saving.grid import with_grid, with_years
 from xmoments._datasets.saving.tables import OF_ASTROPY, SUFFIXES, write_table
 from xmoments._engine.arrays import split_units
 from xmoments._files import writing
+from xmoments._files.locations import Options, location_of
 from xmoments._files.reading import require_extra
-from xmoments._files.remote import without_secrets
+from xmoments._files.remote import Url
+from xmoments._files.secrets import without_secrets
 from xmoments._labels.display import literal
 from xmoments._state.moment_state import MomentState
 
@@ -30,6 +32,7 @@ def save(
     climatology: bool | Hashable = False,
     overwrite: bool = False,
     history: str = "xmoments.save",
+    storage_options: Options = None,
 ) -> None:
     """Write a result, whole or not at all, in the format that the name ends in.
 
@@ -39,7 +42,8 @@ def save(
     Parameters
     ----------
     result : Dataset or DataArray
-    path : path
+    path : path or URL
+        A URL gets one upload of the finished file, and so takes no Zarr store.
     like : Dataset or MomentState, optional
         What was reduced, for its bounds and grid mapping. Its files are never replaced.
     climatology : bool or str, default False
@@ -49,6 +53,8 @@ def save(
         Replace a file that exists.
     history : str, optional
         What the line that is added to the attribute ``history`` says, after the time.
+    storage_options : dict, optional
+        For URLs: they go to fsspec, as ``{"anon": True}`` does for public data on S3.
 
     Examples
     --------
@@ -57,7 +63,8 @@ def save(
     ['count,mean', '5,6.0']
     """
     dataset, source = _as_dataset(result), _source(like)
-    with replacing(path, overwrite=overwrite, reading=source.encoding.get("sources", ())) as draft:
+    place, reading = location_of(path, storage_options), source.encoding.get("sources", ())
+    with replacing(place, overwrite=overwrite, reading=reading) as draft:
         if draft.suffix in SUFFIXES:
             roles = auxiliaries(dataset.variables)
             grid = [name for name in dataset.data_vars if roles.get(name, FLAGS) != FLAGS]
@@ -102,39 +109,37 @@ def _with_history(result: xr.Dataset, history: str) -> xr.Dataset:
     return result.assign_attrs(history="\n".join(str(line) for line in lines if line))
 
 
-def printable(text: object, urls: Iterable[str] = ()) -> str:
+def printable(text: object, urls: Iterable[str] = (), options: Any = None) -> str:
     """Return text for a terminal or a log: control characters are escaped, and URLs lose their
     users, passwords and queries. The secrets of ``urls`` go wherever they stand.
     """
-    return literal(without_secrets(str(text), urls))
+    return literal(without_secrets(str(text), urls, options))
 
 
 @contextlib.contextmanager
 def replacing(
-    path: str | os.PathLike[str],
-    *,
-    overwrite: bool = False,
-    reading: Iterable[str | os.PathLike[str]] = (),
+    path: Any, *, overwrite: bool = False, reading: Iterable[object] = ()
 ) -> Iterator[Path]:
     """Yield a draft to save to, which becomes ``path`` only if the block ends without an error.
 
     What can't be written is refused on entering, as is a path among those ``reading``. Others who
     replace that path wait meanwhile, so the block may read it. Nest several to get all or none.
     """
-    path = Path(path).expanduser()
-    shown, places = repr(str(path)), (path, writing.previous(path))
-    sources = {os.fspath(source) for source in reading}
-    if any(_overlaps(place, sources) for place in places):
+    path, sources = location_of(path).expanduser(), set(map(str, reading))
+    shown, places = repr(str(path)), () if isinstance(path, Url) else (path, writing.previous(path))
+    if str(path) in sources or any(_overlaps(place, sources) for place in places):
         raise ValueError(f"{shown} is being read, and can't be an output too")
     if path.suffix == ".parquet":
         require_extra("tables", f"writing {shown}", "pyarrow")
     if path.suffix in OF_ASTROPY:
         require_extra("tables", f"writing {shown}", "astropy")
+    if isinstance(path, Url):
+        with writing.uploading(path, SUFFIXES, overwrite) as draft:
+            yield draft
+        return
     with writing.replacing(path, SUFFIXES) as draft:
-        if (path.exists() or places[1].is_dir()) and not overwrite:
-            raise FileExistsError(
-                f"{shown} exists; to replace it, add overwrite=True or --overwrite"
-            )
+        if (path.exists() or writing.previous(path).is_dir()) and not overwrite:
+            raise FileExistsError(writing.EXISTS.format(shown))
         yield draft
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -15,8 +16,12 @@ from astropy.io.ascii.ecsv import EcsvOutputter
 from astropy.table import Table, represent_mixins_as_columns
 from astropy.time import TIME_SCALES, Time, TimeDelta
 
-from xmoments._datasets.tables.pieces import ROWS, Piece, Place, TableFile, held, source_of
-from xmoments._files.remote import Location, ReplyError
+from xmoments._datasets.tables.compression import content_of, is_compressed
+from xmoments._datasets.tables.pieces import ROWS, Piece, Place, TableFile, held
+from xmoments._files.locations import on_disk
+from xmoments._files.ranges import opened
+from xmoments._files.remote import Location
+from xmoments._files.requests import ChangedError, ReplyError
 
 _TIME_COLUMN = re.compile(r"(?i)t|t?start|t?stop|.*jd.*|(.*_|bary)?time(_.*)?")
 #: The keywords that say what times mean, with their defaults. Some come in two parts, as MJDREFI
@@ -33,6 +38,8 @@ _OF_TIMES = {
     "TIMEREF": "LOCAL",
     "TREFPOS": "TOPOCENTER",
 }
+#: Gaia's files spell the second.
+_NULLS = [("", "0"), ("null", "0")]
 
 
 class _AsSpelt(EcsvOutputter):
@@ -69,7 +76,7 @@ def _reading(path: Location) -> Iterator[None]:
         warnings.filterwarnings("ignore", module="astropy|erfa")
         try:
             yield
-        except (FileNotFoundError, PermissionError, ReplyError, MemoryError):
+        except (FileNotFoundError, PermissionError, ReplyError, ChangedError, MemoryError):
             raise
         except Exception as error:  # astropy's readers raise any kind
             raise ValueError(
@@ -80,17 +87,15 @@ def _reading(path: Location) -> Iterator[None]:
 def _table(path: Location, kind: str, rows: slice, wanted: Collection[str]) -> tuple[Any, ...]:
     """Return a table of Arrow, what it leaves out, the file's length, and the wanted keywords."""
     if kind != "fits":
-        readme = path.with_name("ReadMe") if isinstance(path, Path) else None
-        options: dict[str, dict[str, Any]] = {
-            "ReadMe": {"format": "ascii.cds", "readme": str(readme)},
-            "ascii.ecsv": {"format": kind, "outputter_cls": _AsSpelt},
-            "votable": {"format": kind, "use_names_over_ids": True},
-        }
-        table = Table.read(source_of(path), **options.get(kind, {"format": kind}))
+        with on_disk(path, *["ReadMe"] * (kind == "ReadMe")) as local:
+            options: dict[str, dict[str, Any]] = {
+                "ReadMe": {"format": "ascii.cds", "readme": str(local.with_name("ReadMe"))},
+                "ascii.ecsv": {"format": kind, "outputter_cls": _AsSpelt, "fill_values": _NULLS},
+                "votable": {"format": kind, "use_names_over_ids": True},
+            }
+            table = Table.read(local, **options.get(kind, {"format": kind}))
         return *_as_arrow(table, {}, {}), len(table), {}
-    assert isinstance(path, Path)
-    is_large = path.stat().st_size > 2**24
-    with fits.open(path, memmap=None if is_large else False, character_as_bytes=True) as file:
+    with _open_fits(path) as file:
         hdu = next((h for h in file if isinstance(h, fits.BinTableHDU | fits.TableHDU)), None)
         if hdu is None:
             raise ValueError("it has no table")
@@ -99,11 +104,31 @@ def _table(path: Location, kind: str, rows: slice, wanted: Collection[str]) -> t
         if hdu.size and not stream.read(1):
             raise ValueError("its table ends early")
         headers = hdu.header, file[0].header
-        part = hdu if length <= ROWS else type(hdu)(hdu.data[rows], hdu.header)
+        part = hdu if length <= ROWS else _some_rows(hdu, rows)
         table, left_out = _of_fits(part, _time_keywords(headers))
         names = [name for name in wanted if name not in (*table.schema.names, *left_out)]
         keywords = {name: _keyword(headers, name) for name in names if name.isupper()}
         return table, left_out, length, {k: v for k, v in keywords.items() if v is not None}
+
+
+def _open_fits(path: Location) -> Any:
+    source: Any = path
+    if not isinstance(path, Path):
+        source = io.BytesIO(content_of(path)) if is_compressed(path) else opened(path)
+    is_mapped = isinstance(path, Path) and path.stat().st_size > 2**24
+    return fits.open(source, memmap=None if is_mapped else False, character_as_bytes=True)
+
+
+def _some_rows(hdu: Any, rows: slice) -> Any:
+    """Read only their bytes, unless the table has a heap, as for arrays of varying length."""
+    header, info = hdu.header.copy(), hdu.fileinfo()
+    if header["PCOUNT"]:
+        return type(hdu)(hdu.data[rows], header)
+    header["NAXIS2"] = rows.stop - rows.start
+    info["file"].seek(info["datLoc"] + rows.start * header["NAXIS1"])
+    data = info["file"].read(header["NAXIS2"] * header["NAXIS1"])
+    whole = header.tostring().encode("ascii") + data + bytes(-len(data) % 2880)
+    return type(hdu).fromstring(whole, character_as_bytes=True, uint=True)
 
 
 def _keyword(headers: Sequence[Any], name: str) -> Any:
@@ -141,8 +166,13 @@ def _time_origin(keywords: dict[str, Any], column: Any) -> str:
 
 def _of_fits(hdu: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, str]]:
     """Where astropy passes over a null or a scale of FITS, mask the value or refuse the column."""
-    table = Table.read(hdu, format="fits", unit_parse_strict="silent", mask_invalid=False)
     stored, nulls, left_out, origins = np.asarray(hdu.data), {}, {}, {}
+    for column in hdu.columns if isinstance(hdu, fits.TableHDU) else ():
+        spellings = [b"", str(column.null or "").strip().encode()]
+        nulls[column.name] = np.isin(np.strings.strip(stored[column.name]), spellings)
+        hdu.data.field(column.name)  # which needs the null that a Table would fail on
+        column.null = None
+    table = Table.read(hdu, format="fits", unit_parse_strict="silent", mask_invalid=False)
     for column in (column for column in hdu.columns if column.name in table.columns):
         name, values = column.name, stored[column.name]
         if _TIME_COLUMN.fullmatch(name) or str(column.coord_type).lower() in (*TIME_SCALES, "time"):
@@ -153,10 +183,6 @@ def _of_fits(hdu: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, str]]:
                 left_out[name] = "its arrays vary in length, and have a scale or a null"
         elif str(column.coord_type).lower() in TIME_SCALES and values.shape[1:] == (2,):
             table[name] = Table.read(hdu, format="fits", astropy_native=True)[name]
-        elif isinstance(hdu, fits.TableHDU):
-            nulls[name] = np.isin(
-                np.strings.strip(values), [b"", str(column.null or "").strip().encode()]
-            )
         elif values.dtype.kind in "iu" and (column.null is not None or "L" in column.format):
             nulls[name] = values == (column.null or 0)
         if values.dtype.kind == "S" and getattr(table[name], "dtype", values.dtype).kind in "SU":

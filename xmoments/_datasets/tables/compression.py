@@ -3,10 +3,14 @@
 import bz2
 import gzip
 import lzma
+import sys
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
+
+from xmoments._files.ranges import content, opened
+from xmoments._files.remote import Location
+from xmoments._files.requests import ReplyError
 
 SUFFIXES = ".gz", ".bz2", ".xz", ".zip"
 
@@ -19,8 +23,8 @@ class _DamagedError(Exception):
 DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, _DamagedError
 
 
-def _only_member(path: Path) -> Any:
-    with zipfile.ZipFile(path) as archive:
+def _only_member(file: Any) -> Any:
+    with zipfile.ZipFile(file) as archive:
         names = [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
         if len(names := [name for name in names if not name.endswith("/")]) != 1:
             raise ValueError(f"it is a zip archive of {len(names)} files, not of one; unpack it")
@@ -35,19 +39,23 @@ _OPENERS: dict[bytes, Any] = {
 }
 
 
-def content_of(path: Path, most: int = -1) -> bytes:
+def is_compressed(path: Location) -> bool:
+    return content(path, 8).startswith(tuple(_OPENERS))
+
+
+def content_of(path: Location, most: int = -1) -> bytes:
     """Return a file's bytes, or its first ones, after any decompression."""
-    with path.open("rb") as file:
+    with opened(path, [(0, sys.maxsize)] if most < 0 else ()) as file:
         start = file.read(8)
+        file.seek(0)
         opener = next((_OPENERS[mark] for mark in _OPENERS if start.startswith(mark)), None)
-        if opener is None:
-            file.seek(0)
-            return file.read(most)
-    try:
-        with opener(path) as file:
-            return file.read(most)
-    except OSError as error:
-        raise error if error.errno else _DamagedError(error) from None
+        try:
+            with opener(file) if opener else file as stream:
+                return bytes(stream.read(most))
+        except OSError as error:
+            raise (
+                error if error.errno or isinstance(error, ReplyError) else _DamagedError(error)
+            ) from None
 
 
 def plain_name(name: str) -> str:

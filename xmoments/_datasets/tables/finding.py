@@ -3,10 +3,12 @@
 import errno
 import os
 import re
+from functools import partial
 from pathlib import Path
 
 from xmoments._datasets.tables.compression import DAMAGE, content_of, plain_name
 from xmoments._engine.arrays import listed
+from xmoments._files.locations import for_each
 from xmoments._files.reading import is_zarr
 from xmoments._files.remote import Location, Url
 
@@ -26,7 +28,8 @@ _STARTS = {
     "ascii.cds": rb"(?s).*\n *Byte-by-byte Description of.*\n *Bytes +Format +Units",
 }
 #: Which files such a table holds is in its log, and the others may have been deleted from it.
-_LOGS = "_delta_log", ".hoodie", "metadata/*.metadata.json"
+_LOGS = "_delta_log", ".hoodie"
+_HATS = "properties", "hats.properties", "collection.properties"
 _NOTES = re.compile(r"(?i)(readme|manifest)(\..*)?|data_thumbnail\.parquet")
 #: These are notes too, unless they end as the tables beside them do.
 _LIKE_NOTES = re.compile(r"(?i)(readme|manifest|licen[cs]e|md5|sha\d).*")
@@ -39,10 +42,12 @@ _UNREAD = re.compile(
 
 def format_of(path: Location) -> str | None:
     """Tell the format of a table by its first bytes, or else its name. None means no table."""
-    if isinstance(path, Url):
-        return _format_at(path)
+    if isinstance(path, Url) and path.is_folder is False and path.suffix in _SUFFIXES["parquet"]:
+        return "parquet"  # a request for each file of a catalogue would take long
+    if path.suffix == ".zarr" or str(path).startswith("reference://") or is_zarr(path):
+        return None
     if path.is_dir():
-        return None if is_zarr(path) or path.suffix == ".zarr" else "folder"
+        return None if (path / "snapshots").is_dir() else "folder"  # those are Icechunk's
     try:
         start = content_of(path, 2**16)
     except (*DAMAGE, ValueError):
@@ -53,45 +58,22 @@ def format_of(path: Location) -> str | None:
         return kind
     name, readme = plain_name(path.name), path.with_name("ReadMe")
     described = rb"(?i)Byte-by-byte Description of.*[ ,:]" + re.escape(os.fsencode(name))
-    if name.endswith(".dat") and readme.is_file() and re.search(described, readme.read_bytes()):
+    if name.endswith(".dat") and readme.is_file() and re.search(described, content_of(readme)):
         return "ReadMe"
     return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
 
 
-def _format_at(url: Url) -> str | None:
-    name = plain_name(url.name)
-    if name.endswith((*_SUFFIXES["fits"], *_SUFFIXES["votable"], *_SUFFIXES["text"])):
-        raise ValueError(f"only Zarr and Parquet are read from a URL; download {str(url)!r} first")
-    if name.endswith((".zarr", ".nc", ".nc4", *_SUFFIXES["parquet"])):
-        return "parquet" if name.endswith(_SUFFIXES["parquet"]) else None
-    try:
-        return "parquet" if url.read("", 0, 4).startswith(b"PAR1") else None
-    except OSError:  # a store is no file
-        return None
-
-
-def tables_in(root: Path) -> list[Path]:
+def tables_in(root: Location) -> list[Location]:
     """Search a folder to any depth. Of a HATS catalogue or collection, take the primary table."""
-
-    def refuse(error: OSError) -> None:
-        raise error
-
-    found: dict[str | None, list[Path]] = {}
-    for name, folders, names in os.walk(root, onerror=refuse, followlinks=True):
-        parent, hats = Path(name), _hats_properties(Path(name), names)
-        if log := next((log for log in _LOGS if any(parent.glob(log))), None):
-            raise ValueError(
-                f"{name!r} has a transaction log, {log}, and its files may hold rows that were "
-                "deleted; export it as plain Parquet"
-            )
-        if "collection.properties" in names:
-            folders[:] = [Path(hats.get("hats_primary_table_url", "")).name or "catalog"]
-        elif parent != root and hats.get("dataproduct_type") in ("margin", "index", "association"):
-            folders.clear()
-        folders[:] = sorted(own for own in folders if not own.startswith(("_", ".")))
-        for own in () if hats else sorted(names):
-            if not own.startswith(("_", ".")) and not _NOTES.fullmatch(own):
-                found.setdefault(format_of(parent / own), []).append(parent / own)
+    files, level = [], [root]
+    while level:
+        listings = for_each(partial(_entries, root), level)
+        files += [file for own, _ in listings for file in own]
+        level = [folder for _, own in listings for folder in own]
+    files.sort(key=lambda file: (file.parts[:-1], file.name))
+    found: dict[str | None, list[Location]] = {}
+    for file, kind in zip(files, for_each(format_of, files), strict=True):
+        found.setdefault(kind, []).append(file)
     others = found.pop(None, [])
     found = _without_notes(found)
     _require_none_lost(others, [path for paths in found.values() for path in paths])
@@ -105,7 +87,29 @@ def tables_in(root: Path) -> list[Path]:
     return next(iter(found.values()))
 
 
-def _without_notes(found: dict[str | None, list[Path]]) -> dict[str | None, list[Path]]:
+def _entries(root: Location, folder: Location) -> tuple[list[Location], list[Location]]:
+    """Return the files of a folder that may be tables, and the folders to search next."""
+    entries: dict[str, Location] = {own.name: own for own in folder.iterdir()}
+    logs = [name for name in _LOGS if name in entries]
+    if "metadata" in entries and entries["metadata"].is_dir():
+        logs += [f"metadata/{own.name}" for own in entries["metadata"].glob("*.metadata.json")]
+    if logs:
+        raise ValueError(
+            f"{str(folder)!r} has a transaction log, {logs[0]}, and its files may hold rows that "
+            "were deleted; export it as plain Parquet"
+        )
+    text = b"\n".join(content_of(entries[name]) for name in _HATS if name in entries)
+    hats = dict(re.findall(r"(?m)^(\w+) *= *(\S*)", text.decode(errors="replace")))
+    if "collection.properties" in entries:
+        return [], [folder / (Path(hats.get("hats_primary_table_url", "")).name or "catalog")]
+    if folder != root and hats.get("dataproduct_type") in ("margin", "index", "association"):
+        return [], []
+    shown = [own for name, own in entries.items() if not name.startswith(("_", "."))]
+    files = [own for own in shown if not (hats or own.is_dir() or _NOTES.fullmatch(own.name))]
+    return files, [own for own in shown if own.is_dir()]
+
+
+def _without_notes(found: dict[str | None, list[Location]]) -> dict[str | None, list[Location]]:
     """Tell the checksums in `sha1.txt` from the station in `SHA1.csv`."""
     paths = [path for paths in found.values() for path in paths]
     endings = {_ending(path) for path in paths if not _LIKE_NOTES.fullmatch(path.name)}
@@ -115,28 +119,26 @@ def _without_notes(found: dict[str | None, list[Path]]) -> dict[str | None, list
     return {kind: paths for kind, paths in kept.items() if paths}
 
 
-def _ending(path: Path) -> str:
+def _ending(path: Location) -> str:
     return Path(plain_name(path.name)).suffix
 
 
-def _require_none_lost(others: list[Path], tables: list[Path]) -> None:
+def _require_none_lost(others: list[Location], tables: list[Location]) -> None:
     """Refuse a table that is there twice, and an unreadable file that is no table's copy."""
-    plain: dict[Path, Path] = {}
+
+    def unpacked(path: Location) -> Path:
+        return Path(*path.parts[:-1], plain_name(path.name))
+
+    plain: dict[Path, Location] = {}
     for path in tables:
-        twin = plain.setdefault(path.with_name(plain_name(path.name)), path)
+        twin = plain.setdefault(unpacked(path), path)
         if twin.name.lower() != path.name.lower():
             raise ValueError(f"{str(path)!r} is {str(twin)!r} compressed, and would count twice")
     stems = {path.with_suffix("") for path in plain} | plain.keys()
     for path in others:
-        is_copy = path.with_name(plain_name(path.name)).with_suffix("") in stems
+        is_copy = unpacked(path).with_suffix("") in stems
         if _UNREAD.fullmatch(path.name) and not is_copy:
             raise ValueError(
                 f"{str(path)!r} may hold rows, but is in a form that can't be read; unpack or "
                 "convert it, or name the files to read"
             )
-
-
-def _hats_properties(folder: Path, names: list[str]) -> dict[str, str]:
-    files = {"properties", "hats.properties", "collection.properties"}.intersection(names)
-    text = "\n".join((folder / name).read_text(errors="replace") for name in files)
-    return dict(re.findall(r"(?m)^(\w+) *= *(\S*)", text))

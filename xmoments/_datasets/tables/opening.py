@@ -12,8 +12,10 @@ import xarray as xr
 from xmoments._datasets.tables.finding import format_of, tables_in
 from xmoments._engine.arrays import NO_LABELS
 from xmoments._files.decoding import sentinels_of
+from xmoments._files.locations import Options, Paths, for_each, location_of, locations
 from xmoments._files.reading import require_extra
-from xmoments._files.remote import Location, Paths, Url, location_of
+from xmoments._files.remote import Location, Url
+from xmoments._files.stamps import version_of
 from xmoments._labels.timeline import time_columns
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ def open_table(
     explode: bool = False,
     missing: float | Iterable[float | str] = (),
     chunks: Any = "auto",
+    storage_options: Options = None,
 ) -> xr.Dataset:
     """Open Parquet, CSV, FITS and more as a Dataset with a variable for each column, on ``row``.
 
@@ -45,8 +48,8 @@ def open_table(
 
     Parameters
     ----------
-    paths : path or list of them
-        Files, or folders that are searched to any depth. A Parquet file may be given by its URL.
+    paths : path, pattern, URL, or a list of them
+        Files, or folders that are searched to any depth.
     columns : list of str, optional
         Read only these, or with ``...`` among them all others too. A keyword of a FITS header may
         be named, and a part of dates, such as ``"time.month"``, stands for its column.
@@ -63,6 +66,8 @@ def open_table(
     chunks : default "auto"
         Lazy, in the files' own row groups. ``None`` loads the table, and anything else is as for
         :meth:`xarray.Dataset.chunk`.
+    storage_options : dict, optional
+        For URLs: they go to fsspec, as ``{"anon": True}`` does for public data on S3.
 
     Examples
     --------
@@ -78,7 +83,7 @@ def open_table(
     labels = [*([labels] if isinstance(labels, str) else labels), *filter(None, [index])]
     named = [name for name in asked if isinstance(name, str)] + list(filter(None, [index]))
     choices = Choices(named, ... in asked, nested, explode, sentinels_of(missing), index)
-    files, has_file_label = _files(paths, choices, labels)
+    files, has_file_label = _files(list(locations(paths, storage_options)), choices, labels)
     table = table_of(files, choices._replace(named=[*named, *["file"] * has_file_label]))
     data = table.dataset(lazy=chunks is not None)
     data = data.set_coords([*time_columns(data.variables), *["file"] * has_file_label])
@@ -101,7 +106,7 @@ def open_table(
     return data
 
 
-def is_table(path: str | os.PathLike[str]) -> bool:
+def is_table(path: Any) -> bool:
     """Tell whether a file, folder or URL is for `open_table`, and not for `open_archive`."""
     return format_of(location_of(path)) is not None
 
@@ -116,20 +121,18 @@ def _indexed(data: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def _files(
-    paths: Paths, choices: "Choices", labels: Collection[str]
+    given: list[Location], choices: "Choices", labels: Collection[str]
 ) -> tuple[list["TableFile"], bool]:
     """Open each file of a table, and tell whether they have been given the label `file`."""
-    given = [location_of(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    given = [path.expanduser() if isinstance(path, Path) else path for path in given]
     if not given:
         raise ValueError("there are no files to open")
     found: dict[Location, Location] = {}
     for own in given:
-        for path in tables_in(own) if isinstance(own, Path) and own.is_dir() else [own]:
+        for path in tables_in(own) if own.is_dir() else [own]:
             if found.setdefault(path.resolve(), path) is not path:
                 raise ValueError(f"{str(path)!r} is given twice, and would be counted twice")
     opener = _Opener(choices)
-    files = [opener.open(path) for path in found.values()]
+    files = for_each(opener.open, found.values())
     first = files[0]
     files = [file.named_like(first) for file in files]
     ids, keeps_na = _ids_among(files, labels), _where_na_is_a_code(files)
@@ -195,13 +198,12 @@ class _Opener:
         self, path: Location, ids: Collection[str] = (), keeps_na: Mapping[str, bool] = {}
     ) -> "TableFile":
         from xmoments._datasets.tables.parquet import open_parquet
-        from xmoments._datasets.tables.pieces import version_of
         from xmoments._datasets.tables.text import open_text
 
-        kind = "parquet" if isinstance(path, Url) else format_of(path) or "text"
+        kind = format_of(path) or "text"
         version = version_of(path)
         file = open_parquet(path) if kind == "parquet" else kind
-        if file == "text" and isinstance(path, Path):
+        if file == "text":
             file = open_text(path, None if self._takes_all else self._lower, ids, keeps_na)
         if isinstance(file, str):
             require_extra("tables", f"reading {str(path)!r}", "astropy")
@@ -221,7 +223,7 @@ class _Opener:
 
 def _folders(path: Location) -> tuple[str, ...]:
     parts = path.parts if isinstance(path, Url) else Path(os.path.abspath(path)).parts  # noqa: PTH100
-    return parts if isinstance(path, Path) and path.is_dir() else parts[:-1]
+    return parts if path.is_dir() else parts[:-1]
 
 
 def _with_folder_columns(

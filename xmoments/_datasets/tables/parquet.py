@@ -2,23 +2,18 @@
 
 import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from xmoments._datasets.tables.pieces import (
-    ROWS,
-    Piece,
-    Place,
-    Span,
-    TableFile,
-    source_of,
-    version_of,
-)
-from xmoments._files.remote import Location, ReplyError, Url
+from xmoments._datasets.tables.pieces import ROWS, Piece, Place, Span, TableFile
+from xmoments._files.ranges import Extent, opened
+from xmoments._files.remote import Location, Url
+from xmoments._files.requests import ReplyError
+from xmoments._files.stamps import Version, version_of
 
 #: Spark's dates may lie in the year 9999, which nanoseconds can't reach.
 _OPTIONS = {
@@ -33,8 +28,7 @@ _ASTROPYS = {b"table_meta_yaml": "parquet", b"IVOA.VOTable-Parquet.content": "pa
 def open_parquet(path: Location) -> TableFile | str:
     """Read a file's footer. For one that astropy must read, return its name for the format."""
     try:
-        # A server's file may change and keep its size, so each opening reads its footer.
-        footer = pq.read_metadata(source_of(path)) if isinstance(path, Url) else None
+        footer = _footer(version_of(path.resolve()))
         with _file(path.resolve(), footer) as file:
             metadata, schema = file.metadata, file.schema_arrow
     except (pa.ArrowException, OSError) as error:
@@ -73,7 +67,8 @@ def open_parquet(path: Location) -> TableFile | str:
     for run in runs:
         rows = sum(metadata.row_group(number).num_rows for number in run)
         index = {name: whole[done : done + rows] for name, whole in ranges.items()}
-        read = functools.partial(_read, path.resolve(), footer, schema, run, index)
+        kept = footer if isinstance(path, Url) else None  # which would cost a request each time
+        read = functools.partial(_read, path.resolve(), kept, schema, run, index)
         pieces.append(Piece(path, rows, read))
         done += rows
     return TableFile(path, schema, pieces, spans, left_out)
@@ -116,18 +111,29 @@ def _span(column: Any) -> Span | None:
     return Span(found.null_count, max(map(abs, ends))) if isinstance(ends[0], int) else None
 
 
-def _file(path: Location, footer: Any, **options: Any) -> Any:
-    return pq.ParquetFile(
-        source_of(path),
-        metadata=footer or _footer(version_of(path) or (path,)),
-        **_OPTIONS,
-        **options,
-    )
+def _source(path: Location, extents: Iterable[Extent] = ()) -> Any:
+    """Arrow reads a file on disk without the GIL."""
+    return opened(path, extents) if isinstance(path, Url) else path
+
+
+def _file(path: Location, footer: Any, extents: Iterable[Extent] = (), **options: Any) -> Any:
+    return pq.ParquetFile(_source(path, extents), metadata=footer, **_OPTIONS, **options)
 
 
 @functools.lru_cache(64)
-def _footer(version: tuple[Any, ...]) -> Any:
-    return pq.read_metadata(version[0])
+def _footer(version: Version | None) -> Any:
+    if version is None:
+        raise FileNotFoundError("it has gone")
+    return pq.read_metadata(_source(version.path))
+
+
+def _extents(footer: Any, groups: list[int], names: list[str]) -> Iterator[Extent]:
+    inside = tuple(f"{name}." for name in names)
+    paths = [footer.schema.column(i).path for i in range(footer.num_columns)]
+    for i in (i for i, path in enumerate(paths) if path in names or path.startswith(inside)):
+        for column in (footer.row_group(group).column(i) for group in groups):
+            start = column.dictionary_page_offset or column.data_page_offset
+            yield start, column.total_compressed_size
 
 
 def _read(
@@ -145,7 +151,8 @@ def _read(
     # Arrow can't join the row groups of lists that hold categories.
     is_nested = any(map(pa.types.is_nested, kinds.values()))
     batches, names = [[own] for own in groups] if is_nested else [groups], [*dict.fromkeys(names)]
-    with _file(path, footer, read_dictionary=texts) as file:
+    footer = footer or _footer(version_of(path))
+    with _file(path, footer, _extents(footer, groups, names), read_dictionary=texts) as file:
         tables = [file.read_row_groups(own, names, use_threads=False) for own in batches]
     table = pa.concat_tables(tables) if tables[1:] else tables[0]
     for name, own in ranges.items():

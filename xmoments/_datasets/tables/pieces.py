@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 
 from xmoments._datasets.tables.spellings import Spellings
 from xmoments._files.decoding import held_sentinels
-from xmoments._files.remote import Location, RemoteFile, ReplyError, Url
-from xmoments._files.stamps import stamp_of
+from xmoments._files.remote import Location
+from xmoments._files.requests import ReplyError
+from xmoments._files.stamps import Version, version_of
 from xmoments._stats.arithmetic import Array
 
 #: A column's name, and then its field if it is a struct or a list of them.
@@ -32,7 +33,7 @@ class Piece(NamedTuple):
     #: Columns with one value: from the name of the file or of its folders, or from its header.
     constants: Mapping[str, Any] = {}
     #: That of the file when it was opened.
-    version: tuple[Any, ...] | None = None
+    version: Version | None = None
     is_in_memory: bool = False
 
     def columns(self, places: Sequence[Place]) -> list[tuple[Any, Array | None]]:
@@ -58,20 +59,8 @@ class Piece(NamedTuple):
 
     def _require_unchanged(self) -> None:
         """A file that is gone is no fault in itself, since its rows may be in memory."""
-        if self.version is not None and version_of(self.version[0]) not in (self.version, None):
+        if self.version is not None and version_of(self.version.path) not in (self.version, None):
             raise ValueError(f"{str(self.path)!r} has changed since it was opened; open it again")
-
-
-def version_of(path: Location) -> tuple[Any, ...] | None:
-    """Return a file's place, with what changes whenever it does."""
-    if isinstance(path, Url):
-        return path, path.size()
-    stamp = stamp_of(path)
-    return stamp and (path.absolute(), stamp.modified, stamp.size)
-
-
-def source_of(path: Location) -> Any:
-    return RemoteFile(path, path.size()) if isinstance(path, Url) else path
 
 
 def held(path: Location, table: Any) -> list[Piece]:

@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import chardet
@@ -28,13 +27,17 @@ from xmoments._datasets.tables.dialect import (
 )
 from xmoments._datasets.tables.pieces import TableFile, held, meant_by
 from xmoments._datasets.tables.text_columns import TextColumn, decimal_marks
+from xmoments._files.remote import Location
 
 _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)( ?:)?")
 
 
 def open_text(
-    path: Path, wanted: Collection[str] | None, ids: Collection[str], keeps_na: Mapping[str, bool]
+    path: Location,
+    wanted: Collection[str] | None,
+    ids: Collection[str],
+    keeps_na: Mapping[str, bool],
 ) -> TableFile:
     """Read a file. Columns that are `ids`, or whose lower-case name isn't `wanted`, stay text.
 
@@ -48,7 +51,7 @@ def open_text(
         raise ValueError(f"can't read {str(path)!r}: {error}") from None
 
 
-def _text_of(path: Path) -> str:
+def _text_of(path: Location) -> str:
     content = content_of(path)
     found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
     if found["encoding"] is None:
@@ -57,7 +60,7 @@ def _text_of(path: Path) -> str:
 
 
 def _file(
-    path: Path,
+    path: Location,
     text: str,
     wanted: Collection[str] | None,
     ids: Collection[str],

@@ -16,7 +16,7 @@ from xmoments._engine.checks import readable
 from xmoments._groups.anomalies import fitting, spread
 from xmoments._groups.anomalies.terms import Terms, Timing, terms_for, timing_of
 from xmoments._groups.base_period import in_base, refusal
-from xmoments._labels.inputs import name_of, resolved
+from xmoments._labels.inputs import names_in, resolved
 from xmoments._labels.names import dims_named
 from xmoments._labels.timeline import order_attrs, times_of
 from xmoments._stats.arithmetic import Array, Floats
@@ -74,7 +74,7 @@ def anomalies(
 
     if isinstance(obj, xr.DataArray):
         return xr.DataArray(of_variable(obj.variable, obj.name), obj.coords).rename(obj.name)
-    used = [name_of(array, obj) for array in (*others, weights, times) if array is not None]
+    used = [name for own in (*others, weights, times) for name in names_in(own, obj)]
     chosen, _ = reduced_and_passed(obj, dims, (dim, *given.dims), used)
     return obj.assign({name: of_variable(obj.variables[name], name) for name in chosen})
 
