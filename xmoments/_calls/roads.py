@@ -1,6 +1,7 @@
 """Chooses a call's road: that of states, which merge as the data streams by, or of whole series."""
 
 import contextlib
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,7 +14,7 @@ from xmoments._engine.checks import TooLargeError
 from xmoments._engine.derived import from_bases
 from xmoments._engine.factors import LazyCodes
 from xmoments._groups.groups import Groups, NamedArrays, Unlabelled, dims_of, joint, sizes_of
-from xmoments._groups.within import about_group_means, require_along
+from xmoments._groups.within import about_group_means, are_thin, require_along
 from xmoments._labels import timeline
 from xmoments._stats.arithmetic import Array, Floats
 from xmoments._stats.request import Request
@@ -27,6 +28,10 @@ def results_of(plan: Plan, inputs: NamedArrays, reduced: Names, request: Request
     if request.jackknife or _needs_points(plan, request):
         assert isinstance(cells, Groups)
         return _Call(plan, cells, inputs, reduced, request).results()
+    if plan.within is not None and are_thin(plan.within, inputs, reduced):
+        assert isinstance(cells, Groups)
+        with contextlib.suppress(TooLargeError):
+            return _Call(plan, cells, inputs, reduced, request).results()
     bases = request.only(request.bases_of(request.statistics))
     if plan.within is None:
         return from_bases(request, cells.apply(inputs, reduced, bases))
@@ -117,7 +122,10 @@ class _Call:
         if self.needs_points:
             return self._of_whole_series(cut.as_inputs())
         # Parts that depend on the points used need a state for each step, which pays for fields.
-        if not self.is_pooled and (cut.rules.data == BY_USE).any():
+        # And one busy group would give all as many parts as it has.
+        states = cut.part.size * math.prod(own.size for own in self.cells.results)
+        is_sparse = states > max(2**16, math.prod(self.sizes[dim] for dim in self.reduced))
+        if is_sparse or (not self.is_pooled and (cut.rules.data == BY_USE).any()):
             with contextlib.suppress(TooLargeError):
                 return self._of_whole_series(cut.as_inputs())
         return labelled_parts.leave_out(self.cells, cut, self.inputs, self.reduced, self.request)

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from xmoments._datasets.archives.conditions import Condition
-
-#: In a range of `--bins`.
-MOST_BINS = 10**6
+from xmoments._groups.groupers import MOST_BINS
 
 
 @dataclass(frozen=True)

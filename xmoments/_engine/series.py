@@ -178,7 +178,9 @@ class Batch(NamedTuple):
         cells, count, width = len(table["values"]), len(self.groups), int(self.lengths.max())
         first, is_even = int(self.starts[0]), self.lengths.min() == width
         is_one_run = is_even and self.order is None and (np.diff(self.starts) == width).all()
-        places = None if is_one_run else self.places()
+        fewest = min((own.shape[1] for own in table.values() if own.shape[1] > 1), default=np.inf)
+        places = None if is_one_run and first + count * width <= fewest else self.places()
+        wraps = places is not None and places.max() >= fewest
         inputs = {}
         for name, array in table.items():
             if array.shape[1] == 1:
@@ -186,7 +188,7 @@ class Batch(NamedTuple):
             elif places is None:
                 rows = array[:, first : first + count * width].reshape(len(array), count, width)
             else:
-                rows = _at_places(array, places)
+                rows = _at_places(array, places % array.shape[1] if wraps else places)
             if name == "values" or rows.shape[:2] != (1, 1):
                 rows = np.broadcast_to(rows, (cells, count, rows.shape[2]))
             inputs[name] = rows.reshape(-1, rows.shape[2])
@@ -259,7 +261,10 @@ def _flat_codes(points: Points, steps: int) -> Any:
 
 
 def as_table(points: Points) -> dict[str, Array]:
-    """Return each input as (cell, step), with length one where it doesn't vary."""
+    """Return each input as (cell, step), with length one where it doesn't vary.
+
+    The steps of one that only repeats along the first reduced axis, as for windows, come once.
+    """
     table, both = {}, (points.kept, sorted(points.axes))
     for name, array in points.inputs.items():
         array = readable(array) if np.ma.isMaskedArray(array) else array
@@ -268,6 +273,8 @@ def as_table(points: Points) -> dict[str, Array]:
             if name == "values" or any(shape[axis] > 1 for axis in axes):
                 for axis in axes:
                     shape[axis] = points.shape[axis]
+        if math.prod(shape[axis] for axis in both[1][1:]) > 1:
+            shape[both[1][0]] = array.shape[both[1][0]]
         array = np.broadcast_to(array, shape).transpose(*both[0], *both[1])
         table[name] = array.reshape(math.prod(shape[axis] for axis in points.kept), -1)
     return table

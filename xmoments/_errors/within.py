@@ -14,7 +14,15 @@ from xmoments._engine.series import Parts, Series
 from xmoments._errors.error_rows import error_rows, left_out
 from xmoments._errors.jackknife import without_parts
 from xmoments._errors.scatter import Without
-from xmoments._groups.pooling import Members, groups_in, shares_of, statistics_within
+from xmoments._groups.pooling import (
+    Members,
+    Sums,
+    groups_in,
+    shares_of,
+    statistics_from,
+    sums_in,
+    sums_within,
+)
 from xmoments._kernels.numbering import number
 from xmoments._stats import within
 from xmoments._stats.arithmetic import Array, Floats
@@ -37,6 +45,7 @@ class InGroups:
         points = Points(inputs, (Factor(self.places, len(keys)),), (1,) if cells == 1 else (0, 1))
         self.states = every_state(request.family, points).reshape(len(sample.states), len(keys), -1)
         self.group: Any = groups_in(request, self.states)
+        self._sums: dict[bool, Sums] = {}
         self.shares = cache(partial(shares_of, request, self.members, self.group))
 
     def statistics(self, rows: Iterable[Statistic], **changes: Any) -> list[Floats]:
@@ -45,7 +54,10 @@ class InGroups:
         request = self.sample.request
         bases = request.only(request.bases_of(rows), **changes)
         totals = self.sample.states.reshape(len(self.states), self.members.cells, -1)
-        found = statistics_within(bases, self.members, self.states, totals)
+        sums = self._sums.setdefault(bases.unbiased, {})
+        if not sums.keys() >= set(sums_in(bases)):
+            sums |= sums_within(bases, self.members, self.states)
+        found = statistics_from(bases, totals, sums)
         by_row = dict(zip(bases.statistics, found.reshape(len(found), -1), strict=True))
         return [request.made_from(by_row, row) for row in rows]
 

@@ -21,7 +21,7 @@ Paths: TypeAlias = Name | Iterable[Name]
 Options: TypeAlias = Mapping[str, Any] | None
 R = TypeVar("R")
 
-_START = re.compile(rf"(\w+::)*{SCHEME}")
+_START = re.compile(rf"(\w{1, 30}::)*{SCHEME}")
 
 
 def location_of(name: Any, options: Options = None) -> Location:

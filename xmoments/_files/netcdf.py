@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
+from xmoments._engine.checks import TooLargeError
 from xmoments._files import chunks, hdf5
 from xmoments._files.classic import Layout
 from xmoments._files.netcdf_lock import LOCK, alone
@@ -20,6 +22,8 @@ from xmoments._stats.arithmetic import Array
 
 #: Without chunks, reading across a gap of fewer values costs less than another call.
 _SHORT_GAP = 2**14
+#: A variable may have so many values, or else so many for each byte of its file.
+MOST_VALUES, _DENSEST = 10**10, 10**4
 
 
 class NetcdfFile:
@@ -83,6 +87,13 @@ class NetcdfFile:
                 left_out[name] = "holds arrays of varying length"
             elif name in group.dimensions and not dims:
                 left_out[name] = "is a scalar that is named like a dimension"
+            elif self.version and math.prod(variable.shape) > max(
+                MOST_VALUES, _DENSEST * self.version.size
+            ):
+                raise TooLargeError(
+                    f"{str(self._path)!r} has {self.version.size:,} bytes, but declares "
+                    f"{math.prod(variable.shape):,} values of {name!r}; were they never written?"
+                )
             else:
                 on_disk = dict(zip(dims, _chunk_of(variable), strict=False))
                 shape, dtype = tuple(map(int, variable.shape)), np.dtype(variable.dtype)

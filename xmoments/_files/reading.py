@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import xarray as xr
 
+from xmoments._engine.checks import TooLargeError
 from xmoments._files import classic
 from xmoments._files.netcdf import NetcdfFile
 from xmoments._files.netcdf_datasets import open_netcdf
@@ -66,7 +67,7 @@ def reporting(path: Location, trouble: str = "is cut off or damaged") -> Iterato
     """Name the file in what its readers and their codecs raise."""
     try:
         yield
-    except (PermissionError, MemoryError, ImportError, ReplyError, ChangedError):
+    except (PermissionError, MemoryError, ImportError, ReplyError, ChangedError, TooLargeError):
         raise
     except Exception as error:
         cause = str(getattr(error, "strerror", None) or error)

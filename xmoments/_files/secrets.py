@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 from urllib.parse import unquote
 
-SCHEME = r"[a-zA-Z][\w+.-]+://"
+SCHEME = r"[a-zA-Z][\w+.-]{1,30}://"
 #: A password may hold a slash, so only a port or a bare host ends the search for it.
 _USER = re.compile(rf"({SCHEME})((?:[^/?#:\s]*:(?!\d+[/?])[^@\s]*|[^/?#\s]*)(?:@[^/?#\s]*)*)@")
 _QUERY = re.compile(rf"({SCHEME}[^\s?#]*)[?#]([^\s'\"]*)")

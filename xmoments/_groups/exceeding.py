@@ -13,17 +13,15 @@ from xmoments._cf.as_read import cleaned
 from xmoments._cf.roles import reduced_and_passed
 from xmoments._engine.arrays import FIELD, Labelled, as_numbers, listed, split_units
 from xmoments._engine.reduction import Points
-from xmoments._engine.series import BATCH_POINTS, Series, for_each_series
-from xmoments._engine.tiles import even_slices
+from xmoments._engine.series import Series, for_each_series
 from xmoments._groups.base_period import in_base, refusal
 from xmoments._groups.groups import Groups, Unlabelled
 from xmoments._groups.neighbours import every_day, half_of
-from xmoments._kernels.each_series import Lined, of_sorted
-from xmoments._kernels.sorting import sorted_rows
+from xmoments._kernels import exceeding
+from xmoments._kernels.layout import frozen_rows
 from xmoments._labels import timeline
 from xmoments._labels.names import dims_named, suggestion
-from xmoments._stats import exceeding
-from xmoments._stats.arithmetic import Array, Floats, Integers
+from xmoments._stats.arithmetic import Floats, Integers
 from xmoments._stats.ranks import METHODS
 from xmoments._stats.statistics import COUNT
 
@@ -105,7 +103,11 @@ def _tables(stamps: xr.DataArray, base: Any, half: int) -> tuple[Integers, Integ
     is_held = has_points.any(0)
     left_out = np.where((days >= 0) & is_base[days] & is_held, np.cumsum(is_held) - 1, -1)
     is_needed = (days >= 0).any(1)
-    return windows[is_needed][:, is_held], days[is_needed], left_out[is_needed]
+    return (
+        np.ascontiguousarray(windows[is_needed][:, is_held]),
+        days[is_needed],
+        left_out[is_needed],
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,32 +127,14 @@ class _Job:
 
     def _of_series(self, series: Series) -> Floats:
         """Return the marks, as (step, series)."""
-        values = series.inputs["values"]
-        out = np.full((len(values), self.length + 1), np.nan)
-        for cut in even_slices(len(values), BATCH_POINTS // 4 // self.windows.size):
-            padded = out[cut].copy()  # whose last column, which -1 picks, is missing
-            padded[:, :-1] = values[cut]
-            out[cut, self.days] = self._marks(padded)
-        return out[:, :-1].T
-
-    def _marks(self, values: Array) -> Floats:
-        _, years, width = self.windows.shape
-        ordered, slots = sorted_rows(values.take(self.windows, 1).reshape(-1, years * width))
-        counts, ones = (ordered == ordered).sum(1), np.ones((1, years * width))
-        count = self.days.shape[1]
-        given = np.empty((len(values), len(self.days), 2 + 2 * count))
-        given[..., :2] = self.level, -1 if self.below else 1
-        given[..., 2 : 2 + count], given[..., 2 + count :] = (
-            values.take(self.days, 1),
-            self.left_out,
-        )
-        marks = of_sorted(
-            exceeding.exceeds,
-            Lined(ordered, ones, ones, slots, counts),
-            counts.astype(float),
-            np.arange(years * width)[None] // width,
-            (0, False, *METHODS[self.method]),
-            given.reshape(len(counts), -1),
-            count,
-        )
-        return marks.T.reshape(len(values), *self.days.shape)
+        out = np.full((len(series.lengths), self.length), np.nan)
+        rule = exceeding.Rule(self.level, -1.0 if self.below else 1.0, *METHODS[self.method])
+        tables = [frozen_rows(own, np.int64) for own in (self.days, self.left_out)]
+        # Its last entry, which -1 picks, stays missing.
+        values = np.full(self.length + 1, np.nan, series.inputs["values"].dtype.name)
+        for own, marks in zip(np.ascontiguousarray(series.inputs["values"]), out, strict=True):
+            values[:-1] = own
+            windows = values.take(self.windows)
+            ordered = np.sort(windows.reshape(len(windows), -1))
+            exceeding.marker(values.dtype.name)(values, windows, ordered, *tables, rule, marks)
+        return out.T

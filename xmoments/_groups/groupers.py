@@ -49,6 +49,8 @@ from xmoments._stats.arithmetic import Array
 
 #: More groups than this, and than there are labels, can only be a mistake.
 MOST_GROUPS = 10_000_000
+#: The same for those that each take a Python object: bins, and periods of cftime's dates.
+MOST_BINS = 1_000_000
 
 
 class _Numbered(NamedTuple):
@@ -112,7 +114,8 @@ def by_labels(obj: Either, wanted: list[tuple[Any, Grouper]], observed: bool = F
 
     results = tuple(GroupDim(n.name, n.codes, len(n.labels), n.edges) for n in numbered)
     count = math.prod(result.size for result in results)
-    _require_few(count, math.prod(obj.sizes[dim] for dim in dims), "groups", len(results) > 1)
+    way_on = ", or pass observed=True for those that occur" * (len(results) > 1)
+    _require_few(count, math.prod(obj.sizes[dim] for dim in dims), "groups", MOST_GROUPS, way_on)
     used = tuple(group for group, _ in wanted if isinstance(group, Hashable))
     return Groups(dims, results, _coords(obj, numbered, sources), used, exhaustive=True)
 
@@ -204,14 +207,11 @@ def data_of(labels: xr.DataArray) -> Any:
     return labels.data if isinstance(labels.dtype, np.dtype) else labels.to_index()
 
 
-def _require_few(count: int, labels: int, what: str, are_crossed: bool = False) -> None:
-    if count > max(MOST_GROUPS, labels):
-        way_on = (
-            "For those that occur, pass observed=True" if are_crossed else "Choose coarser ones"
-        )
+def _require_few(count: int, labels: int, what: str, most: int, way_on: str = "") -> None:
+    if count > max(most, labels):
         raise ValueError(
-            f"that makes {count:,} {what} from {labels:,} labels; more than {MOST_GROUPS:,} "
-            f"are refused unless there are as many labels. {way_on}."
+            f"that makes {count:,} {what} from {labels:,} labels; more than {most:,} are refused "
+            f"unless there are as many labels. Choose coarser ones{way_on}."
         )
 
 
@@ -296,7 +296,7 @@ def _as_stored(index: pd.Index, labels: xr.DataArray) -> pd.Index:
 
 def _bins(grouper: BinGrouper, size: int, flat: Any) -> tuple[Array, pd.Index]:
     bins: Any = grouper.bins
-    _require_few(int(bins) if is_whole(bins) else len(bins) - 1, size, "bins")
+    _require_few(int(bins) if is_whole(bins) else len(bins) - 1, size, "bins", MOST_BINS)
     if pd.api.types.infer_dtype(flat[:SAMPLE]) == "string":
         raise TypeError("bins need numbers or dates, and these labels are text; use groupby")
     options = ("right", "labels", "precision", "include_lowest", "duplicates")
@@ -316,7 +316,7 @@ def _by_length(lengths: Lengths, size: int, flat: Any) -> tuple[Array, pd.Index]
     if not (is_known := ~np.isnan(flat)).any():
         return np.full(len(flat), -1, np.int32), pd.Index([], float)
     low, high = float(np.nanmin(flat)), float(np.nanmax(flat))
-    _require_few(lengths.steps_to(high) - lengths.steps_to(low), size, "periods")
+    _require_few(lengths.steps_to(high) - lengths.steps_to(low), size, "periods", MOST_GROUPS)
     edges = lengths.edges(low, high)
     places = np.searchsorted(edges, _on_edges(flat, edges) if flat.dtype == "f4" else flat, "right")
     first, last = places[is_known].min(), places[is_known].max()
@@ -344,7 +344,8 @@ def _periods(resampler: Resampler, name: Hashable, size: int, flat: Any) -> tupl
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
         raise TypeError(f"resampling needs dates or durations; {name!r} holds {flat.dtype}")
     if isinstance(resampler, TimeResampler):
-        _require_few(_period_count(index, resampler.freq), size, "periods")
+        most = MOST_BINS if isinstance(index, xr.CFTimeIndex) else MOST_GROUPS
+        _require_few(_period_count(index, resampler.freq), size, "periods", most)
     if type(resampler) is SeasonResampler and not isinstance(index, pd.TimedeltaIndex):
         periods, labels = seasons_of(index, resampler)
     else:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmoments._engine.arrays import FIELD, Either, Names, listed
+from xmoments._engine.arrays import FIELD, Either, Names, is_lazy, listed
 from xmoments._groups import groupers
 from xmoments._groups.groups import GroupDim, Groups, NamedArrays, Unlabelled, dims_of, joint
-from xmoments._groups.numbering import occurring, paired
+from xmoments._groups.numbering import array_of, occurring, paired
+from xmoments._stats.arithmetic import Floats
 from xmoments._stats.request import Request
 
 _GROUP = "__xmoments_group__"
@@ -19,7 +20,9 @@ _GROUP = "__xmoments_group__"
 
 def groups_within(obj: Either, labels: Any) -> Groups:
     """Return the groups that the keyword names."""
-    groups = groupers.by_labels(obj, groupers.requests(labels, {}), observed=True)
+    wanted = groupers.requests(labels, {})
+    are_dims = all(isinstance(name, str) and name in obj.dims for name, _ in wanted)
+    groups = groupers.by_labels(obj, wanted, observed=not are_dims)
     if not set(dims_of(groups.results)) <= set(groups.dims):
         raise ValueError("the groups of within must not overlap, as these seasons do")
     return groups
@@ -33,10 +36,39 @@ def require_along(labels: Groups, reduced: Names) -> None:
         )
 
 
+def _are_steps(labels: Groups, reduced: Names) -> bool:
+    """Tell whether each step of some dimensions is a group, as an ensemble's cases are."""
+    each = [array_of(own.codes.data) for own in labels.results if own.codes.dims == (own.name,)]
+    is_each_step = [len(own) == 1 + own.max(initial=-1) and own.min(initial=0) >= 0 for own in each]
+    return sum(is_each_step) == len(labels.results) and set(labels.dims) <= set(reduced)
+
+
+def are_thin(labels: Groups, inputs: NamedArrays, reduced: Names) -> bool:
+    """Tell whether a block has about one step of each group, as for days of the year.
+
+    Their states would then be ten times the size of the points, which are better gathered.
+    """
+    dims, data = inputs["values"]
+    if not is_lazy(data) or len(reduced) == len(dims) or _are_steps(labels, reduced):
+        return False
+    steps = math.prod(
+        max(own) for dim, own in zip(dims, data.chunks, strict=True) if dim in reduced
+    )
+    is_cut = any(len(own) > 3 for dim, own in zip(dims, data.chunks, strict=True) if dim in reduced)
+    is_shared = set(labels.dims) <= set(reduced)
+    return is_cut and is_shared and steps < 4 * math.prod(own.size for own in labels.results)
+
+
 def about_group_means(
     groups: Groups, labels: Groups, inputs: NamedArrays, reduced: Names, request: Request
 ) -> xr.Variable:
     """Pool the states of each cell's groups. The result has `FIELD` as its first dimension."""
+    if _are_steps(labels, reduced) and set(labels.dims).isdisjoint(groups.dims):
+        rest = tuple(dim for dim in reduced if dim not in labels.dims)
+        states = groups.apply(inputs, rest, Request(request.family))
+        rows = pooled_along(request, states.get_axis_num(labels.dims), states.data)
+        variable = xr.Variable([dim for dim in states.dims if dim not in labels.dims], rows)
+        return variable.transpose(FIELD, *groups.arranged(inputs, reduced)[2])
     cells = groups.with_kept(labels.dims, inputs, reduced)
     dims = dims_of([*cells, *labels.results])
     size = 1 + math.prod(result.size for result in labels.results)
@@ -56,9 +88,47 @@ def about_group_means(
 
 def pooled_along(request: Request, axes: Sequence[int], states: Any) -> Any:
     """Return the statistics of states whose groups lie along these axes."""
+    if not is_lazy(states):
+        return _of_block(request, axes, states, finishes=True)
+    from xmoments._engine.graphs.states import pooled_by_blocks
+    from xmoments._groups.pooling import sums_in
+
+    rows = len(states) + len(sums_in(request))
+    steps = partial(_of_block, request), partial(_of_summaries, request, len(states))
+    return pooled_by_blocks(*steps, (rows, len(request)), axes, states)
+
+
+def _of_block(
+    request: Request, axes: Sequence[int], states: Floats, finishes: bool = False
+) -> Floats:
+    """Return the total state of some groups and their pooled sums, or else the statistics."""
+    from xmoments._groups import pooling
+    from xmoments._kernels.merge import pooled
+
     flat = with_one_axis(states, axes)
-    count = flat.shape[1]
-    return _pooled(request, flat, np.zeros(count, np.int64), 1, np.ones(count, bool))[:, 0]
+    members = pooling.Members.of_one(flat.shape[1])
+    if finishes:
+        return pooling.pooled_within(request, members, flat)[:, 0]
+    sums = pooling.sums_within(request, members, flat)
+    return np.concatenate([pooled(request.family, flat, [1]), *sums.values()])
+
+
+def _of_summaries(
+    request: Request, fields: int, axes: Sequence[int], summaries: Floats, finishes: bool
+) -> Floats:
+    """Do the same from what that has given for several sets of groups."""
+    from xmoments._groups import pooling
+    from xmoments._kernels.merge import pooled
+
+    flat = with_one_axis(summaries, axes)
+    totals, each = (
+        pooled(request.family, flat[:fields], [1]),
+        dict(zip(pooling.sums_in(request), flat[fields:], strict=True)),
+    )
+    sums = pooling.pooled_sums(pooling.Members.of_one(flat.shape[1]), each)
+    if finishes:
+        return pooling.statistics_from(request, totals[:, None], sums)[:, 0]
+    return np.concatenate([totals, *sums.values()])
 
 
 def with_one_axis(states: Any, axes: Sequence[int]) -> Any:

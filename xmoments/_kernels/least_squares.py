@@ -41,7 +41,7 @@ def projected(values: Array, weights: Floats, terms: Floats) -> tuple[Floats, Fl
 def subtract_fit(values: Array, pivots: Floats, terms: Floats, factors: Floats) -> Floats:
     """Return the values less their pivots and `terms @ factors`."""
     out = np.empty(values.shape)
-    given = _table(values), frozen(pivots, np.float64), _table(-terms), _table(factors)
+    given = _table(values), frozen(pivots, np.float64), _table(terms), _table(-factors)
     _subtracter(values.dtype.str, len(factors))(*given, out)
     return out
 

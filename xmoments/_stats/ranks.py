@@ -77,9 +77,9 @@ def mean_over(x: Floats, upto: Floats, start: float, width: float) -> tuple[floa
     return x[first], step
 
 
-def place_of(s: Sorted, size: float, level: float) -> float:
+def place_of(alpha: float, beta: float, size: float, level: float) -> float:
     """Return where a quantile lies among so many equal points, counting from zero."""
-    place = (size - (s.alpha + s.beta - 1)) * level + (s.alpha - 1)
+    place = (size - (alpha + beta - 1)) * level + (alpha - 1)
     return min(max(place, 0.0), size - 1.0)
 
 
@@ -88,7 +88,7 @@ def stretch_of(s: Sorted, level: float) -> tuple[float, float]:
     total = s.upto[len(s.upto) - 1]
     if math.isnan(s.alpha):
         return level * total * (1 - 1e-14), 0.0
-    return place_of(s, s.size, level) * (total / s.size), total / s.size
+    return place_of(s.alpha, s.beta, s.size, level) * (total / s.size), total / s.size
 
 
 def at_level(s: Sorted, level: float) -> tuple[float, float]:

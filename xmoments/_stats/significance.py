@@ -67,7 +67,8 @@ def with_memory(sample: Any, *rows: Any) -> tuple[Floats, Floats]:
     is_used = weights > 0
     span = is_used.shape[1] - is_used.argmax(1) - is_used[:, ::-1].argmax(1)
     weights = weights / weights.max(1, keepdims=True)
-    scores = np.where(is_used, sample.deviations / np.sqrt(sample.state.m2)[:, None], 0)
+    scores = sample.deviations * (weights / np.sqrt(sample.state.m2)[:, None])
+    scores = scores if is_used.all() else np.where(is_used, scores, 0)
 
     # Most series of a grid have the same weights, or none at all.
     first = count.argmax() % len(weights)
@@ -75,13 +76,16 @@ def with_memory(sample: Any, *rows: Any) -> tuple[Floats, Floats]:
     pairs = _lagged(weights[[first]] if is_like.all() else weights)
     span = span[[first]] if is_like.all() else span
     taper = np.maximum(1 - np.arange(pairs.shape[1]) / span[:, None], 0)
-    rho = _lagged(weights * scores) / np.where(pairs > 1e-9 * pairs[:, :1], pairs, np.inf)
-    rho = rho.clip(-1, 1) * taper
-    cubes = pairs / pairs[:, :1] * rho * rho * rho
-    n3, n4 = (
-        np.maximum(_enough(n, count) / np.maximum(1 + 2 * terms[:, 1:].sum(1), 0.1), 8)
-        for terms in (cubes, cubes * rho)
+    rho = _lagged(scores)
+    rho /= np.where(pairs > 1e-9 * pairs[:, :1], pairs, np.inf)
+    rho.clip(-1, 1, out=rho)
+    squares, of_cubes = rho * rho, pairs / pairs[:, :1] * taper**3
+    terms = (np.broadcast_to(own, rho.shape)[:, 1:] for own in (of_cubes, of_cubes * taper))
+    sums = (
+        np.einsum("sl,sl,sl->s", own, squares[:, 1:], more[:, 1:])
+        for own, more in zip(terms, (rho, squares), strict=True)
     )
+    n3, n4 = (np.maximum(_enough(n, count) / np.maximum(1 + 2 * own, 0.1), 8) for own in sums)
     return _skew_score(g1, n3), _kurtosis_score(g2, n4)
 
 
@@ -91,4 +95,5 @@ def _lagged(rows: Floats) -> Floats:
 
     length = fft.next_fast_len(2 * rows.shape[1], real=True)
     spectrum = fft.rfft(rows, length)
-    return fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[:, : rows.shape[1]]
+    spectrum *= spectrum.conj()
+    return fft.irfft(spectrum, length, overwrite_x=True)[:, : rows.shape[1]]

@@ -1,7 +1,7 @@
 """Statistics about each group's own mean, pooled from the groups' moments by their shares."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,45 +9,36 @@ from xmoments._stats.arithmetic import Floats
 from xmoments._stats.pairs import PAIR
 from xmoments._stats.statistics import Statistic
 
+#: A name, and the order for which a group needs points enough to count in it. `weight` is that of
+#: those groups, and `excess` what squaring the pooled variance adds. The others are means.
+Sum: TypeAlias = tuple[str, int]
+_OF_ORDER = {
+    2: ("weight", "var"),
+    3: ("weight", "var", "moment3"),
+    4: ("weight", "var", "moment4", "excess"),
+}
+
 
 def is_pooled(row: Statistic) -> bool:
     """Tell whether a statistic depends on the groups. Counts, means and the extremes don't."""
     return row.order > 1 and row.name != "bias"
 
 
-def moments_for(rows: Sequence[Statistic]) -> list[str]:
-    """Return what each group must give, for these statistics."""
-    of_order = {2: [], 3: ["moment3"], 4: ["moment4", "cumulant4"]}
-    needed = ["var", *(moment for row in rows for moment in of_order[row.order])]
-    if any(row.needs == PAIR for row in rows):
-        needed.append("cov")
-    return list(dict.fromkeys(needed))
+def sums_for(rows: Sequence[Statistic]) -> list[Sum]:
+    """Return what must be pooled for these statistics, and for the variance."""
+    orders = {2, *(row.order for row in rows)}
+    sums = [(name, order) for order in sorted(orders) for name in _OF_ORDER[order]]
+    return sums + [("cov", 2), ("other_var", 2)] * any(row.needs == PAIR for row in rows)
 
 
-def pooled_statistics(
-    rows: Sequence[Statistic],
-    moments: Mapping[str, Floats],
-    shares: Callable[[int], Floats],
-    total: Callable[[Floats], Floats],
-) -> list[Floats]:
-    """Return the statistics of each cell.
+def pooled_statistics(rows: Sequence[Statistic], sums: Mapping[Sum, Floats]) -> list[Floats]:
+    """Return the statistics of each cell."""
 
-    `shares(order)` gives each group's share of its cell's weight, among those with points enough
-    for that order. `total` sums over each cell's groups.
-    """
-    shares = cache(shares)
-
-    def summed(order: int, terms: Floats) -> Floats:
-        return total(np.where(shares(order) > 0, shares(order) * terms, 0))
-
-    @cache
     def M(name: str, order: int) -> Floats:
-        return np.where(total(shares(order)) > 0, summed(order, moments[name]), np.nan)
+        return np.where(sums["weight", order] > 0, sums[name, order], np.nan)
 
     def K4() -> Floats:
-        # The square of a group's variance is too large on average, and (M4 - K4) / 3 isn't.
-        excess = moments["var"] ** 2 - (moments["moment4"] - moments["cumulant4"]) / 3
-        return M("moment4", 4) - 3 * (M("var", 4) ** 2 - summed(4, shares(4) * excess))
+        return M("moment4", 4) - 3 * (M("var", 4) ** 2 - M("excess", 4))
 
     def spread(order: int) -> Floats:
         return np.where(M("var", order) > 0, M("var", order), np.nan)

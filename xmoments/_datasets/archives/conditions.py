@@ -195,14 +195,40 @@ def _by_clock(text: str, zone: Any) -> str:
 def in_any(ranges: Sequence[Range], labels: Array, turn: float | None) -> Array:
     """Tell which labels lie in one of the ranges of a coordinate."""
     times = np.zeros(labels.shape, np.int32)
-    for span in ranges:
+    singles = [span for span in ranges if span.is_one] if len(ranges) > 16 and not turn else []
+    for span in [span for span in ranges if not span.is_one] if singles else ranges:
         times += span.holds(labels, turn)
+    if singles and (known := ~pd.isna(labels)).any():
+        times[known] += _among(singles, labels[known])
     if times.max(initial=0) > 1:  # as for `time=1991..` and `time=..2020`, meant as both
         raise ValueError(
             f"{' and '.join(map(str, ranges))} overlap, but those of one coordinate add up; "
             "give one range"
         )
     return times > 0
+
+
+def _among(singles: Sequence[Range], labels: Array) -> Array:
+    """Look a long list up at once. Texts of one form are compared with the labels in one way."""
+    forms: dict[object, list[Range]] = {}
+    for span in singles:
+        text = span.first or ""
+        is_word = not re.fullmatch(r"[-+.:\d eETZ]*", text)
+        form = text.endswith(" ") if is_word else re.sub(r"(?<=\d)\d+|[1-9]\d*", "1", text)
+        forms.setdefault(form, []).append(span)
+    codes, distinct = pd.factorize(labels)
+    is_in, distinct = np.zeros(len(distinct), bool), np.asarray(distinct)
+    for spans in forms.values():
+        keys, _ = _comparable(distinct, spans[0].first or "", spans[0], False)
+        wanted = [_comparable(distinct[:1], own.first or "", own, False)[1] for own in spans]
+        if keys.dtype.kind == "f":
+            exact = set(keys.tolist())
+            wanted = [own if own in exact else nearest_label(keys, own) for own in wanted]
+        chosen = set(wanted)
+        is_in |= np.array(
+            [key in chosen for key in (keys if keys.dtype.kind == "m" else keys.tolist())]
+        )
+    return is_in[codes]
 
 
 def _between(low_keys: Array, low: Any, high_keys: Array, high: Any) -> Array:

@@ -1,9 +1,11 @@
 """Writes a result as a table: one row for each cell, with its labels first."""
 
 import csv
+import math
 import re
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,32 +39,66 @@ def write_table(result: xr.Dataset, path: Path) -> None:
         for name, coord in result.coords.items()
         if name not in labels and coord.ndim and set(coord.dims) <= sizes.keys()
     ]
-    columns: dict[str, Any] = {}
-    attrs = {}
-    for name in [*labels, *result.data_vars]:
-        variable = result[name].variable
-        if isinstance(variable.dtype, pd.DatetimeTZDtype):
-            places = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
-            dates = pd.DatetimeIndex(np.ravel(variable.data))
-            columns[str(name)] = dates[places.set_dims(sizes).values.ravel()]
-        else:
-            variable = xr.Variable(variable.dims, np.asarray(variable.data), fastpath=True)
-            columns[str(name)] = _plain(variable.set_dims(sizes).values.ravel())
-        attrs[str(name)] = result[name].attrs
+    columns = {
+        str(name): _Column.of(result[name].variable) for name in [*labels, *result.data_vars]
+    }
+    attrs = {str(name): result[name].attrs for name in [*labels, *result.data_vars]}
+    count = math.prod(sizes.values())
     if path.suffix == ".parquet":
-        _parquet(columns, {name: own.get("units") for name, own in attrs.items()}, path)
+        units = {name: own.get("units") for name, own in attrs.items()}
+        _parquet(columns, units, _pieces(sizes, 2**20), path)
         return
     if path.suffix in OF_ASTROPY:
         from xmoments._datasets.saving import astronomy
 
-        astronomy.write(columns, attrs, path)
+        (cells,) = _pieces(sizes, count + 1)
+        astronomy.write(
+            {name: own.values[own.places(cells)] for name, own in columns.items()}, attrs, path
+        )
         return
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(map(_field, columns))
-        for start in range(0, max(map(len, columns.values())), 2**16):
-            texts = (_fields(column[start : start + 2**16]) for column in columns.values())
+        for cells in _pieces(sizes, 2**16):
+            texts = (_fields(own.values[own.places(cells)]) for own in columns.values())
             writer.writerows(zip(*texts, strict=True))
+
+
+class _Cells(NamedTuple):
+    """Some rows of the table."""
+
+    length: int
+    #: Their places along each dimension.
+    along: dict[Any, Array]
+
+
+def _pieces(sizes: dict[Any, int], most: int) -> Iterator[_Cells]:
+    count = math.prod(sizes.values())
+    for start in range(0, max(count, 1), most):
+        rows = np.arange(start, min(start + most, count))
+        places = (
+            np.unravel_index(rows, [*sizes.values()]) if sizes and count else [rows] * len(sizes)
+        )
+        yield _Cells(len(rows), dict(zip(sizes, places, strict=True)))
+
+
+class _Column(NamedTuple):
+    """A variable, flat, and not yet repeated along the dimensions that it lacks."""
+
+    values: Any
+    sizes: Mapping[Any, int]
+
+    @classmethod
+    def of(cls, variable: xr.Variable) -> "_Column":
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            return cls(pd.DatetimeIndex(np.ravel(variable.data)), variable.sizes)
+        return cls(_plain(np.asarray(variable.data).ravel()), variable.sizes)
+
+    def places(self, cells: _Cells) -> Array:
+        places = np.zeros(cells.length, np.intp)
+        for dim, size in self.sizes.items():
+            places = places * size + cells.along[dim]
+        return places
 
 
 def _plain(values: Array) -> Array:
@@ -98,12 +134,14 @@ def _field(item: Any) -> Any:
     return _FORMULA.sub("'", _CONTROL.sub(lambda char: literal(char[0]), item))
 
 
-def _parquet(columns: dict[str, Array], units: dict[str, Any], path: Path) -> None:
+def _parquet(
+    columns: dict[str, _Column], units: dict[str, Any], pieces: Iterable[_Cells], path: Path
+) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     arrays = []
-    for values in columns.values():
+    for values, _ in columns.values():
         try:
             arrays.append(pa.array(values, from_pandas=values.dtype == object))
         except OverflowError:
@@ -112,4 +150,8 @@ def _parquet(columns: dict[str, Array], units: dict[str, Any], path: Path) -> No
         pa.field(n, a.type, metadata={"unit": str(units[n])} if units[n] else None)
         for n, a in zip(columns, arrays, strict=True)
     ]
-    pq.write_table(pa.table(arrays, schema=pa.schema(fields)), path)
+    with pq.ParquetWriter(path, schema := pa.schema(fields)) as writer:
+        for cells in pieces:
+            pairs = zip(arrays, columns.values(), strict=True)
+            taken = [array.take(column.places(cells)) for array, column in pairs]
+            writer.write_table(pa.table(taken, schema=schema))

@@ -89,24 +89,33 @@ class _Store:
         self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
-    def append(self, data: bytes) -> tuple[int, int]:
+    def append(self, piece: Piece) -> list[int]:
+        """Return where the piece begins, and where each of its arrays and their description end."""
+        arrays: list[pickle.PickleBuffer] = []
+        head = pickle.dumps(piece, 5, buffer_callback=arrays.append)
         with self._lock:
-            start, rest = self._file.seek(0, 2), memoryview(data)
+            edges = [self._file.seek(0, 2)]
             try:
-                while rest:
-                    rest = rest[self._file.write(rest) :]
+                for rest in (*(own.raw() for own in arrays), memoryview(head)):
+                    while rest:
+                        rest = rest[self._file.write(rest) :]
+                    edges.append(self._file.tell())
             except OSError as error:
                 raise OSError(
                     error.errno,
                     f"{error.strerror} in {str(self._folder)!r}, where the points of whole cells "
                     "wait; set Dask's 'temporary-directory' to a folder with room for the data",
                 ) from error
-        return start, len(data)
+        return edges
 
-    def read(self, start: int, length: int) -> bytes:
+    def read(self, edges: Array) -> Piece:
+        *arrays, head = rooms = [np.empty(length, np.uint8) for length in np.diff(edges)]
         with self._lock:
-            self._file.seek(start)
-            return self._file.read(length)
+            self._file.seek(edges[0])
+            for room in rooms:
+                self._file.readinto(room.data)
+        piece: Piece = pickle.loads(head.data, buffers=arrays)
+        return piece
 
 
 _STORES: weakref.WeakValueDictionary[str, _Store] = weakref.WeakValueDictionary()
@@ -119,11 +128,10 @@ class _Receipt:
     def __init__(self, name: str, pieces: Iterable[Piece]) -> None:
         with _STORES_LOCK:
             self._store = _STORES.setdefault(name, _Store())
-        self._spans = np.array([self._store.append(pickle.dumps(piece, 5)) for piece in pieces])
+        self._spans = np.array([self._store.append(piece) for piece in pieces])
 
     def __getitem__(self, strip: int) -> Piece:
-        piece: Piece = pickle.loads(self._store.read(*self._spans[strip].tolist()))
-        return piece
+        return self._store.read(self._spans[strip])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, ([self[strip] for strip in range(len(self._spans))],)

@@ -76,6 +76,39 @@ def pooled(family: Family, axes: Sequence[int], states: AnyArray) -> AnyArray:
     return da.reduction(whole, pool, pool, tuple(axes), dtype=float, split_every=4, meta=meta)
 
 
+def pooled_by_blocks(
+    of_block: Callable[..., Floats],
+    of_summaries: Callable[..., Floats],
+    rows: tuple[int, int],
+    axes: Sequence[int],
+    states: da.Array,
+) -> da.Array:
+    """Summarise each block along some axes, and pool those in a tree, whose root finishes.
+
+    The functions take the axes and an array. `rows` are those of a summary and of the result.
+    """
+    axes = tuple(axes)
+    whole = chunked(states, [states.shape[:1], *common_chunks(states.shape, states)[1:]])
+    ones = [(1,) * len(own) if axis in axes else own for axis, own in enumerate(whole.chunks)]
+    meta = np.empty((0,) * states.ndim)
+    each = partial(_keeping, of_block, axes)
+    level = declared(whole).map_blocks(each, chunks=(rows[:1], *ones[1:]), meta=meta)
+    join = partial(_keeping, partial(of_summaries, finishes=False), axes)
+    for axis in axes:
+        while level.shape[axis] > 1:
+            level = level.rechunk({axis: 16})
+            lengths = [(1,) * len(own) if a in axes else own for a, own in enumerate(level.chunks)]
+            level = level.map_blocks(join, chunks=lengths, meta=meta)
+    finish = partial(_keeping, partial(of_summaries, finishes=True), axes)
+    return regular(
+        level.map_blocks(finish, chunks=(rows[1:], *level.chunks[1:]), meta=meta).squeeze(axes)
+    )
+
+
+def _keeping(work: Callable[..., Floats], axes: tuple[int, ...], block: Floats) -> Floats:
+    return np.expand_dims(work(axes, block), axes)
+
+
 def folded(
     job: Any,
     arrays: Sequence[Any],

@@ -254,7 +254,9 @@ def _pieces(job: _Job, cuts: list[Tile], table: dict[str, Array]) -> Iterator[di
         ends = np.cumsum([0, *np.bincount(owners, minlength=len(ranges))])[:-1].tolist()
     for rows, cut in itertools.product(itertools.starmap(slice, itertools.pairwise(ends)), cuts):
         yield {
-            name: np.array(part(own, cut)[rows if name in {_CODES, *job.varying} else ...])
+            name: np.array(
+                part(own, cut)[rows if name in {_CODES, *job.varying} else ...], order="C"
+            )
             for name, own in table.items()
         }
 

@@ -48,7 +48,7 @@ def sums_of(block: Array, terms: Floats, weights: Array) -> NormalEquations:
     values = readable(block).reshape(len(block), -1)
     has_terms = ~np.isnan(terms[:, 0]).reshape(-1, *[1] * (block.ndim - 1))
     w = np.nan_to_num(without_rounding(weights).astype(float), nan=0, posinf=-1) * has_terms
-    is_shared, terms = w.size == len(w), np.nan_to_num(terms)
+    is_shared, terms = w.size == len(w), terms if has_terms.all() else np.nan_to_num(terms)
     w = w.reshape(-1, 1) if is_shared else np.broadcast_to(w, block.shape).reshape(values.shape)
     if has_unwritten(values):
         values = without_bad_points({"values": values, "weights": w}, tolerance_of(w))["values"]

@@ -15,6 +15,10 @@ from xmoments._stats.arithmetic import Array, Floats
 
 _YEARS = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
 _GREGORIAN_YEAR = 365.2425
+#: More can only be a mistake. Daily steps show 182 harmonics of a year.
+_MOST = {"trend": 50, "harmonics": 200}
+#: The steps that are worked on at once.
+_ROWS = 2**15
 
 
 class Terms(NamedTuple):
@@ -35,8 +39,10 @@ class Timing(NamedTuple):
 def timing_of(stamps: xr.DataArray, trend: int, harmonics: int, period: Any) -> Timing:
     """Check what was asked for against the times."""
     for name, number in {"trend": trend, "harmonics": harmonics}.items():
-        if not is_whole(number) or number < 0:
-            raise ValueError(f"{name} must be a whole number from 0 up, not {number!r}")
+        if not is_whole(number) or not 0 <= number <= _MOST[name]:
+            raise ValueError(
+                f"{name} must be a whole number from 0 to {_MOST[name]}, not {number!r}"
+            )
     values = np.asanyarray(timeline.bare(stamps.compute()))
     if values.dtype.kind in "Mm" or times.calendar_of(values):
         if period is not None and not times.is_duration(period):
@@ -81,15 +87,21 @@ def _year_of(stamps: xr.DataArray, values: Array) -> float:
 
 def terms_for(timing: Timing, trend: int, harmonics: int, others: Sequence[Floats]) -> Terms:
     t, columns = timing.times, list(others)
-    known: Any = np.isfinite([t, *columns]).all(0)
+    known: Any = np.isfinite([t, *others]).all(0)
     if known.any():
         first, span = t[known].min(), np.ptp(t[known]) or 1
         columns += list(np.polynomial.legendre.legvander(2 * (t - first) / span - 1, trend).T[1:])
         columns += _waves(timing._replace(times=t - first), known, harmonics)
-    basis = _orthonormal(np.reshape(columns, (len(columns), len(t))).T[known])
-    out = np.full((len(t), 1 + basis.shape[1]), np.nan)
-    out[known, 0], out[known, 1:] = 1, basis
-    return Terms(out, 1 + len(columns))
+    asked, table = 1 + len(columns), np.ones((len(t), 1 + len(columns)))
+    while columns:  # which frees each
+        table[:, len(columns)] = columns[-1]
+        columns.pop()
+    if known.all():
+        return Terms(_orthonormal(table), asked)
+    basis = _orthonormal(table[known])
+    out = np.full((len(t), basis.shape[1]), np.nan)
+    out[known] = basis
+    return Terms(out, asked)
 
 
 def _waves(timing: Timing, known: Array, harmonics: int) -> list[Floats]:
@@ -120,12 +132,22 @@ def _step(t: Floats, is_any_spacing: bool) -> float:
     return float(gaps.min() if is_on_grid else np.median(gaps) if is_any_spacing else 0)
 
 
-def _orthonormal(columns: Floats) -> Floats:
-    """Return columns with a mean of 0 and a mean square of 1 that, with ones, span the same."""
+def _orthonormal(table: Floats) -> Floats:
+    """Give all but its first column, of ones, a mean of 0 and a mean square of 1, in place.
+
+    They come to be orthogonal, and still span the same.
+    """
+    columns = table[:, 1:]
     if not columns.size:
-        return np.zeros((len(columns), 0))
-    centred = columns - columns.mean(0)
-    sizes = abs(centred).max(0)
-    varies = sizes > 1e-14 * abs(columns).max(0)
-    left, values, _ = np.linalg.svd(centred[:, varies] / sizes[varies], full_matrices=False)
-    return left[:, values > 1e-11 * values.max(initial=0)] * np.sqrt(len(columns))
+        return table[:, :1]
+    largest = np.maximum(columns.max(0), -columns.min(0))
+    columns -= columns.mean(0)
+    sizes = np.maximum(columns.max(0), -columns.min(0))
+    columns /= np.where(sizes > 1e-14 * largest, sizes, np.inf)
+    blocks = np.array_split(columns, len(columns) // _ROWS + 1)
+    _, values, axes = np.linalg.svd(np.vstack([np.linalg.qr(own, "r") for own in blocks]), False)
+    is_kept = values > 1e-11 * values.max()
+    turn = axes[is_kept].T * (np.sqrt(len(columns)) / values[is_kept])
+    for block in blocks:
+        block[:, : is_kept.sum()] = block @ turn
+    return np.ascontiguousarray(table[:, : 1 + is_kept.sum()])
