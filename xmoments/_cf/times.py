@@ -97,11 +97,12 @@ def in_one_form(arrays: Sequence[Array]) -> list[Array]:
     calendars = set(map(calendar_of, arrays)) - {None}
     if calendars not in ({"standard"}, {"proleptic_gregorian"}):
         return list(arrays)
-    epoch = cftime.num2date(0, "days since 1970-01-01", calendars.pop())
+    (calendar,) = calendars
 
     def converted(dates: Array) -> Array:
         known, out = ~np.isnat(dates), np.full(dates.shape, None)
-        out[known] = epoch + dates[known].astype("M8[us]").view("m8[us]").astype(object)
+        ticks = dates[known].astype("M8[us]").view(np.int64)
+        out[known] = cftime.num2date(ticks, "microseconds since 1970-01-01", calendar)
         return out
 
     return [converted(dates) if dates.dtype.kind == "M" else dates for dates in arrays]

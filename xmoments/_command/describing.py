@@ -91,11 +91,11 @@ def _prepared(job: Job, opened: Opened) -> xr.Dataset:
         if name not in data.data_vars or not is_measurable(data.variables[name]):
             raise ValueError(f"can't reduce {name!r}: it is not numeric data")
         # The library goes by the roles that CF gives, but what is asked for by name is reduced.
-        attrs = data[name].attrs.items()
-        data[name].attrs = {
+        attrs = data.variables[name].attrs.items()
+        data.variables[name].attrs = {
             k: v for k, v in attrs if "flag" not in k and "status_flag" not in str(v)
         }
-    for array in data.data_vars.values():
+    for array in data.data_vars.variables.values():
         if set(str(array.attrs.get("cell_measures")).split()) & set(job.variables):
             del array.attrs["cell_measures"]
     helpers = {stem(label, data.variables) for label in job.helpers} - set(job.variables)
@@ -107,12 +107,14 @@ def _prepared(job: Job, opened: Opened) -> xr.Dataset:
                 raise ValueError(f"the members differ in the static variable {name!r}")
             data = data.assign_coords({name: labels})
     data = xmoments.select(data, opened.sel, where=job.where, rows=opened.rows)
-    reduced = {*job.dims, *(dim for name in job.variables for dim in data[name].dims)}
+    reduced = {*job.dims, *(dim for name in job.variables for dim in data.variables[name].dims)}
     for name in {
         stem(label, data.variables) for label in (*job.labels, *job.within, str(job.parts))
     }:
         if name in data.coords and name not in data.dims and not job.ragged:
-            measured = reduced or {dim for array in data.values() for dim in array.dims}
+            measured = reduced or {
+                dim for own in data.data_vars.variables.values() for dim in own.dims
+            }
             data = data.assign_coords({name: on_samples(data, data[name], measured).variable})
     if job.ragged and job.index:
         rows = _named(data, job.ragged).dims
@@ -142,9 +144,11 @@ def _values(
         needed += str(_named(data, job.ragged).attrs.get("sample_dimension", "")).split()
     needed = [dim for dim in needed if dim in data.dims]
     for name in job.variables:
-        if lacking := [dim for dim in needed if dim not in data[name].dims]:
+        if lacking := [dim for dim in needed if dim not in data.variables[name].dims]:
             raise ValueError(f"can't reduce {name!r}: it lacks {lacking[0]!r}")
-    fitting = [name for name, array in data.items() if set(needed) <= set(array.dims)]
+    fitting = [
+        name for name, array in data.data_vars.variables.items() if set(needed) <= set(array.dims)
+    ]
     names = job.variables or fitting or list(data.data_vars)
 
     roles = "bounds", "climatology", "grid_mapping"
@@ -159,8 +163,8 @@ def _values(
     values = data.drop_vars({*data.data_vars, *helpers} - {*names, *grid}, errors="ignore")
 
     # Coordinates that no result lies along would only keep files and states from joining.
-    used = {*dims, *(dim for name in names for dim in data[name].dims)}
-    used |= {dim for name in grid for dim in data[name].dims[-1:]}
+    used = {*dims, *(dim for name in names for dim in data.variables[name].dims)}
+    used |= {dim for name in grid for dim in data.variables[name].dims[-1:]}
     used.update(gathered_axes(data.variables, used))
     spare = set(values.dims)
     if not (job.variables or job.files[1:] or is_saved):

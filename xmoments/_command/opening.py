@@ -10,6 +10,7 @@ import xarray as xr
 
 import xmoments
 from xmoments._command.job import Job, stem
+from xmoments._datasets.tables.finding import format_of
 from xmoments._datasets.tables.opening import is_table
 from xmoments._engine.arrays import listed
 from xmoments._files.locations import for_each
@@ -116,6 +117,7 @@ def _columns(job: Job, variables: Sequence[Any], names: list[str]) -> xr.Dataset
         nested=job.nested,
         explode=bool(job.labels),
         missing=job.missing,
+        chunks=None if format_of(job.files[0]) == "text" else "auto",  # which is read whole anyway
     )
     return data.drop_vars("file") if "file" in data.coords and "file" not in names else data
 

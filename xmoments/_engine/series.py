@@ -217,6 +217,11 @@ def batches_of(codes: Any, most: int) -> Iterator[Batch]:
             yield Batch(groups[own], lengths[own], starts[own], order)
 
 
+def growth_for(points: Points) -> int:
+    """Work within groups takes many small steps in Python, and so gets larger batches."""
+    return 2 if "groups" in points.inputs else 1
+
+
 def for_each_series(
     work: Callable[[Series], Floats], rows: int, points: Points, threads: int | None = None
 ) -> Floats:
@@ -228,9 +233,10 @@ def for_each_series(
     threads = threads or thread_count(8 * math.prod(shape))
 
     # A batch of one group is best, since its series may share their weights, times and parts.
-    cells = min(BATCH_POINTS * groups, _TILE_POINTS) // max(1, steps)
+    most = BATCH_POINTS * growth_for(points)
+    cells = min(most * groups, _TILE_POINTS) // max(1, steps)
     cells = max(1, min(cells, math.ceil(math.prod(points.cells) / threads)))
-    batches = list(batches_of(codes, BATCH_POINTS // cells)) if all(shape) else []
+    batches = list(batches_of(codes, most // cells)) if all(shape) else []
     out = np.empty((rows, groups, *points.cells))
     if sum(len(batch.groups) for batch in batches) < groups:
         out[...] = work(_no_series(points)).reshape(rows, *[1] * (out.ndim - 1))

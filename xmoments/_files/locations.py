@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import glob
+import itertools
 import os
 import re
 import tempfile
@@ -11,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+from xmoments._files.interrupts import uninterrupted
 from xmoments._files.ranges import content
 from xmoments._files.remote import Location, Url
 from xmoments._files.requests import AT_ONCE, AbsentError, ReplyError, is_http
@@ -65,14 +67,20 @@ def _at_url(url: Url) -> list[Url]:
     raise AbsentError(f"nothing matches {url!r}, or its server lists no files")
 
 
-def for_each(work: Callable[[Any], R], paths: Iterable[Location]) -> list[R]:
-    """Work on each file. Those at URLs mostly wait, and so do that together."""
+def for_each(work: Callable[[Any], R], paths: Iterable[Location], together: int = 1) -> list[R]:
+    """Work on each file. Those at URLs mostly wait, and so do that at once.
+
+    If so many on disk are taken `together`, Ctrl-C waits for them.
+    """
+    found: list[R] = []
     pool = ThreadPoolExecutor(AT_ONCE)
     try:
-        begun: list[Any] = [
-            pool.submit(work, path) if isinstance(path, Url) else [work(path)] for path in paths
-        ]
-        return [own[0] if isinstance(own, list) else own.result() for own in begun]
+        for is_remote, some in itertools.groupby(paths, lambda path: isinstance(path, Url)):
+            if is_remote:
+                found += pool.map(work, some)
+            while batch := list(itertools.islice(some, together)):
+                found += uninterrupted(list, map(work, batch)) if together > 1 else [work(*batch)]
+        return found
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

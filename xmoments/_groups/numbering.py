@@ -98,6 +98,11 @@ def _of_block(block: Array | Coded) -> tuple[Array, Array]:
 
 
 def _places_among(block: Array, labels: Array) -> Array:
+    from xmoments._kernels.numbering import looked_up
+
+    is_plain = type(block) is np.ndarray and block.dtype.kind in "iu"
+    if is_plain and (places := looked_up(block, labels)) is not None:
+        return places
     codes, held = _of_block(block)
     if held.dtype.kind in "OU":
         places = pd.factorize(concatenated([labels, held]))[0][len(labels) :]

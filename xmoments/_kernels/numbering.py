@@ -1,5 +1,6 @@
 """Numbers integer labels from zero, faster than a sort."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -39,6 +40,23 @@ def number(keys: Array) -> tuple[Integers, Array]:
     else:
         distinct, flat = _sparse(frozen(keys, np.int64), flat)
     return distinct, flat.reshape(keys.shape)
+
+
+def looked_up(keys: Array, known: Array) -> Array | None:
+    """Return each key's place among some that are sorted, or None if `number` is the better way.
+
+    It is also if a key isn't among them.
+    """
+    is_sparse = len(known) > 1 and int(known[-1]) - int(known[0]) >= 2 * keys.size
+    is_in_runs = np.count_nonzero(keys.flat[1:1000] != keys.flat[: min(999, keys.size - 1)]) < 250
+    if not (is_sparse and _SORT_BELOW <= keys.size <= _STRETCH) or is_in_runs:
+        return None
+    if is_worth_parting(len(known)) or 2 * len(known) > keys.size:
+        return None
+    codes, look_up = np.empty(keys.size, np.int32), _table_of(known, _bits_for(len(known)))[1]
+    _, count = look_up(frozen(keys, np.int64), len(known), codes)
+    codes -= 1
+    return codes.reshape(keys.shape) if count == len(known) else None
 
 
 def run_starts(keys: Array) -> Integers | None:
@@ -82,19 +100,28 @@ def _sparse(keys: Integers, codes: Array) -> tuple[Integers, Array]:
     return np.concatenate(found), parts.restored(codes)
 
 
+def _bits_for(keys: int) -> int:
+    """Collisions cost most while a table is in cache, and its size once it isn't."""
+    return max(14, min(6 * keys, 2**19 + 2 * keys).bit_length())
+
+
+def _table_of(known: Array, bits: int) -> tuple[Integers, Callable[..., tuple[int, int]]]:
+    """Return a list of keys that begins with these, and what numbers others and adds them to it."""
+    table, room = (
+        borrowed("hash", (1 << bits - 1,)).view(np.int32),
+        np.empty(1 << bits - 1, np.int64),
+    )
+    table.fill(0)
+    look_up = partial(_number_by_hash, table, bits, room, np.empty(_BATCH, np.int32))
+    look_up(frozen(known, np.int64), 0, np.empty(len(known), np.int32))
+    return room, look_up
+
+
 def _hash(keys: Integers, expected: int, first: int, codes: Array) -> Integers:
     """Return the distinct keys in order, and write each key's place, counting from `first`."""
-    # Collisions cost most while the table is in cache, and its size once it isn't.
-    bits = max(14, min(6 * expected, 2**19 + 2 * expected).bit_length())
-    found, done, count = np.empty(0, np.int64), 0, 0
+    bits, found, done, count = _bits_for(expected), np.empty(0, np.int64), 0, 0
     while done < len(keys):
-        table, room = (
-            borrowed("hash", (1 << bits - 1,)).view(np.int32),
-            np.empty(1 << bits - 1, np.int64),
-        )
-        table.fill(0)
-        look_up = partial(_number_by_hash, table, bits, room, np.empty(_BATCH, np.int32))
-        look_up(frozen(found, np.int64), 0, np.empty(count, np.int32))
+        room, look_up = _table_of(found, bits)
         stop = done
         while done == stop < len(keys):  # in stretches, for Ctrl-C
             stop = min(done + _STRETCH, len(keys))

@@ -95,5 +95,5 @@ def _lagged(rows: Floats) -> Floats:
 
     length = fft.next_fast_len(2 * rows.shape[1], real=True)
     spectrum = fft.rfft(rows, length)
-    spectrum *= spectrum.conj()
+    spectrum.real, spectrum.imag = spectrum.real**2 + spectrum.imag**2, 0
     return fft.irfft(spectrum, length, overwrite_x=True)[:, : rows.shape[1]]

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from xmoments._datasets.archives.selection import Selections, Wanted, nothing_se
 from xmoments._engine.arrays import listed
 from xmoments._files.dates import counts_time
 from xmoments._files.decoding import sentinels_of
-from xmoments._files.interrupts import uninterrupted
 from xmoments._files.locations import Options, Paths, for_each, locations
 from xmoments._groups.links import links_in
 from xmoments._kernels.garbage import without_collection
@@ -84,9 +84,7 @@ def open_archive(
     options = ReadOptions(group, names, sentinels_of(missing), grows_chunks=chunks == "auto")
     wanted = Wanted.each_in(sel)
     with without_collection():
-        files = for_each(
-            lambda path: uninterrupted(read_file, path, options), locations(paths, storage_options)
-        )
+        files = for_each(partial(read_file, options=options), locations(paths, storage_options), 32)
         if not files:
             raise ValueError("there are no files to open")
         for name in names or ():

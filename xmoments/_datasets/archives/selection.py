@@ -235,7 +235,7 @@ def _masked(data: xr.Dataset, masks: list[xr.Variable]) -> xr.Dataset:
     names = [name for name in names if is_measurable(data.variables[name])]
     names = [name for name in names if not describes_layout(data.variables[name].attrs)]
     names = [name for name in names if FAULT not in data.variables[name].encoding]
-    fitting = [name for name in names if set(mask.dims) <= set(data[name].dims)]
+    fitting = [name for name in names if set(mask.dims) <= set(data.variables[name].dims)]
     if names and not fitting:
         lacking = [dim for dim in mask.dims if dim not in data[names[0]].dims]
         raise ValueError(f"can't select points of {names[0]!r}: it lacks {listed(lacking)}")

@@ -90,7 +90,7 @@ def _encoded(variable: xr.Variable) -> xr.Variable:
 
 def _extend_time(result: xr.Dataset, statistics: list[Any]) -> None:
     """Make a leading time the record dimension, along which NCO joins and averages files."""
-    leading = {result[name].dims[:1] for name in statistics}
+    leading = {result.variables[name].dims[:1] for name in statistics}
     if len(leading) != 1 or not (dims := leading.pop()):
         return
     if " since " in str(result[dims[0]].attrs.get("units")) and all(result.sizes.values()):

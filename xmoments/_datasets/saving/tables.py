@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"-\d+\.?\d*")
 def write_table(result: xr.Dataset, path: Path) -> None:
     """Write the format that the name ends in."""
     result = result.compute()
-    sizes = {dim: result.sizes[dim] for array in result.data_vars.values() for dim in array.dims}
+    sizes = {dim: n for own in result.data_vars.variables.values() for dim, n in own.sizes.items()}
     labels: list[Any] = []
     for dim in sizes:
         index = result.indexes.get(dim)
@@ -39,10 +39,10 @@ def write_table(result: xr.Dataset, path: Path) -> None:
         for name, coord in result.coords.items()
         if name not in labels and coord.ndim and set(coord.dims) <= sizes.keys()
     ]
-    columns = {
-        str(name): _Column.of(result[name].variable) for name in [*labels, *result.data_vars]
-    }
-    attrs = {str(name): result[name].attrs for name in [*labels, *result.data_vars]}
+    variables = {str(name): result[name].variable for name in labels}
+    variables |= {str(name): own for name, own in result.data_vars.variables.items()}
+    columns = {name: _Column.of(own) for name, own in variables.items()}
+    attrs = {name: own.attrs for name, own in variables.items()}
     count = math.prod(sizes.values())
     if path.suffix == ".parquet":
         units = {name: own.get("units") for name, own in attrs.items()}

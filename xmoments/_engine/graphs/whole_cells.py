@@ -21,6 +21,7 @@ from xmoments._engine.factors import Factor, LazyCodes, Runs, joint_codes
 from xmoments._engine.graphs import gather
 from xmoments._engine.graphs.gather import Chunks, spans_of
 from xmoments._engine.reduction import Points
+from xmoments._engine.series import growth_for
 from xmoments._engine.tiles import Tile, part
 from xmoments._stats.arithmetic import Array, Floats, Integers
 
@@ -102,7 +103,7 @@ def of_whole_cells(work: Callable[..., Floats], rows: int, points: Points) -> da
     arrays += [_lazy_codes(factor.codes, chunks) for factor in points.factors]
 
     blocks = list(np.ndindex(*(len(chunks[axis]) for axis in axes)))
-    most = max(STRIP_POINTS, math.prod(shape) * len(blocks) // _MOST_PIECES)
+    most = max(STRIP_POINTS * growth_for(points), math.prod(shape) * len(blocks) // _MOST_PIECES)
     if len(blocks) == 1:  # the cells are whole already
         most = math.prod(map(max, chunks)) + 1
     edges, steps = _ranges_of_groups(counts, most)
