@@ -105,8 +105,8 @@ def without_parts(
         if request.frequency:
             shares: Shares = Observations(weights, total)
         else:
-            own = weights / total
-            shares = Shares(own, rest / total, are_points=True, in_order=request.has_memory)
+            rest /= total
+            shares = Shares(weights / total, rest, are_points=True, in_order=request.has_memory)
     return by_row(request, rows, values, totals, shares)
 
 

@@ -31,6 +31,8 @@ class Shares:
 
     @cached_property
     def count(self) -> Any:
+        if self.own.size and self.own.min() > 0:
+            return np.full(self.own.shape[1], len(self.own))
         return np.count_nonzero(self.own > 0, axis=0)
 
     @cached_property
@@ -43,7 +45,8 @@ class Shares:
 
     @cached_property
     def _roots(self) -> Floats:
-        return np.sqrt(self.rest, out=np.zeros_like(self.rest), where=self.own > 0)
+        roots = np.sqrt(self.rest)
+        return roots if (self.count == len(roots)).all() else np.where(self.own > 0, roots, 0)
 
     def error_of(self, values: Floats, whole: Floats, is_mean: bool) -> tuple[Floats, Floats]:
         """Return the standard error and its degrees of freedom."""

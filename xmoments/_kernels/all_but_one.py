@@ -23,6 +23,7 @@ from xmoments._kernels.codegen.memory import (
     with_layout,
 )
 from xmoments._kernels.layout import borrowed, strided
+from xmoments._kernels.recycling import recycled
 from xmoments._stats.arithmetic import Array, Floats, Results
 from xmoments._stats.leaving_out import LeavingOut, Running
 
@@ -40,7 +41,7 @@ def all_but_one(
     """
     (parts, cells), of_cells = arrays[0].shape, np.vstack([totals, more, origins])
     of_cells = np.ascontiguousarray(of_cells)
-    out, doubts = np.empty((len(scan.layout[Results]), cells, parts)), np.empty(cells)
+    out, doubts = recycled((len(scan.layout[Results]), cells, parts)), np.empty(cells)
     suffixes = borrowed("suffixes", (parts, len(scan.layout[Running]), WIDTH))
     given = strided(arrays, [array.strides[1] for array in arrays])
     pitches = tuple(array.strides[0] for array in arrays)

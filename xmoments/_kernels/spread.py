@@ -1,16 +1,14 @@
-"""The kernel for how the estimates of a jackknife scatter. Each lane takes a cell."""
+"""The kernel for how the estimates of a jackknife scatter."""
 
 from typing import Any
 
 import numpy as np
+from numba import types
 
-from xmoments._kernels.codegen.compiler import kernel
-from xmoments._kernels.codegen.lanes import WIDTH, spread, where
-from xmoments._kernels.codegen.memory import moved, read_points, stepped, store_record, with_layout
-from xmoments._kernels.layout import strided
+from xmoments._kernels.codegen.compiler import inline, kernel
+from xmoments._kernels.codegen.lanes import emitted
+from xmoments._kernels.layout import frozen_rows
 from xmoments._stats.arithmetic import Array, Floats
-
-_FLOAT64 = ((8,),) * 3
 
 
 def spread_of(values: Floats, roots: Array, shares: Array) -> tuple[Floats, Floats, Floats]:
@@ -19,38 +17,54 @@ def spread_of(values: Floats, roots: Array, shares: Array) -> tuple[Floats, Floa
     With d a value's distance from the mean that the squares of the roots weigh, and e = root d,
     return the root of v = Σ e², and Σ e e_next / v, and Σ share e² d² / v².
     """
-    arrays = [np.asarray(array, np.float64) for array in (values, roots, shares)]
-    given = strided(arrays, [array.strides[1] for array in arrays])
-    pitches, out = tuple(array.strides[0] for array in arrays), np.empty((4, values.shape[1]))
-    parts, cells = values.shape
-    _sum_spread(given, pitches, parts, cells, out.ctypes.data)
+    out = np.empty((4, values.shape[1]))
+    arrays = (frozen_rows(array.T, np.float64) for array in (values, roots, shares))
+    _sum_spread(*arrays, np.empty(len(values) + 1), out)
     scale, squares, lagged, fourths = out
     with np.errstate(all="ignore"):
         return scale * np.sqrt(squares), lagged / squares, fourths / squares**2
 
 
-@kernel
-def _sum_spread(given: Any, pitches: Any, parts: int, cells: int, out: int) -> None:
-    for cell in range(0, cells, WIDTH):
-        arrays = stepped(with_layout(given, _FLOAT64), cell)
-        count, zero = cells - cell, spread(0.0)
-        # Counting from the first value makes equal ones exactly so.
-        first = total = mean = scale = zero
-        for i in range(parts):
-            value, root, share = read_points(moved(arrays, pitches, i), count)
-            first = where(total > 0, first, value)
-            gap = where(root > 0, value - first, 0.0)
-            total, mean = total + root * root, mean + root * root * gap
-            scale = where(gap > scale, gap, where(0 - gap > scale, 0 - gap, scale))
+@emitted(types.float64)
+def _plus(builder: Any, total: Any, term: Any) -> Any:
+    """Add to a sum whose order doesn't matter, so that its loop is vectorised."""
+    return builder.fadd(total, term, flags=("reassoc",))
 
-        # In units of the widest gap, no fourth power leaves the range of floats.
-        mean, unit = mean / total, where(scale > 0, 1 / scale, 1.0)
-        squares = lagged = fourths = last = zero
-        for i in range(parts):
-            value, root, share = read_points(moved(arrays, pitches, i), count)
-            d = where(root > 0, (value - first - mean) * unit, 0.0)
-            e = root * d
-            squares, lagged = squares + e * e, lagged + e * last
-            fourths = fourths + share * (e * d) * (e * d)
-            last = where(root > 0, e, last)
-        store_record((scale, squares, lagged, fourths), out + 8 * cell, 8 * cells, count)
+
+@inline
+def _of_cell(values: Floats, roots: Floats, shares: Floats, e: Floats) -> tuple[float, ...]:
+    # Counting from the first value makes equal ones exactly so.
+    parts, start = len(values), 0
+    while start < parts - 1 and not roots[start] > 0:
+        start += 1
+    first, total, mean, scale, held = values[start], 0.0, 0.0, 0.0, 0
+    for i in range(parts):
+        value, root = values[i], roots[i]
+        gap = value - first if root > 0 else 0.0
+        total, mean = _plus(total, root * root), _plus(mean, root * root * gap)
+        scale, held = _plus(scale, abs(gap)), held + (root > 0)
+
+    # In units of all the gaps, no fourth power leaves the range of floats.
+    mean, unit = mean / total, 1 / scale if scale > 0 else 1.0
+    squares = lagged = fourths = 0.0
+    for i in range(parts):
+        value, root = values[i], roots[i]
+        d = (value - first - mean) * unit if root > 0 else 0.0
+        e[i] = root * d
+        squares = _plus(squares, e[i] * e[i])
+        fourths = _plus(fourths, shares[i] * (e[i] * d) * (e[i] * d))
+    kept = np.uint64(0)
+    for i in range(parts if held < parts else 0):
+        e[kept] = e[i]
+        kept += np.uint64(roots[i] > 0)
+    following = e[1:]
+    for i in range(held - 1):
+        lagged = _plus(lagged, e[i] * following[i])
+    return scale, squares, lagged, fourths
+
+
+@kernel
+def _sum_spread(values: Floats, roots: Floats, shares: Floats, room: Floats, out: Floats) -> None:
+    for cell in range(len(values)):
+        found = _of_cell(values[cell], roots[cell], shares[cell], room)
+        out[0, cell], out[1, cell], out[2, cell], out[3, cell] = found

@@ -24,7 +24,12 @@ class Gaps:
     """The points that are `used`, as (series, step), sorted by time or with periods by phase."""
 
     def __init__(self, times: Array, periods: Array | None, used: Array) -> None:
-        keys, self._ties = np.where(used, times, np.nan).astype(float), np.zeros(len(used))
+        keys, self._ties = (
+            np.array(np.broadcast_to(times, used.shape), float, order="C"),
+            np.zeros(len(used)),
+        )
+        if not used.all():
+            keys[~used] = np.nan
         self._wraps = periods is not None
         if periods is not None:
             if (bad := periods[(periods <= 0) | np.isinf(periods)]).size:
@@ -34,7 +39,6 @@ class Gaps:
             )
             if periods.shape[1] > 1 and (used & (periods != first)).any():
                 raise ValueError("the period must be the same for all the points of a series")
-            keys = np.ascontiguousarray(keys)
             if not _fold(keys, first[:, 0].astype(float), self._ties):
                 raise ValueError(
                     "a period is so short, beside the times, that rounding hides the phases"

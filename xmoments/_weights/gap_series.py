@@ -45,7 +45,7 @@ class Scheme:
 def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: int = 1) -> Floats:
     """Weigh each series, or with codes for the last axis each group within it."""
     shape = samples.values.shape
-    out = np.full(shape, np.nan)
+    out = np.empty(shape) if codes is None else np.full(shape, np.nan)
     if not out.size:
         return out
     cells, tolerance = max(1, _POINTS // shape[-1]), tolerance_of(samples.others)
@@ -59,7 +59,10 @@ def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: i
         # A short group's last step is repeated, and must get its own weight each time.
         last = np.minimum(np.arange(series.shape[1]), series.lengths[:, None] - 1)
         weights = weights if series.lengths.min() == series.shape[1] else taken(weights, last)
-        out[tile][..., batch.places()] = weights.reshape(*points.cells, len(batch.groups), -1)
+        places = slice(None) if codes is None else batch.places()
+        out[tile][..., places] = weights.reshape(
+            *points.cells, *batch.groups.shape * (codes is not None), -1
+        )
 
     run_all(
         work, list(itertools.product(tiles(shape, range(len(shape) - 1), cells), batches)), threads
@@ -70,9 +73,10 @@ def _in_memory(samples: Samples, codes: Array | None, scheme: Scheme, threads: i
 def _weigh(series: Series, scheme: Scheme, tolerance: Callable[[], float]) -> Floats:
     values, times = readable(series.inputs["values"]), floats_from_first(series.inputs["times"])
     used = ~np.isnan(values) & ~np.isnan(times)
-    used &= series.is_inside()
+    if series.lengths.min() < series.shape[1]:
+        used &= series.is_inside()
     periods = readable(series.inputs["periods"]) if scheme.wraps else None
-    if periods is not None:
+    if periods is not None and np.isnan(periods).any():
         used &= ~np.isnan(periods)
     if not scheme.mixes_others:
         return Gaps(times, periods, used).weights(used, None, scheme.mix)
