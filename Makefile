@@ -25,7 +25,8 @@ docs: $(VENV)/has-dev
 	$(BIN)/python -m sphinx -q -E -W --keep-going docs build/html
 	@echo "The manual is at build/html/index.html"
 
-paper: $(VENV)/has-plot
+paper: $(VENV)/has-dev
+	$(BIN)/python examples/first_jobs.py docs/figures
 	$(BIN)/python examples/why.py docs/figures
 	$(BIN)/python examples/reproduce_paper.py docs/figures
 	$(BIN)/python examples/noise_bias.py docs/figures

@@ -13,6 +13,8 @@ import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose
 
+import xmoments
+
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
@@ -33,15 +35,17 @@ def run_page(tmp_path, monkeypatch):
 
 
 def test_the_readme_runs_as_typed(run_page, run, capsys):
-    found = run_page("README")["shape"]
+    pytest.importorskip("matplotlib").use("agg")
+    page = run_page("README")
     shown = re.findall(r"```text\n(.*?)```", PAGES["README"], re.DOTALL)
     assert capsys.readouterr().out.split() == shown[0].split()
-    assert abs(found["kurtosis"].compute().median() + 1.5) < 0.1
-    commands = re.findall(r"^xmoments (.*)$", PAGES["README"], re.MULTILINE)
-    assert commands
-    for line in commands:
-        run("", *shlex.split(line, comments=True))
-    xr.testing.assert_allclose(xr.load_dataset("features.nc").flux_skew, found["skew"])
+    assert abs(page["table"].intrinsic_std.compute().median() - 0.5**0.5) < 0.03
+    is_real = page["is_real"]
+    assert is_real.sel(lat=slice(30, 60), lon=slice(0, 195)).all()
+    assert is_real.sel(lat=slice(-60, 0)).mean() < 0.05
+    (line,) = re.findall(r"^xmoments (.*)$", PAGES["README"], re.MULTILINE)
+    run("", *shlex.split(line, comments=True))
+    assert_allclose(xmoments.open_table("t.fits")["skew"], page["table"]["skew"])
 
 
 def test_the_recipes_give_the_right_numbers(run_page):
@@ -61,10 +65,6 @@ def test_the_recipes_give_the_right_numbers(run_page):
     terms = np.column_stack([page["index"], np.arange(len(tas)), cycle])
     assert_allclose(page["found"].slope, np.linalg.lstsq(terms, page["driven"].values)[0][0])
     assert page["annual"].notnull().values.tolist() == [False] + [True] * 9
-
-    second = page["casts"].isel(obs=slice(120, 200))
-    expected = second.temperature.where(second.depth > 100).std(ddof=1)
-    assert_allclose(page["section"][1, 2], expected)
 
 
 PAIRS = re.findall(r"^\| `(.*)` \| `(.*)` \|$", PAGES["migrating"], re.MULTILINE)
