@@ -21,6 +21,7 @@ SECTIONS = [
     "tables",
     "reading_tables",
     "states",
+    "scaling",
     "processes",
     "cluster",
 ]

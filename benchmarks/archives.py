@@ -60,7 +60,7 @@ def rows() -> Iterator[Row]:
         check(xr.load_dataset(output).tas_std[0], expected)
         yield Row(WORK, "a netCDF4 loop that only reads", ours, loop, 3)
         for theirs in cdo:
-            yield Row(WORK, "`cdo timstd1 -cat`", ours, theirs)
+            yield Row(WORK, "`cdo timstd1 -cat`", ours, theirs, 3)
 
         few = paths[:200]
         check(xmoments.open_archive(few).tas[::50], xr.open_mfdataset(few).tas[::50])

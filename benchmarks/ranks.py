@@ -70,10 +70,23 @@ def errors() -> Iterator[Row]:
         yield Row(f"the jackknife of six ranks, rows of {length:,}", "their `describe`", *times, 4)
 
 
+def short_jackknives() -> Iterator[Row]:
+    for length in 21, 50, 101:
+        x, w = survey({"star": 2_000_000 // length, "time": length})
+        jobs = [
+            partial(own, "time", weights=w) for own in (x.wmoments.jackknife, x.wmoments.describe)
+        ]
+        check(*(job()["kurtosis"] for job in jobs))
+        with one_thread():
+            times = race(*jobs, rounds=5)
+        yield Row(f"the default jackknife, rows of {length}", "their `describe`", *times, 15)
+
+
 def rows() -> Iterator[Row]:
     yield from features()
     yield from medians()
     yield from errors()
+    yield from short_jackknives()
     x, w = survey({"star": 20_000, "time": 100})
     stats = ["q5", "median", "q95", "lscale", "lskew", "lkurtosis"]
     ours = partial(x.wmoments.describe, "time", weights=w, stats=stats)

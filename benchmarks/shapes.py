@@ -118,7 +118,7 @@ def windows() -> Iterator[Row]:
     times = race(
         partial(ours.var, weights=w), partial(bottleneck.move_var, x.values, 100), rounds=15
     )
-    yield Row("variance in a window of 100, on 5 million", "`bottleneck.move_var`", *times, 1.75)
+    yield Row("variance in a window of 100, on 5 million", "`bottleneck.move_var`", *times, 1.25)
     times = race(partial(ours.kurtosis, weights=w), column.rolling(100).kurt)
     yield Row("kurtosis in that window", "pandas", *times, 0.35)
 

@@ -96,7 +96,7 @@ def compared(top: Path, order: str) -> Iterator[Row]:
     weighted, plain, duck = race(lambda: ours("--errors", "err"), ours, theirs, rounds=3)
     work = f"50 million rows of Parquet, {order}"
     yield Row(f"{work}, `--errors`", "DuckDB, unweighted", weighted, duck, 1)
-    yield Row(f"{work}, no weights", "DuckDB, unweighted", plain, duck, 1)
+    yield Row(f"{work}, no weights", "DuckDB, unweighted", plain, duck, 0.8)
     if sys.platform == "linux":
         yield from peaks(large, small, work)
 

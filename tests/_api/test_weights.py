@@ -86,7 +86,7 @@ def test_a_plain_array_may_have_the_whole_shape():
     "call, error, message",
     [
         (lambda m: m.mean("tme"), ValueError, "'tme'.*'time'"),
-        (lambda m: m.describe(stats=["mode"]), ValueError, "'mode'.*'kurtosis'"),
+        (lambda m: m.describe(stats=["mode"]), ValueError, "'mode'; did you mean"),
         (lambda m: m.describe(stats=[]), ValueError, "'kurtosis'"),
         (lambda m: m.mean(weight_kind="counts"), ValueError, "'reliability', 'frequency'"),
         (lambda m: m.moment(1), ValueError, "2, 3, 4"),

@@ -7,6 +7,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import xarray as xr
@@ -102,7 +103,12 @@ def write_netcdf(dataset: xr.Dataset, path: Path, compute: Callable[[Any], None]
     def create() -> None:
         stores.append(_Store.open(path, "w", lock=LOCK))
         unlimited = dataset.encoding.get("unlimited_dims")
-        dataset.dump_to_store(stores[0], writer=writer, unlimited_dims=unlimited)
+        # A write between two definitions makes the library go over all the variables so far.
+        waiting: list[Any] = []
+        later = SimpleNamespace(add=lambda *pair: waiting.append(pair))
+        dataset.dump_to_store(stores[0], writer=later, unlimited_dims=unlimited)
+        for pair in waiting:
+            writer.add(*pair)
 
     try:
         alone(create)
