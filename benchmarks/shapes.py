@@ -91,8 +91,8 @@ def catalogues() -> Iterator[Row]:
     x, w = survey({"time": 5_000_000})
     for order, sources, target in (
         ("sorted", 50_000, 0.2),
-        ("shuffled", 50_000, 0.55),
-        ("shuffled", 10**6, 0.45),
+        ("shuffled", 50_000, 0.5),
+        ("shuffled", 10**6, 0.5),
     ):
         ids = rng.integers(0, 2**63, sources)[np.arange(x.size) % sources]
         ids = np.sort(ids) if order == "sorted" else rng.permutation(ids)

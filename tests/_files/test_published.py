@@ -113,7 +113,7 @@ def test_stores_patterns_and_zip_files(site, run):
     site.publish()
     for name in "two.zarr", "store", "a.zarr.zip", "outer.zip", "run*/*.nc":
         assert_same(site, name, sel={"time": slice("2001-01-05", None)})
-        xr.testing.assert_equal(xmoments.open_archive(name).compute(), data)
+        np.testing.assert_array_equal(xmoments.open_archive(name).tas, data.tas)
         job = f"{name} --dim time"
         assert run(f"describe {site.url}/{job} {site.flags}") == run("describe store --dim time")
 

@@ -9,13 +9,11 @@ from typing import Any
 
 from xmoments._files.chunks import DEFLATE, SHUFFLE, Places, in_rows
 from xmoments._files.netcdf_lock import LOCK, alone
-from xmoments._files.ranges import NEAR, Extent, RemoteFile
+from xmoments._files.ranges import LONGEST_HELD, NEAR, Extent, RemoteFile
 from xmoments._files.remote import Location, Url
 from xmoments._files.stamps import Version
 
 _KNOWN_FILTERS = (), (DEFLATE,), (SHUFFLE, DEFLATE)
-#: So many times a reader starts anew, before it may wait for a server with the lock held.
-_ROUNDS = 8
 
 
 def is_native(path: Location) -> bool:
@@ -23,37 +21,30 @@ def is_native(path: Location) -> bool:
     return isinstance(path, Path) and (os.name != "nt" or str(path).isascii())
 
 
-class _Rehearsal(RemoteFile):
-    """Gives zeros for what it lacks, and notes that. HDF5 takes them for damage, and stops."""
+class _ForHdf5(RemoteFile):
+    """HDF5 reads a little at a time, and holds a lock meanwhile. So this fetches ahead of it."""
 
     def __init__(self, url: Url) -> None:
         super().__init__(url)
-        self.lacking: list[Extent] = []
-        self.seen: list[Extent] = []
-        self.waits = False
         self.failure: Exception | None = None
+        self.fetch([(0, min(self.size // 400, LONGEST_HELD))], remembers=True)
 
     def readinto(self, buffer: Any) -> int:
-        self.seen.append((self.tell(), len(buffer)))
-        return super().readinto(buffer)
+        nodes = [(self.tell(), len(buffer))]
+        try:
+            count = super().readinto(buffer)
+            while nodes := [child for node in nodes for child in self._children(*node)]:
+                self.fetch(nodes, remembers=True)
+        except Exception as error:  # which HDF5 would turn into one of its own
+            self.failure = self.failure or error
+            raise
+        return count
 
     def missed(self, offset: int, length: int) -> memoryview:
-        if self.waits and not self.failure:
-            try:
-                return super().missed(offset, length)
-            except Exception as error:  # which HDF5 would hide, or not survive
-                self.failure = error
-        self.lacking.append((offset, max(length, NEAR)))
-        return memoryview(bytes(length))
-
-    def catch_up(self) -> None:
-        """Fetch what was lacking, and all of each tree of chunks that the reader has entered."""
-        nodes = [child for extent in self.seen for child in self._children(*extent)]
-        wanted = nodes + [own for own in self.lacking if own[0] not in dict(nodes)]
-        self.lacking, self.seen = [], []
-        while wanted:
-            self.fetch(wanted, remembers=True)
-            wanted = nodes = [child for extent in nodes for child in self._children(*extent)]
+        if self.failure:
+            raise self.failure
+        self.fetch([(offset, max(length, NEAR))], remembers=True)
+        return self.at(offset)[:length]
 
     def _children(self, offset: int, length: int) -> Iterator[Extent]:
         """A node of a B-tree of version 1 has a header, and 64 addresses between 65 keys."""
@@ -67,27 +58,13 @@ class _Rehearsal(RemoteFile):
 
 
 def with_file(path: Location, step: Callable[[Any], Any]) -> Any:
-    """Return what a step makes of an open file, under the lock, which waits for no server.
-
-    So the step is repeated, with more of the file each time, until it has lacked nothing.
-    """
-    if isinstance(path, Path):
-        with path.open("rb") as local:
-            return alone(lambda: step(local))
-    file = _Rehearsal(path)
-    for rounds_left in range(_ROUNDS, -1, -1):
-        file.waits = not rounds_left
+    """Return what a step makes of an open file, under the lock."""
+    with path.open("rb") if isinstance(path, Path) else _ForHdf5(path) as file:
         try:
-            result = alone(lambda: step(file))
-        except Exception:
-            if not file.lacking:
-                raise
-        if file.failure:
-            raise file.failure
-        if not file.lacking:
-            break
-        file.catch_up()
-    return result
+            return alone(lambda: step(file))
+        finally:
+            if failure := getattr(file, "failure", None):
+                raise failure
 
 
 @functools.lru_cache(16)

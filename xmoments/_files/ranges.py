@@ -15,6 +15,8 @@ Extent: TypeAlias = tuple[int, int]
 
 #: So many bytes cost less than another request; and a request for more than this is cut up.
 NEAR, _LONGEST = 2**15, 2**23
+#: The most bytes of one reply that a URL remembers.
+LONGEST_HELD = 2**17
 REQUESTS = ThreadPoolExecutor(AT_ONCE, "xmoments-request")
 
 
@@ -101,4 +103,4 @@ class RemoteFile(io.RawIOBase):
         found = list(each(lambda span: self.url.stretch(*span), spans))
         self._held = _outermost([*self._held, *found])
         if remembers:
-            self.url.held.extend(own for own in found if len(own[1]) <= 4 * NEAR)
+            self.url.held.extend(own for own in found if len(own[1]) <= LONGEST_HELD)

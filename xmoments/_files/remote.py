@@ -202,6 +202,7 @@ class Url:
             if known and reply.status < 300:
                 now = {name: reply.headers.get(name) for name in _TAGS}
                 self._require_same(known, now | {"size": int(size) if size.isdecimal() else None})
+                known.setdefault("Last-Modified", now["Last-Modified"])  # older fsspec drops it
             if (
                 is_ranged
                 and reply.status == 200

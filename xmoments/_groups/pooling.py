@@ -119,11 +119,9 @@ def shares_of(request: Request, members: Members, group: State, order: int) -> F
 def _weights(request: Request, members: Members, group: State, order: int) -> Floats:
     enough = group[f"e{order}"] >= TINY if request.unbiased else group.count > 0
     is_labelled = members.is_labelled.reshape(-1, *[1] * (np.ndim(enough) - 1))
-    return (
-        group.weight
-        if enough.all() and is_labelled.all()
-        else np.where(enough & is_labelled, group.weight, 0)
-    )
+    if np.all(enough) and is_labelled.all():
+        return np.asarray(group.weight)
+    return np.where(enough & is_labelled, group.weight, 0)
 
 
 def _shares(members: Members, weights: Floats, totals: Floats) -> Floats:

@@ -18,8 +18,8 @@ def spread_of(values: Floats, roots: Array, shares: Array) -> tuple[Floats, Floa
     return the root of v = Σ e², and Σ e e_next / v, and Σ share e² d² / v².
     """
     out = np.empty((4, values.shape[1]))
-    arrays = (frozen_rows(array.T, np.float64) for array in (values, roots, shares))
-    _sum_spread(*arrays, np.empty(len(values) + 1), out)
+    values, roots, shares = (frozen_rows(own.T, np.float64) for own in (values, roots, shares))
+    _sum_spread(values, roots, shares, np.empty(values.shape[1] + 1), out)
     scale, squares, lagged, fourths = out
     with np.errstate(all="ignore"):
         return scale * np.sqrt(squares), lagged / squares, fourths / squares**2
