@@ -90,12 +90,16 @@ def by_xclim(folder: Path) -> xr.DataArray:
             return percentile_doy(data.tas.assign_attrs(units="K"), 5, 90).compute()
 
 
-def by_cdo(folder: Path) -> None:
-    """It must first find the limits of its histograms."""
-    files = " ".join(map(str, sorted(folder.glob("*.nc"))))
-    data = f"-mergetime [ {files} ]"
-    line = f"cdo -s -O ydrunpctl,90,5 {data} -ydrunmin,5 {data} -ydrunmax,5 {data} {folder}/cdo"
-    subprocess.run(line.split(), check=True, capture_output=True)
+def cdo(line: str) -> None:
+    subprocess.run(["cdo", "-s", "-O", "-L", *line.split()], check=True, capture_output=True)
+
+
+def by_cdo(folder: Path) -> float:
+    """It is given one file, and must first find the limits of its histograms."""
+    whole = folder / "whole"
+    cdo(f"-z zip_1 mergetime {' '.join(map(str, sorted(folder.glob('*.nc'))))} {whole}")
+    line = f"ydrunpctl,90,5 {whole} -ydrunmin,5 {whole} -ydrunmax,5 {whole} {folder}/cdo"
+    return race(partial(cdo, line), rounds=1)[0]
 
 
 def beside_peers(folder: Path) -> Iterator[Row]:
@@ -109,7 +113,7 @@ def beside_peers(folder: Path) -> Iterator[Row]:
     (fast,) = race(partial(ours, folder, call), rounds=3)
     yield Row(work, "xclim's `percentile_doy`", fast, slow, 10, faster=True)
     if shutil.which("cdo"):
-        yield Row(work, "`cdo ydrunpctl`", fast, *race(partial(by_cdo, folder), rounds=1), 1, True)
+        yield Row(work, "`cdo ydrunpctl`", fast, by_cdo(folder), 1, faster=True)
 
 
 def rows() -> Iterator[Row]:
